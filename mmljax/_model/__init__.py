@@ -1,0 +1,1 @@
+"""The model: families, censoring, likelihood, information, priors and codelength."""

@@ -1,0 +1,111 @@
+"""Logarithms that are accurate for nearly equal times and that vectorise on CPUs.
+
+XLA's CPU backend in jax 0.10 calls the C library once per element for a float64 ``log``,
+at five times the cost of ``exp``. These versions split off the exponent with integer
+arithmetic and sum the series of ``2 atanh``.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def polynomial(coefficients: Sequence[Any], z: Array) -> Array:
+    """Horner's rule, lowest power first."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * z + coefficient
+    return total
+
+
+def rationals(table: Sequence[Sequence[Any]], z: Array) -> list[Array]:
+    """Rational functions whose shared denominator is the last row of ``table``."""
+    reciprocal = 1 / polynomial(table[-1], z)
+    return [polynomial(numerator, z) * reciprocal for numerator in table[:-1]]
+
+
+def _twice_atanh(s: Array) -> Array:
+    """Accurate to rounding for |s| <= 0.21."""
+    terms = 11 if s.dtype == np.float64 else 5
+    return s * polynomial([2 / (2 * j + 1) for j in range(terms)], s * s)
+
+
+def _split_ratio(value: Array, reference: Array) -> tuple[Array, Array]:
+    """``(e, s)`` with ``value / reference = 2^e (1 + s) / (1 - s)`` and ``s`` small."""
+    dtype = value.dtype
+    integer = np.int64 if dtype == np.float64 else np.int32
+    shift = integer(np.finfo(dtype).nmant)
+    one = np.ones((), dtype).view(integer)
+    bits = lax.bitcast_convert_type(value, integer)
+    reference_bits = lax.bitcast_convert_type(reference, integer)
+    base_bits = reference_bits & ((1 << shift) - 1) | one
+    distance = bits - reference_bits
+    exponent = (distance + (1 << (shift - 1))) >> shift
+    near = lax.bitcast_convert_type(base_bits + distance - (exponent << shift), dtype)
+    base = lax.bitcast_convert_type(base_bits, dtype)
+    return exponent.astype(np.int32).astype(dtype), (near - base) / (near + base)
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+@jax.custom_jvp
+def log_ratio(value: Array, reference: Array) -> Array:
+    """``log(value / reference)`` for positive finite arguments, without overflow."""
+    if _on_cpu():
+        exponent, s = _split_ratio(value, reference)
+        return exponent * math.log(2) + _twice_atanh(s)
+    rough = jnp.log(value) - jnp.log(reference)
+    return jnp.where(jnp.abs(rough) < 50, jnp.log(value / reference), rough)
+
+
+@log_ratio.defjvp
+def _log_ratio_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (value, reference), (value_dot, reference_dot) = primals, tangents
+    return log_ratio(value, reference), value_dot / value - reference_dot / reference
+
+
+def _with_limits(x: Array, log_x: Array) -> Array:
+    limit = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), log_x, limit)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    if not _on_cpu():
+        return jnp.log(x)
+    return _with_limits(x, log_ratio(x, jnp.ones((), x.dtype)))
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    if not _on_cpu():
+        return jnp.log1p(x)
+    exponent, s = _split_ratio(1 + x, jnp.ones((), x.dtype))
+    s = jnp.where(exponent == 0, x / (2 + x), s)
+    return _with_limits(1 + x, exponent * math.log(2) + _twice_atanh(s))
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * lax.logistic(x))
+
+
+def slope_of(function: Any, x: Array) -> tuple[Array, Array]:
+    """The value and derivative of an elementwise function."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))

@@ -1,0 +1,129 @@
+"""Expected Fisher information under each censoring scheme.
+
+Every scheme is a mixture of type I tests, so each is described by where those tests end
+and with what probability.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .censoring import TypeI, TypeII
+from .elementary import log, softplus
+from .family import Family, Information
+from .quadrature import sinh_rule
+from .sample import Sample
+
+
+class CensoringLaw(NamedTuple):
+    """Probability ``mass`` at each censoring ``time``, and ``uncensored`` at infinity."""
+
+    time: Array
+    mass: Array
+    uncensored: Array
+
+
+def kaplan_meier_law(sample: Sample) -> CensoringLaw:
+    """The Kaplan-Meier estimate of the censoring law; at a tie, failures come first."""
+    order = sample.order()
+    count, survived = (jnp.take_along_axis(x, order, 0) for x in (sample.count, sample.survived))
+    at_risk = lax.cumsum(count, 0, reverse=True)
+    share = survived / jnp.where(survived > 0, at_risk, 1)
+    remaining = lax.cumprod(1 - share, 0)
+    mass = share * jnp.concatenate([jnp.ones_like(share[:1]), remaining[:-1]])
+    unsorted = jnp.put_along_axis(jnp.zeros_like(mass), order, mass, 0, inplace=False)
+    return CensoringLaw(sample.time, unsorted, remaining[-1])
+
+
+def mix(family: type[Family], u: Array, mass: Array, uncensored: Array) -> Information:
+    """The information when a test ends at ``w = u[j]`` with probability ``mass[j]``."""
+    parts = family.censored_information(u)
+    complete = family.complete_information(uncensored[None])
+    parts = Information(*(jnp.concatenate(pair) for pair in zip(parts, complete, strict=True)))
+    mass = jnp.concatenate([mass, uncensored[None]])
+    used = mass > 0
+    log_unit, centre = (jnp.max(jnp.where(used, x, -jnp.inf), 0) for x in parts[:2])
+    weight = mass * jnp.exp(jnp.where(used, parts.log_unit - log_unit[None], -jnp.inf))
+    return Information(
+        log_unit, centre, *(jnp.sum(weight * x, 0) for x in parts.about(centre[None]))
+    )
+
+
+def type_two_information(family: type[Family], failures: Array, survivors: Array) -> Information:
+    """A unit is seen to fail if it precedes failure number ``failures`` among the others.
+
+    The cdf at that moment is Beta(failures, survivors), integrated here over its logit.
+    """
+    censored = survivors > 0
+    a, b = failures[None], jnp.where(censored, survivors, 1)[None]
+    nodes, weights = sinh_rule(96, 24.0, failures)
+    mode = jnp.log(a / b)
+    offset = nodes * jnp.sqrt((1 + 1 / a) / a + (1 + 1 / b) / b)
+    logit = mode + offset
+    log_density = a * offset - (a + b) * (softplus(logit) - softplus(mode))
+    mass = weights * jnp.exp(log_density - lax.stop_gradient(jnp.max(log_density, 0)[None]))
+    mass = jnp.where(censored[None], mass / jnp.sum(mass, 0)[None], 0)
+    highest = -np.log(np.finfo(logit.dtype).eps).item() - 1
+    u = family.standard_quantile(lax.logistic(jnp.clip(logit, -60, highest)))
+    parts = family.censored_information(u)
+    # The nodes reach far past the bulk of the law, so the frame is set at its mode.
+    frame = lax.stop_gradient(family.censored_information(family.standard_quantile(a / (a + b))))
+    weight = mass * jnp.exp(parts.log_unit - frame.log_unit)
+    entries = (jnp.sum(weight * x, 0) for x in parts.about(frame.centre))
+    mixed = Information(frame.log_unit[0], frame.centre[0], *entries)
+    complete = family.complete_information(failures)
+    return jax.tree.map(lambda x, y: jnp.where(censored, x, y), mixed, complete)
+
+
+def censoring_law(sample: Sample) -> CensoringLaw | None:
+    """The law of the censoring time, or ``None`` if the information is a constant."""
+    if isinstance(sample.scheme, TypeI):
+        end = sample.scheme.time[None]
+        return CensoringLaw(end, jnp.ones_like(end), jnp.zeros_like(end[0]))
+    if sample.complete or isinstance(sample.scheme, TypeII):
+        return None
+    return kaplan_meier_law(sample)
+
+
+def constant_information(family: type[Family], sample: Sample) -> Information:
+    if isinstance(sample.scheme, TypeII) and not sample.complete:
+        return type_two_information(family, sample.failures, sample.survivors)
+    return family.complete_information(sample.largest)
+
+
+def information_source(family: type[Family], sample: Sample) -> CensoringLaw | Information:
+    """All that the information needs from the data, whatever the parameters."""
+    law = censoring_law(sample)
+    return constant_information(family, sample) if law is None else law
+
+
+def unit_information(
+    family: type[Family],
+    source: CensoringLaw | Information,
+    sample: Sample,
+    standardise: Callable[[Array], Array],
+) -> Information:
+    if isinstance(source, Information):
+        return source
+    u, mass = standardise(source.time), source.mass
+    if len(u) != len(mass):
+        # Parameters per observation: each unit meets the end of the test at its own w.
+        mass = sample.count / sample.n[None]
+    return mix(family, u, mass, source.uncensored)
+
+
+def log_determinant(information: Information, known_spread: bool = False) -> Array:
+    """``log D``, or with a known spread the log of the location's entry."""
+    log_unit, _, aa, ab, bb = information
+    return log_unit + log(aa) if known_spread else 2 * log_unit + log(aa * bb - ab * ab)
+
+
+def paper_log_determinant(u: Array) -> Array:
+    """Makalic and Schmidt's cubic for the Weibull (first version, eq. 39)."""
+    p = -jnp.expm1(-jnp.exp(u))
+    numerator = ((-89.8213 * p + 194.713) * p - 87.8331) * p - 10.7758
+    return numerator / (((-24.0356 * p + 7.79886) * p + 28.0711) * p + 1)

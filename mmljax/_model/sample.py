@@ -1,0 +1,166 @@
+"""Checked observations. Here and below, observations lie on the first axis."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .censoring import RandomCensoring, Scheme, TypeI, TypeII
+from .elementary import log_ratio
+from .reductions import reduce_rows
+from .status import Status, first_fault
+
+
+class Sample(eqx.Module):
+    """Datasets with their padding made harmless, and what every method asks about them."""
+
+    time: Array
+    count: Array
+    failed: Array  # count on the rows that are failures, else 0
+    largest: Array  # the largest time: the unit of ``log_time``, a constant to autodiff
+    tied: Array  # every failure is at the largest time
+    singly_censored: Array  # every survivor is at the largest time
+    status: Array
+    scheme: Scheme
+    weighted: bool = eqx.field(static=True)
+    complete: bool = eqx.field(static=True)
+
+    @property
+    def log_time(self) -> Array:
+        """Log times relative to the largest, so at most 0."""
+        return log_ratio(self.time, self.largest[None])
+
+    @property
+    def survived(self) -> Array:
+        return self.count - self.failed
+
+    @property
+    def n(self) -> Array:
+        return (
+            jnp.sum(self.count, 0) if self.weighted else jnp.full_like(self.largest, len(self.time))
+        )
+
+    @property
+    def failures(self) -> Array:
+        return self.n if self.complete else jnp.sum(self.failed, 0)
+
+    @property
+    def survivors(self) -> Array:
+        return jnp.zeros_like(self.largest) if self.complete else jnp.sum(self.survived, 0)
+
+    def order(self) -> Array:
+        """The indices that sort the rows by time; at a tie, failures come first."""
+        index = lax.broadcasted_iota(np.int32, self.time.shape, 0)
+        keys = (lax.stop_gradient(self.time), self.survived > 0, index)
+        return lax.sort(keys, dimension=0, num_keys=2)[2]
+
+    def as_complete(self) -> "Sample":
+        """The same times, all taken as failures."""
+        tied = jnp.all(self.time == self.largest[None], 0)
+        return Sample(
+            self.time,
+            self.count,
+            self.count,
+            self.largest,
+            tied,
+            jnp.ones_like(tied),
+            self.status,
+            None,
+            self.weighted,
+            True,
+        )
+
+    def for_likelihood(self) -> "Sample":
+        """Under random censoring the observed times are themselves a complete sample."""
+        return self.as_complete() if isinstance(self.scheme, RandomCensoring) else self
+
+
+def rounding_allowance(dtype: Any) -> float:
+    """How far, relatively, a time may miss the declared end of the test."""
+    return 1e-10 if dtype == np.float64 else 1e-6
+
+
+def row_faults(time: Any, event: Any, count: Any) -> list[tuple[Any, Status]]:
+    """Each fault a row can have, highest code first. Works on NumPy and JAX arrays."""
+    faults = [
+        (time != time, Status.NAN_TIME),
+        (abs(time) == np.inf, Status.INFINITE_TIME),
+        (time < 0, Status.NEGATIVE_TIME),
+        (time == 0, Status.ZERO_TIME),
+    ]
+    if event is not None and event.dtype != bool:
+        faults.append(((event != 0) & (event != 1), Status.INVALID_EVENT))
+    if count is None:
+        return faults
+    invalid = ~((count >= 0) & (count < np.inf))
+    return [(invalid, Status.INVALID_COUNT), *((bad & (count > 0), s) for bad, s in faults)]
+
+
+def _fault_and_largest(time: Array, event: Array | None, count: Array | None) -> list[Array]:
+    fault = first_fault(*row_faults(time, event, count))
+    return [fault, time if count is None else jnp.where(count > 0, time, 0)]
+
+
+def _extremes(time: Array, count: Array, failed: Array) -> list[Array]:
+    return [
+        jnp.where(failed > 0, time, jnp.inf),
+        jnp.where(count > failed, time, jnp.inf),
+    ]
+
+
+def screen(time: Array, event: Array | None, count: Array | None, scheme: Scheme) -> Sample:
+    """Check every row, and the data against a declared scheme."""
+    fault, largest = reduce_rows(
+        _fault_and_largest, lax.stop_gradient((time, event, count)), operations="max", fold=10
+    )
+    weighted, complete = count is not None, event is None
+    if count is None:
+        count = jnp.ones_like(time)
+    else:
+        # Padding takes no part, not even in derivatives.
+        time = jnp.where(count > 0, time, largest[None])
+        count = jnp.where(count > 0, count, 0)
+    failed = count if event is None else jnp.where(event.astype(bool), count, 0)
+    first_failure, first_survivor = reduce_rows(
+        _extremes, lax.stop_gradient((time, count, failed)), operations="min", fold=10
+    )
+    no_failures = first_failure == jnp.inf
+    faults = [(fault != 0, fault), (largest == 0, Status.EMPTY)]
+    if isinstance(scheme, TypeI | TypeII):
+        if isinstance(scheme, TypeI):
+            end = scheme.time
+            faults.append((~((end > 0) & (end < jnp.inf)), Status.INVALID_SETTING))
+        else:
+            end = jnp.max(jnp.where(failed > 0, time, 0), 0)
+            faults.append((no_failures, Status.NO_FAILURES))
+        allowance = rounding_allowance(time.dtype) * end
+        contradicts = (largest > end + allowance) | (first_survivor < end - allowance)
+        if isinstance(scheme, TypeII) and scheme.failures is not None:
+            contradicts |= jnp.sum(failed, 0) != scheme.failures
+        faults.append((contradicts, Status.CONTRADICTS_SCHEME))
+        if not complete:
+            # Survivors stand at the end of the test, and move with it in derivatives.
+            time = jnp.where(count > failed, end[None], time)
+            largest = jnp.where(first_survivor < jnp.inf, lax.stop_gradient(end), largest)
+            first_survivor = largest
+    status = first_fault(*faults, (no_failures, Status.NO_FAILURES))
+    tied, singly_censored = first_failure >= largest, first_survivor >= largest
+    return Sample(
+        time, count, failed, largest, tied, singly_censored, status, scheme, weighted, complete
+    )
+
+
+def _where_ok(ok: Array, x: Array, otherwise: float) -> Array:
+    return jnp.where(ok.reshape(ok.shape + (1,) * (x.ndim - ok.ndim)), x, otherwise)
+
+
+def benign_unless(ok: Array, tree: Any) -> Any:
+    """Failed datasets' values swapped for a constant, so that no NaN reaches a derivative."""
+    return jax.tree.map(lambda x: x if x.dtype == bool else _where_ok(ok, x, 0.5), tree)
+
+
+def nan_unless(ok: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda x: _where_ok(ok, x, jnp.nan), tree)

@@ -1,0 +1,120 @@
+"""The Weibull family, and the exponential within it."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from .coefficients import WEIBULL, WEIBULL_SATURATION
+from .elementary import log, log1p, log_ratio, rationals
+from .family import Family, Information, parameter
+from .precision import Numeric
+from .special import log_power_excess
+
+
+class Weibull(Family):
+    """The Weibull distribution: ``survival(t) = exp(-(t / scale) ** shape)``.
+
+    >>> import mmljax as mml
+    >>> life = mml.Weibull(shape=2.0, scale=1000.0)
+    >>> print(f"{life.quantile(0.1):.1f} {life.survival(500.0):.4f} {life.mean():.1f}")
+    324.6 0.7788 886.2
+    """
+
+    shape: Numeric
+    scale: Numeric
+
+    name: ClassVar[str] = "weibull"
+    saturation: ClassVar[float] = WEIBULL_SATURATION
+
+    def __init__(self, shape: Numeric, scale: Numeric):
+        self.shape = parameter(shape, "shape")
+        self.scale = parameter(scale, "scale")
+
+    @property
+    def location(self) -> Numeric:
+        return jnp.log(self.scale) if isinstance(self.scale, Array) else np.log(self.scale)
+
+    @property
+    def spread(self) -> Numeric:
+        return 1 / self.shape
+
+    @classmethod
+    def from_location_spread(cls, location: Array, spread: Array) -> Self:
+        return cls(1 / spread, jnp.exp(location))
+
+    def standardise(self, time: Array) -> Array:
+        return self.shape * log_ratio(time, self.scale)
+
+    @staticmethod
+    def standard_log_pdf(w: Array) -> Array:
+        return w - jnp.exp(w)
+
+    @staticmethod
+    def standard_log_survival(w: Array) -> Array:
+        return -jnp.exp(w)
+
+    @staticmethod
+    def standard_quantile(p: Array) -> Array:
+        return log(-log1p(-p))
+
+    @classmethod
+    def standard_log_hazard(cls, w: Array) -> Array:
+        return w
+
+    @classmethod
+    def censored_information(cls, u: Array) -> Information:
+        top = jnp.minimum(u, cls.saturation)
+        return Information(top, 1 + top, *rationals(WEIBULL, jnp.exp(top)))
+
+    @classmethod
+    def complete_information(cls, like: Array) -> Information:
+        entries = (0, 1 - np.euler_gamma, 1, 0, math.pi**2 / 6)
+        return Information(*(jnp.full_like(like, entry) for entry in entries))
+
+    @classmethod
+    def log_standard_mean(cls, spread: Array) -> Array:
+        return gammaln(1 + spread)
+
+    @classmethod
+    def log_remaining_ratio(cls, w: Array, spread: Array) -> Array:
+        w, spread = jnp.broadcast_arrays(w, spread)
+        return log_power_excess(spread, w)
+
+    def to_scipy(self) -> Any:
+        from scipy import stats
+
+        return stats.weibull_min(np.asarray(self.shape), scale=np.asarray(self.scale))
+
+    def _log_hazard_at_zero(self) -> Array:
+        limit = jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
+        return jnp.where(self.shape == 1, -jnp.log(self.scale), limit)
+
+
+class Exponential(Weibull):
+    """The Weibull with its shape fixed at 1, so ``scale`` is the mean life.
+
+    >>> import mmljax as mml
+    >>> print(f"{mml.Exponential(200.0).hazard(50.0):.4f}")
+    0.0050
+    """
+
+    shape: float = eqx.field(static=True)
+
+    name: ClassVar[str] = "exponential"
+
+    def __init__(self, scale: Numeric):
+        self.shape = 1.0
+        self.scale = parameter(scale, "scale")
+
+    @property
+    def spread(self) -> Numeric:
+        return (jnp if isinstance(self.scale, Array) else np).ones_like(self.scale)
+
+    @classmethod
+    def from_location_spread(cls, location: Array, spread: Array) -> Self:
+        return cls(jnp.exp(location))
