@@ -1,0 +1,1 @@
+"""Solvers: Newton, L-BFGS, implicit differentiation and batching."""

@@ -1,0 +1,170 @@
+"""The likelihood in coordinates where Newton's method converges quickly.
+
+A chart maps a point ``(p, q)``, with ``q`` the log of the shape (1 / spread), to jets of
+the likelihood and of the line ``w = shape * log_time - offset``. Log times are relative to
+the dataset's largest time, so nothing here depends on the time unit.
+"""
+
+import abc
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.censoring import TypeI, TypeII
+from .._model.elementary import log
+from .._model.family import Family
+from .._model.lognormal import LogNormal
+from .._model.reductions import reduce_rows
+from .._model.sample import Sample
+from .._model.weibull import Weibull
+from .jet import Jet, derivatives
+from .points import Points, sum_over
+
+Pair: TypeAlias = tuple[Array, Array]
+
+
+class View(NamedTuple):
+    # Minus the log likelihood, without the failures' log times, which are a constant.
+    misfit: Jet
+    log_shape: Jet
+    shape: Jet
+    offset: Jet
+
+
+class Totals(NamedTuple):
+    n: Array
+    failures: Array
+    mean: Array  # of the failures' log times
+
+    @classmethod
+    def of(cls, sample: Sample, log_time: Array) -> "Totals":
+        n, failures, total = reduce_rows(
+            lambda x, count, failed: (count, failed, failed * x),
+            (log_time, sample.count, sample.failed),
+        )
+        return cls(n, failures, total / failures)
+
+
+class Chart(eqx.Module):
+    totals: Totals
+
+    @abc.abstractmethod
+    def view(self, point: Pair) -> View: ...
+
+
+class WeibullChart(Chart):
+    """``p = log(sum(exp(w)) / failures)``, which is 0 at the best scale for any shape.
+
+    The likelihood then separates in ``p`` and ``q``, and one pass with one ``exp`` per
+    point gives all its derivatives. As log times are at most 0, that cannot overflow.
+    """
+
+    log_time: Array
+    count: Array | None
+
+    def view(self, point: Pair) -> View:
+        excess, log_shape = Jet.variables(*point)
+        shape, (_, failures, mean) = log_shape.exp(), self.totals
+        total, first, second = reduce_rows(_powers, (self.log_time, self.count), (shape.value,))
+        inverse = 1 / total
+        tilted = first * inverse
+        profile = shape.chain(log(total / failures), tilted, second * inverse - tilted * tilted)
+        offset = profile - excess
+        misfit = (offset - shape * mean - log_shape + excess.exp()) * failures
+        return View(misfit, log_shape, shape, offset)
+
+
+def _powers(x: Array, count: Array | None, shape: Array) -> tuple[Array, Array, Array]:
+    power = jnp.exp(shape * x) if count is None else count * jnp.exp(shape * x)
+    first = power * x
+    return power, first, first * x
+
+
+class CentredChart(Chart):
+    """``w = shape * (log_time - centre) - p``, for any family."""
+
+    centre: Array
+    variance: Array  # of the failures' log times
+    failed: Points | None  # the normal needs only their mean and variance
+    survived: Points | None
+    family: type[Family] = eqx.field(static=True)
+
+    def view(self, point: Pair) -> View:
+        shift, log_shape = Jet.variables(*point)
+        shape, (_, failures, mean) = log_shape.exp(), self.totals
+        offset = shape * self.centre + shift
+        misfit = log_shape * -failures
+        if self.failed is None:
+            gap = shape * (mean - self.centre) - shift
+            peak = self.family.standard_log_pdf(jnp.zeros_like(mean))
+            misfit += ((gap * gap + shape * shape * self.variance) * 0.5 - peak) * failures
+        for points, term in (
+            (self.failed, self.family.standard_log_pdf),
+            (self.survived, self.family.standard_log_survival),
+        ):
+            if points is not None:
+                misfit -= sum_over(points, lambda w, f=term: [derivatives(f, w)], shape, offset)[0]  # type: ignore[misc]
+        return View(misfit, log_shape, shape, offset)
+
+    def locate(self, offset: Array, log_shape: Array) -> Pair:
+        return offset - jnp.exp(log_shape) * self.centre, log_shape
+
+
+def _failure_variance(sample: Sample, log_time: Array, totals: Totals) -> Array:
+    (squares,) = reduce_rows(
+        lambda x, failed, mean: [failed * (x - mean) ** 2],
+        (log_time, sample.failed),
+        (totals.mean,),
+    )
+    return squares / totals.failures
+
+
+def centred_chart(
+    family: type[Family], sample: Sample, log_time: Array, totals: Totals, lump: bool
+) -> CentredChart:
+    survived = None
+    if not sample.complete:
+        survivors = totals.n - totals.failures
+        if isinstance(sample.scheme, TypeI | TypeII):
+            survived = Points(jnp.zeros_like(log_time[:1]), survivors[None])
+        else:
+            lumped = jnp.all(sample.singly_censored) if lump else None
+            survived = Points(log_time, sample.survived, lumped, survivors)
+    failed = None if family is LogNormal else Points(log_time, sample.failed)
+    variance = _failure_variance(sample, log_time, totals)
+    return CentredChart(totals, totals.mean, variance, failed, survived, family)
+
+
+def best_chart(
+    family: type[Family], sample: Sample, log_time: Array, totals: Totals, lump: bool
+) -> tuple[Chart, Pair]:
+    """The family's fastest chart, and a start in it from the moments of the log times."""
+    if issubclass(family, Weibull):
+        # Menon's estimate for complete data, moving towards the gap between the failures
+        # and the last time as censoring grows. The ML spread never exceeds that gap.
+        failing, gap = totals.failures / totals.n, -totals.mean
+        deviation = jnp.sqrt(_failure_variance(sample, log_time, totals))
+        spread = jnp.clip(0.78 * failing * deviation + 0.9 * (1 - failing) * gap, gap / 30, gap)
+        chart: Chart = WeibullChart(totals, log_time, sample.count if sample.weighted else None)
+        return chart, (jnp.zeros_like(gap), _log_shape(spread))
+    centred = centred_chart(family, sample, log_time, totals, lump)
+    shift, pull = jnp.zeros_like(totals.mean), jnp.zeros_like(totals.mean)
+    if not sample.complete:
+        later, lead = reduce_rows(_beyond, (log_time, sample.survived), (totals.mean,))
+        # Minus the mean of a normal sample cut off at this fraction, within about 5%.
+        depth = 2 * log(1 + later / totals.failures)
+        shift = depth / (jnp.sqrt(depth) + 0.6)
+        pull = shift * lead / jnp.where(later > 0, 2 * later, 1)
+    spread = jnp.maximum(pull + jnp.sqrt(pull * pull + centred.variance), -totals.mean / 30)
+    return centred, (shift, _log_shape(spread))
+
+
+def _beyond(x: Array, survived: Array, mean: Array) -> tuple[Array, Array]:
+    later = jnp.where(x > mean, survived, 0)
+    return later, later * (x - mean)
+
+
+def _log_shape(spread: Array) -> Array:
+    return -log(jnp.where(spread > 0, spread, 1))

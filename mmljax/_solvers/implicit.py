@@ -1,0 +1,64 @@
+"""Derivatives of a minimum, from the condition that the gradient stays zero there.
+
+Nothing is differentiated through the iterations, so memory does not depend on them. The
+rule calls ``solve`` again for its own primal values, which gives every higher order.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .problem import Problem, Settings, Solution, plain_objective, source_of
+from .search import search
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(settings: Settings, problem: Problem) -> Solution:
+    return search(settings, problem)
+
+
+@solve.defjvp
+def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    (problem,) = primals
+    solution = solve(settings, problem)
+    ok = solution.status == 0
+    location = jnp.where(ok, solution.location - jnp.log(problem.sample.largest), 0)
+    point = (location, jnp.where(ok, solution.log_spread, 0))
+
+    def values(point: tuple[Array, Array], problem: Problem) -> tuple[Array, Array]:
+        problem = _benign(ok, problem)
+        log_spread = point[1] if problem.shape is None else -jnp.log(problem.shape)
+        source = source_of(settings, problem.sample)
+        return plain_objective(settings, problem, source, point[0], log_spread)
+
+    score = jax.grad(lambda point, problem: jnp.sum(values(point, problem)[0]))
+    one, zero = jnp.ones_like(location), jnp.zeros_like(location)
+    _, bend = jax.linearize(lambda point: score(point, problem), point)
+    hpp, hpq = bend((one, zero))
+    gp, gq = jax.jvp(lambda problem: score(point, problem), primals, tangents)[1]
+    hpp = jnp.where(ok, hpp, 1)
+    if problem.shape is None:
+        pivot = jnp.where(ok, bend((zero, one))[1] - hpq * hpq / hpp, 1)
+        dq = (hpq / hpp * gp - gq) / pivot
+        dp = -(gp + hpq * dq) / hpp
+    else:
+        dp, dq = -gp / hpp, -tangents[0].shape / jnp.where(ok, problem.shape, 1)
+    moves = (jnp.where(ok, dp, 0), jnp.where(ok, dq, 0))
+    changes = jax.jvp(values, (point, problem), (moves, tangents[0]))[1]
+    no_tangent = np.zeros(ok.shape, jax.dtypes.float0)
+    value, log_likelihood = (jnp.where(ok, change, 0) for change in changes)
+    return solution, Solution(*moves, value, log_likelihood, no_tangent, no_tangent)  # type: ignore[arg-type]
+
+
+def _benign(ok: Array, problem: Problem) -> Problem:
+    """Failed datasets swapped for a constant, so that no NaN reaches a derivative."""
+
+    def swap(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return jnp.where(jnp.broadcast_to(ok, leaf.shape), leaf, 1)
+
+    return jax.tree.map(swap, problem._replace(prior=None))._replace(prior=problem.prior)
