@@ -1,0 +1,1 @@
+"""The host side: command line, file reading, plots and reports."""

@@ -1,0 +1,1 @@
+"""Inference: fits, selection, intervals, Bayes and mixtures."""

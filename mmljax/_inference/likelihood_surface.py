@@ -1,0 +1,146 @@
+"""The likelihood of a block of datasets, as the intervals and the SI criterion need it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.censoring import RandomCensoring
+from .._model.family import Family
+from .._model.sample import Sample
+from .._solvers import newton
+from .._solvers.charts import Chart, Pair, Totals, View, WeibullChart, best_chart
+from .._solvers.jet import Jet
+from .._solvers.search import TUNED_POINTS
+from .._solvers.tabulated import DEPTH, Span, Tabulated
+
+_OFFSET_NODES = 48
+# Values held at once when a likelihood is evaluated on a grid.
+_GRID_POINTS = 2**20
+
+
+class _CommonShapeChart(WeibullChart):
+    """Random censoring with its fraction profiled out.
+
+    Every time informs the shape, but only the failures inform the lifetimes' scale.
+    """
+
+    seen: Array
+
+    def view(self, point: Pair) -> View:
+        view, n = super().view(point), self.totals.failures
+        excess = Jet.variables(*point)[0]
+        misfit = view.misfit + (excess.exp() - excess) * (self.seen - n)
+        return view._replace(misfit=misfit, offset=view.offset + jnp.log(n / self.seen))
+
+
+class Surface(NamedTuple):
+    chart: Chart
+    start: Pair
+    active: Array
+    known_shape: bool
+    size: int
+
+    @classmethod
+    def of(
+        cls, family: type[Family], sample: Sample, shape: Array | None, active: Array
+    ) -> "Surface":
+        times = sample.for_likelihood()
+        log_time = times.log_time
+        totals = Totals.of(times, log_time)
+        lump = log_time.size >= TUNED_POINTS or log_time.shape[-1] > 1
+        chart, start = best_chart(family, times, log_time, totals, lump)
+        if isinstance(sample.scheme, RandomCensoring):
+            assert isinstance(chart, WeibullChart)
+            chart = _CommonShapeChart(totals, log_time, chart.count, sample.failures)
+        if shape is not None:
+            start = (start[0], jnp.log(shape))
+        return cls(chart, start, active, shape is not None, log_time.size)
+
+    def mode(self, shape_power: float = 0.0, log_shape: Array | None = None) -> newton.Minimum:
+        """The peak of the likelihood over ``shape ** shape_power``, as a constant."""
+        chart, start = lax.stop_gradient((self.chart, self.start))
+        if log_shape is not None:
+            start = (start[0], lax.stop_gradient(log_shape))
+
+        def objective(point: Pair) -> tuple[Jet, tuple]:
+            view = chart.view(point)
+            return view.misfit + view.log_shape * shape_power, ()
+
+        fixed = self.known_shape or log_shape is not None
+        best = newton.minimise(objective, 0, start, self.active, fixed)
+        p, q = (jnp.where(best.converged, x, jnp.nan) for x in best.point)
+        return best._replace(point=(p, self.start[1] if self.known_shape else q))
+
+    def over(self, function: Callable, nodes: Array, width: int = 1) -> Any:
+        """``function`` at each node, a few at a time if the data are large."""
+        together = max(1, _GRID_POINTS // (self.size * width))
+        if together >= len(nodes):
+            return jax.vmap(function)(nodes)
+        return lax.map(function, nodes, batch_size=2 ** (together.bit_length() - 1))
+
+    def slices(self, log_shapes: Array) -> "Slices":
+        """The likelihood integrated over the location, at each of a row of shapes."""
+        if isinstance(self.chart, WeibullChart):
+            return self._weibull_slices(self.chart, log_shapes)
+        found = self.over(self._slice, log_shapes, _OFFSET_NODES)
+        table = found.table
+        nodes, weights, series = (jnp.swapaxes(x, 0, 1) for x in table[1:4])
+        return found._replace(table=Tabulated(table.span, nodes, weights, series, table.log_total))
+
+    def _weibull_slices(self, chart: WeibullChart, log_shapes: Array) -> "Slices":
+        # The likelihood separates, and its first coordinate is log-gamma at every shape.
+        seen = getattr(chart, "seen", chart.totals.failures)[None]
+        mirrored = Span.of_log_gamma(jnp.zeros_like(seen), seen)
+        span = mirrored._replace(below=mirrored.above, above=mirrored.below)
+        table = Tabulated.of(lambda x: -seen[None] * (x + jnp.expm1(-x)), span, _OFFSET_NODES)
+
+        def at(log_shape: Array) -> tuple[Array, Array]:
+            view = chart.view((jnp.zeros_like(log_shape), log_shape))
+            return view.misfit.value, view.offset.value
+
+        misfit, origin = self.over(at, log_shapes)
+        return Slices(table.log_total - misfit - log_shapes, origin, table)
+
+    def _slice(self, log_shape: Array) -> "Slices":
+        def misfit(p: Array) -> Jet:
+            return self.chart.view((p, log_shape)).misfit
+
+        peak = self.mode(log_shape=log_shape)
+        mode = peak.point[0]
+        width = lax.stop_gradient(lax.rsqrt(misfit(mode).hessian[0]))
+
+        def reach(direction: Array) -> Array:
+            # Newton's method on the root of the drop, which is nearly linear.
+            def refine(_: int, distance: Array) -> Array:
+                jet = misfit(mode + direction * distance)
+                root = jnp.sqrt(2 * (jet.value - peak.value))
+                step = ((2 * DEPTH) ** 0.5 - root) * root / jnp.abs(jet.gradient[0])
+                return lax.stop_gradient(jnp.maximum(distance + step, distance / 2))
+
+            return lax.fori_loop(0, 3, refine, 4 * width)
+
+        below, above = jax.vmap(reach)(jnp.array([-1, 1], mode.dtype))
+        span = Span(mode, width, below, above)
+        table = Tabulated.of(jax.vmap(lambda p: -misfit(p).value), span, _OFFSET_NODES)
+        origin = self.chart.view((jnp.zeros_like(mode), log_shape)).offset.value
+        return Slices(table.log_total - log_shape, origin, table)
+
+
+class Slices(NamedTuple):
+    """At each shape, the integral and the law of ``offset - origin``."""
+
+    log_integral: Array
+    origin: Array
+    table: Tabulated
+
+
+def covariance(misfit: Jet, known_shape: bool) -> tuple[Array, Array, Array]:
+    """The inverse of the Hessian: its upper triangle, by rows."""
+    hpp, hpq, hqq = misfit.hessian
+    if known_shape:
+        return 1 / hpp, jnp.zeros_like(hpp), jnp.zeros_like(hpp)
+    determinant = hpp * hqq - hpq * hpq
+    return hqq / determinant, -hpq / determinant, hpp / determinant

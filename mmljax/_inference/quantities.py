@@ -1,0 +1,87 @@
+"""What an interval can be about, each on a scale where it is unbounded.
+
+With ``w = shape * log_time - offset`` and log times relative to the largest, every
+quantity but the shape rises with ``offset``.
+"""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.elementary import log_ratio
+from .._model.family import Family
+from .._solvers.roots import find_root
+
+
+class Quantity(eqx.Module):
+    argument: Array
+    unit: Array  # the largest time
+    family: type[Family] = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def value(self, offset: Array, shape: Array) -> Array: ...
+
+    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
+        """The inverse of ``value`` at each shape."""
+        return find_root(lambda x: self.value(x, shape) - value, near, jnp.ones_like(near))
+
+    def natural(self, value: Array) -> Array:
+        return jnp.exp(value + jnp.log(self.unit))
+
+
+class Shape(Quantity):
+    def value(self, offset: Array, shape: Array) -> Array:
+        return jnp.log(shape)
+
+    def natural(self, value: Array) -> Array:
+        return jnp.exp(value)
+
+
+class _LinearQuantity(Quantity):
+    """A log time of ``offset / shape`` plus a function of the shape."""
+
+    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
+        return shape * (value - self.value(jnp.zeros_like(shape), shape))
+
+
+class Scale(_LinearQuantity):
+    def value(self, offset: Array, shape: Array) -> Array:
+        return offset / shape
+
+
+class Location(Scale):
+    def natural(self, value: Array) -> Array:
+        return value + jnp.log(self.unit)
+
+
+class Quantile(_LinearQuantity):
+    def value(self, offset: Array, shape: Array) -> Array:
+        return (offset + self.family.standard_quantile(self.argument)) / shape
+
+
+class Mean(_LinearQuantity):
+    def value(self, offset: Array, shape: Array) -> Array:
+        return offset / shape + self.family.log_standard_mean(1 / shape)
+
+
+class Survival(Quantity):
+    def value(self, offset: Array, shape: Array) -> Array:
+        time = jnp.where(self.argument > 0, self.argument, self.unit)
+        return offset - shape * log_ratio(time, self.unit)
+
+    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
+        return value - self.value(jnp.zeros_like(shape), shape)
+
+    def natural(self, value: Array) -> Array:
+        survival = jnp.exp(self.family.standard_log_survival(-jnp.clip(value, -1e3, 1e3)))
+        return jnp.where((self.argument > 0) | jnp.isnan(value), survival, 1)
+
+
+class RemainingLife(Quantity):
+    def value(self, offset: Array, shape: Array) -> Array:
+        aged = self.argument > 0
+        age = log_ratio(jnp.where(aged, self.argument, self.unit), self.unit)
+        remaining = age + self.family.log_remaining_ratio(shape * age - offset, 1 / shape)
+        return jnp.where(aged, remaining, offset / shape + self.family.log_standard_mean(1 / shape))

@@ -1,0 +1,92 @@
+"""Least squares on probability paper."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.family import Family
+from .._model.precision import choice
+from .._model.sample import Sample
+from .._model.status import Status
+from .estimators import Estimate
+
+# Rank i of n is plotted at (i - offset) / (n + 1 - 2 offset).
+_OFFSETS = {"median": 0.3, "hazen": 0.5}
+
+
+@dataclasses.dataclass(frozen=True)
+class RankRegression:
+    """Rank regression with its options, to pass as ``method=``.
+
+    ``on="x"`` regresses log time on the plotted quantile, and ``on="y"`` the reverse.
+    ``positions`` is Bernard's ``"median"``, ``(i - 0.3) / (n + 0.4)``, or ``"hazen"``,
+    ``(i - 0.5) / n``. Suspensions move the ranks by Johnson's adjustment.
+
+    >>> import mmljax as mml
+    >>> method = mml.RankRegression(on="y", positions="hazen")
+    >>> print(f"{mml.fit([16, 34, 53, 75, 93, 120], method=method).params.shape:.3f}")
+    1.610
+    """
+
+    on: str = "x"
+    positions: str = "median"
+
+    def __post_init__(self) -> None:
+        choice(self.on, "regression axis", ("x", "y"))
+        choice(self.positions, "plotting positions", _OFFSETS)
+
+
+def adjusted_ranks(count: Array, failed: Array) -> tuple[Array, Array]:
+    """For sorted rows: Johnson's rank before each row, and its step for each failure in it."""
+    at_risk = lax.cumsum(count, 0, reverse=True)
+    left = lax.cumprod(1 - failed / (at_risk + 1), 0)
+    places = at_risk[:1] + 1
+    open_places = places * jnp.concatenate([jnp.ones_like(left[:1]), left[:-1]])
+    return places - open_places, open_places / (at_risk + 1)
+
+
+def plotting_position(rank: Array, n: Array, positions: str) -> Array:
+    offset = _OFFSETS[positions]
+    return (rank - offset) / (n + 1 - 2 * offset)
+
+
+def rank_regression(family: type[Family], sample: Sample, options: RankRegression) -> Estimate:
+    whole = jnp.all(sample.count % 1 == 0, 0)
+    order = sample.order()
+    x = jnp.take_along_axis(sample.log_time, order, 0)
+    # Ranks are steps in the counts, so they carry no derivative.
+    count, failed = (
+        lax.stop_gradient(jnp.take_along_axis(column, order, 0))
+        for column in (sample.count, sample.failed)
+    )
+    before, step = adjusted_ranks(count, failed)
+    n, d = jnp.sum(count, 0), jnp.sum(failed, 0)
+
+    def add_unit(state: tuple) -> tuple:
+        unit, total, squares = state
+        p = plotting_position(before + unit * step, n[None], options.positions)
+        y = jnp.where(failed >= unit, family.standard_quantile(p), 0)
+        return unit + 1, total + y, squares + y * y
+
+    # A row with a count stands for that many units, each with its own rank.
+    state = (jnp.ones((), x.dtype), jnp.zeros_like(failed), jnp.zeros_like(failed))
+    if sample.weighted:
+        most = jnp.max(jnp.where((sample.status == 0)[None], failed, 0))
+        _, y_total, y_squares = lax.while_loop(lambda s: s[0] <= most, add_unit, state)
+    else:
+        _, y_total, y_squares = add_unit(state)
+    x_mean, y_mean = jnp.sum(failed * x, 0) / d, jnp.sum(y_total, 0) / d
+    centred = x - x_mean[None]
+    covariance = jnp.sum(centred * y_total, 0)
+    if options.on == "x":
+        spread = covariance / (jnp.sum(y_squares, 0) - d * y_mean**2)
+    else:
+        spread = jnp.sum(failed * centred**2, 0) / covariance
+    lowest, highest = (jnp.max(jnp.where(failed > 0, s * x, -jnp.inf), 0) for s in (-1, 1))
+    faults = [
+        (~whole, Status.NEEDS_WHOLE_COUNTS),
+        (d < 2, Status.TOO_FEW_FAILURES),
+        (highest == -lowest, Status.NO_SPREAD),
+    ]
+    return Estimate(x_mean - spread * y_mean, jnp.log(spread), faults)

@@ -1,0 +1,1 @@
+"""Studies: simulation, Monte Carlo and the published experiments."""
