@@ -17,7 +17,7 @@ from .._model.status import Status, unless_failed
 from .._solvers.charts import Pair
 from .._solvers.roots import find_root, golden_section
 from .._solvers.tabulated import DEPTH, Span, Tabulated
-from .likelihood_surface import Surface, covariance
+from .likelihood_surface import Slices, Surface, covariance
 from .quantities import Location, Quantity, Shape
 
 SHAPE_NODES = 256
@@ -147,17 +147,14 @@ def profile(surface: Surface, tail: Array) -> Bounds:
     return bounds
 
 
-def shape_posterior(surface: Surface, shape_power: float = 1.0) -> tuple[Tabulated, Any]:
+def _shape_law(surface: Surface) -> tuple[Tabulated, Slices]:
     """The law of the log shape under a flat prior on it and the location, and its slices."""
     # The density of the shape is shape ** (failures - 2) times a log-concave function, so
     # it falls at least as fast as a gamma density. The margin covers the mode's error.
-    mode = surface.mode(shape_power).point[1]
-    span = Span.of_log_gamma(mode, surface.chart.totals.failures - shape_power, DEPTH + 4)
-    span = lax.stop_gradient(span)
-    log_shapes = span.grid(SHAPE_NODES)[0]
-    slices = surface.slices(log_shapes)
-    density = slices.log_integral + (1 - shape_power) * log_shapes
-    return Tabulated.from_values(density, span), slices
+    mode = surface.mode(shape_power=1.0).point[1]
+    span = lax.stop_gradient(Span.of_log_gamma(mode, surface.chart.totals.failures - 1, DEPTH + 4))
+    slices = surface.slices(span.grid(SHAPE_NODES)[0])
+    return Tabulated.from_values(slices.log_integral, span), slices
 
 
 def conditional(surface: Surface, tail: Array) -> Bounds:
@@ -166,7 +163,7 @@ def conditional(surface: Surface, tail: Array) -> Bounds:
         log_shapes = surface.start[1][None]
         shapes, slices, weights = None, surface.slices(log_shapes), jnp.ones_like(log_shapes)
     else:
-        shapes, slices = shape_posterior(surface)
+        shapes, slices = _shape_law(surface)
         log_shapes, weights = shapes.nodes, shapes.weights
     shape, delta = jnp.exp(log_shapes), _delta_method(surface)
     typical = slices.origin + slices.table.span.mode

@@ -63,7 +63,7 @@ def _divergence(_: None, data: Data, params: Weibull, shared: None) -> tuple[Arr
     ok = (status == 0) & jnp.isfinite(params.location + params.spread)
     data, params = benign_unless(ok, (data, params))
     sample, shape = data.screen(), 1 / params.spread
-    time, count = (jnp.take_along_axis(x, sample.order(), 0) for x in (sample.time, sample.count))
+    time, count, _ = sample.in_order()
     surviving = jnp.cumsum(count[::-1], 0)[::-1][1:] / sample.n[None]
     logs = jnp.log(jnp.where(surviving > 0, surviving, 1))
     entropy = jnp.sum(surviving * logs * jnp.diff(time, axis=0), 0)

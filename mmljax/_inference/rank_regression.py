@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._model.elementary import log_ratio
 from .._model.family import Family
 from .._model.precision import choice
 from .._model.sample import Sample
@@ -53,13 +54,10 @@ def plotting_position(rank: Array, n: Array, positions: str) -> Array:
 
 def rank_regression(family: type[Family], sample: Sample, options: RankRegression) -> Estimate:
     whole = jnp.all(sample.count % 1 == 0, 0)
-    order = sample.order()
-    x = jnp.take_along_axis(sample.log_time, order, 0)
+    time, count, failed = sample.in_order()
+    x = log_ratio(time, sample.largest[None])
     # Ranks are steps in the counts, so they carry no derivative.
-    count, failed = (
-        lax.stop_gradient(jnp.take_along_axis(column, order, 0))
-        for column in (sample.count, sample.failed)
-    )
+    count, failed = lax.stop_gradient((count, failed))
     before, step = adjusted_ranks(count, failed)
     n, d = jnp.sum(count, 0), jnp.sum(failed, 0)
 

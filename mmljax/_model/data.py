@@ -59,8 +59,16 @@ class Data(NamedTuple):
 
     def screen(self) -> Sample:
         """The checked observations, moved to the first axis."""
-        time, event, count = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), self[:3])
+        time, event, count = jax.tree.map(_observations_first, self[:3])
         return screen(time, event, count, self.scheme)
+
+
+def _observations_first(x: jax.Array) -> jax.Array:
+    moved = jnp.moveaxis(x, -1, 0)
+    if x.ndim != 2 or len(x) < 8:
+        return moved
+    # Left to itself XLA keeps the old layout, and every later pass reads with a stride.
+    return jax.lax.optimization_barrier(moved.reshape(-1)).reshape(moved.shape)
 
 
 def _column(values: Any, name: str, time: Numeric) -> Numeric:

@@ -29,14 +29,16 @@ def rationals(table: Sequence[Sequence[Any]], z: Array) -> list[Array]:
     return [polynomial(numerator, z) * reciprocal for numerator in table[:-1]]
 
 
-def _twice_atanh(s: Array) -> Array:
-    """Accurate to rounding for |s| <= 0.21."""
-    terms = 11 if s.dtype == np.float64 else 5
-    return s * polynomial([2 / (2 * j + 1) for j in range(terms)], s * s)
+def _assemble(exponent: Array, difference: Array, total: Array) -> Array:
+    """``exponent * log 2 + 2 atanh(difference / total)``, for a quotient within 0.21."""
+    terms = 11 if total.dtype == np.float64 else 5
+    series = polynomial([2 / (2 * j + 1) for j in range(terms)], (difference / total) ** 2)
+    # Ending on a division keeps XLA from recomputing the series in each of its consumers.
+    return (exponent * math.log(2) * total + difference * series) / total
 
 
-def _split_ratio(value: Array, reference: Array) -> tuple[Array, Array]:
-    """``(e, s)`` with ``value / reference = 2^e (1 + s) / (1 - s)`` and ``s`` small."""
+def _split_ratio(value: Array, reference: Array) -> tuple[Array, Array, Array]:
+    """``(e, a - b, a + b)`` with ``value / reference = 2^e a / b`` and ``a`` near ``b``."""
     dtype = value.dtype
     integer = np.int64 if dtype == np.float64 else np.int32
     shift = integer(np.finfo(dtype).nmant)
@@ -48,19 +50,18 @@ def _split_ratio(value: Array, reference: Array) -> tuple[Array, Array]:
     exponent = (distance + (1 << (shift - 1))) >> shift
     near = lax.bitcast_convert_type(base_bits + distance - (exponent << shift), dtype)
     base = lax.bitcast_convert_type(base_bits, dtype)
-    return exponent.astype(np.int32).astype(dtype), (near - base) / (near + base)
+    return exponent.astype(np.int32).astype(dtype), near - base, near + base
 
 
-def _on_cpu() -> bool:
+def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
 @jax.custom_jvp
 def log_ratio(value: Array, reference: Array) -> Array:
     """``log(value / reference)`` for positive finite arguments, without overflow."""
-    if _on_cpu():
-        exponent, s = _split_ratio(value, reference)
-        return exponent * math.log(2) + _twice_atanh(s)
+    if on_cpu():
+        return _assemble(*_split_ratio(value, reference))
     rough = jnp.log(value) - jnp.log(reference)
     return jnp.where(jnp.abs(rough) < 50, jnp.log(value / reference), rough)
 
@@ -78,7 +79,7 @@ def _with_limits(x: Array, log_x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    if not _on_cpu():
+    if not on_cpu():
         return jnp.log(x)
     return _with_limits(x, log_ratio(x, jnp.ones((), x.dtype)))
 
@@ -88,11 +89,10 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
-    if not _on_cpu():
+    if not on_cpu():
         return jnp.log1p(x)
-    exponent, s = _split_ratio(1 + x, jnp.ones((), x.dtype))
-    s = jnp.where(exponent == 0, x / (2 + x), s)
-    return _with_limits(1 + x, exponent * math.log(2) + _twice_atanh(s))
+    exponent, difference, total = _split_ratio(1 + x, jnp.ones((), x.dtype))
+    return _with_limits(1 + x, _assemble(exponent, jnp.where(exponent == 0, x, difference), total))
 
 
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))

@@ -15,34 +15,33 @@ from jax import Array, lax
 
 # The longest axis that is still unrolled, for a few light terms and for heavier ones.
 LIGHT = 20
-HEAVY = 5
+HEAVY = 2
+_TINY = 512
 
-_OPERATIONS = {"sum": lax.add, "max": lax.max, "min": lax.min}
+_OPERATIONS = {"sum": lax.add, "max": lax.max}
 
 
 def _identity(operation: str, dtype: np.dtype) -> np.ndarray:
-    extreme = np.inf if jnp.issubdtype(dtype, jnp.floating) else np.iinfo(dtype).max
-    return np.array({"sum": 0, "max": -extreme, "min": extreme}[operation], dtype)
+    lowest = -np.inf if jnp.issubdtype(dtype, jnp.floating) else np.iinfo(dtype).min
+    return np.array(0 if operation == "sum" else lowest, dtype)
 
 
-def _reduce(terms: Sequence[Array], operations: Sequence[str]) -> tuple[Array, ...]:
+def _combine(a: Sequence[Array], b: Sequence[Array], operation: str) -> tuple:
+    return tuple(map(_OPERATIONS[operation], a, b))
+
+
+def _reduce(terms: Sequence[Array], operation: str) -> tuple[Array, ...]:
     if len(terms[0]) == 1:
         return tuple(term[0] for term in terms)
-    identities = tuple(
-        _identity(op, term.dtype) for op, term in zip(operations, terms, strict=True)
-    )
-    return lax.reduce(tuple(terms), identities, lambda a, b: _combine(a, b, operations), (0,))
-
-
-def _combine(a: Sequence[Array], b: Sequence[Array], operations: Sequence[str]) -> tuple:
-    return tuple(_OPERATIONS[op](x, y) for op, x, y in zip(operations, a, b, strict=True))
+    identities = tuple(_identity(operation, term.dtype) for term in terms)
+    return lax.reduce(tuple(terms), identities, lambda a, b: _combine(a, b, operation), (0,))
 
 
 def reduce_rows(
     terms: Callable[..., Sequence[Array]],
     rows: Sequence[Any],
     shared: Sequence[Any] = (),
-    operations: str | Sequence[str] = "sum",
+    operation: str = "sum",
     fold: int = LIGHT,
 ) -> tuple[Array, ...]:
     """Reduce each of ``terms(*rows, *shared)`` over the first axis. Not differentiable.
@@ -55,22 +54,22 @@ def reduce_rows(
             return x[start : start + length * groups].reshape(length, groups, *x.shape[1:])
 
         values = terms(*jax.tree.map(cut, rows), *jax.tree.map(lambda x: x[None, None], shared))
-        names = [operations] * len(values) if isinstance(operations, str) else operations
-        partial = _reduce(jnp.broadcast_arrays(*values), names)
+        partial = _reduce(jnp.broadcast_arrays(*values), operation)
         if groups == 1:
             return tuple(x[0] for x in partial)
-        return reduce_rows(lambda *x: x, partial, (), names, _second_fold(len(values)))
+        return reduce_rows(lambda *x: x, partial, (), operation, _second_fold(len(values)))
 
-    n = len(jax.tree.leaves(rows)[0])
-    if n <= fold:
+    first = jax.tree.leaves(rows)[0]
+    n = len(first)
+    # Tiny inputs are not worth the compile time that folding takes.
+    if n <= fold or (first.size <= _TINY and first.dtype != np.float32):
         return reduce_part(0, n, 1)
     divisors = (m for m in range(fold, max(fold // 4, 1), -1) if n % m == 0)
     length = next(divisors, fold)
     main = reduce_part(0, length, n // length)
     if n % length == 0:
         return main
-    names = [operations] * len(main) if isinstance(operations, str) else operations
-    return _combine(main, reduce_part(n - n % length, n % length, 1), names)
+    return _combine(main, reduce_part(n - n % length, n % length, 1), operation)
 
 
 def _second_fold(terms: int) -> int:

@@ -57,6 +57,12 @@ class Sample(eqx.Module):
         keys = (lax.stop_gradient(self.time), self.survived > 0, index)
         return lax.sort(keys, dimension=0, num_keys=2)[2]
 
+    def in_order(self) -> tuple[Array, Array, Array]:
+        """``(time, count, failed)``, sorted by ``order``."""
+        order = self.order()
+        time, count, failed = (jnp.take_along_axis(x, order, 0) for x in (self.time, self.count, self.failed))
+        return time, count, failed
+
     def as_complete(self) -> "Sample":
         """The same times, all taken as failures."""
         tied = jnp.all(self.time == self.largest[None], 0)
@@ -99,23 +105,23 @@ def row_faults(time: Any, event: Any, count: Any) -> list[tuple[Any, Status]]:
     return [(invalid, Status.INVALID_COUNT), *((bad & (count > 0), s) for bad, s in faults)]
 
 
-def _fault_and_largest(time: Array, event: Array | None, count: Array | None) -> list[Array]:
-    fault = first_fault(*row_faults(time, event, count))
-    return [fault, time if count is None else jnp.where(count > 0, time, 0)]
-
-
-def _extremes(time: Array, count: Array, failed: Array) -> list[Array]:
+def _extremes(time: Array, event: Array | None, count: Array | None) -> list[Array]:
+    """Terms whose maxima are the fault, the largest time, and minus the first of each kind."""
+    present = True if count is None else count > 0
+    failed = jnp.ones((), bool) if event is None else event.astype(bool)
     return [
-        jnp.where(failed > 0, time, jnp.inf),
-        jnp.where(count > failed, time, jnp.inf),
+        first_fault(*row_faults(time, event, count)),
+        jnp.where(present, time, 0),
+        jnp.where(present & failed, -time, -jnp.inf),
+        jnp.where(present & ~failed, -time, -jnp.inf),
     ]
 
 
 def screen(time: Array, event: Array | None, count: Array | None, scheme: Scheme) -> Sample:
     """Check every row, and the data against a declared scheme."""
-    fault, largest = reduce_rows(
-        _fault_and_largest, lax.stop_gradient((time, event, count)), operations="max", fold=10
-    )
+    rows = lax.stop_gradient((time, event, count))
+    fault, largest, *firsts = reduce_rows(_extremes, rows, operation="max", fold=5)
+    first_failure, first_survivor = (-x for x in firsts)
     weighted, complete = count is not None, event is None
     if count is None:
         count = jnp.ones_like(time)
@@ -124,9 +130,6 @@ def screen(time: Array, event: Array | None, count: Array | None, scheme: Scheme
         time = jnp.where(count > 0, time, largest[None])
         count = jnp.where(count > 0, count, 0)
     failed = count if event is None else jnp.where(event.astype(bool), count, 0)
-    first_failure, first_survivor = reduce_rows(
-        _extremes, lax.stop_gradient((time, count, failed)), operations="min", fold=10
-    )
     no_failures = first_failure == jnp.inf
     faults = [(fault != 0, fault), (largest == 0, Status.EMPTY)]
     if isinstance(scheme, TypeI | TypeII):

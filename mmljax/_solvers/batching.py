@@ -7,9 +7,8 @@ memory and the number of compilations, and the chunks are shared between cores o
 
 import functools
 import math
-import os
+import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,43 +18,26 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._model.data import Data
+from .._model.elementary import on_cpu
 from .._model.precision import Precision
+from .execution import compile_with, run_in_threads
 
 # function(static, data, each, shared): `data` and `each` hold a block of datasets on their
 # first axis, and so does every array returned.
 BlockFunction = Callable[[Any, Data, Any, Any], Any]
 
-CPU_BLOCK_POINTS = 2**14
+CPU_BLOCK_POINTS = 12_000
 ACCELERATOR_BLOCK_POINTS = 2**23
 _SMALL_POINTS = 2**14
-_CHUNK_POINTS = (2**16, 2**19)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def compile_with(function: Callable, *, quick: bool = False, **options: Any) -> Callable:
-    """``jax.jit`` with CPU options that hold for this function alone.
-
-    ``quick`` favours compile time, for work that takes microseconds either way.
-    """
-    flags: dict[str, Any] = {}
-    if on_cpu():
-        flags = (
-            {"xla_backend_optimization_level": 1} if quick else {"xla_cpu_prefer_vector_width": 512}
-        )
-    return jax.jit(function, compiler_options=flags, **options)
+_CHUNK_POINTS = (2**16, 2**18)
 
 
 def block_rows(n: int, cost: int = 1) -> int:
     """How many datasets go through at once, if each point takes ``cost`` values of memory."""
     points = CPU_BLOCK_POINTS if on_cpu() else ACCELERATOR_BLOCK_POINTS
-    return 2 ** max(0, int(math.log2(points / (n * cost)) + 0.5))
+    rows = 2 ** max(0, int(math.log2(points / (n * cost)) + 0.5))
+    # Rows a power of two apart compete for the same cache sets.
+    return rows + 16 if rows >= 128 and on_cpu() else rows
 
 
 def in_blocks(
@@ -181,10 +163,17 @@ def _from_host(
         size = min(size, 2 ** math.ceil(math.log2(rows)))
     program = _program(small and size * data.time.shape[-1] * cost < 2**12)
 
+    buffers = threading.local()
+
     def chunk(start: int, device: Any = None) -> Any:
-        inputs = precision.cast(jax.tree.map(lambda x: _rows(x, batch, start, size), (data, each)))
-        inputs = (*inputs, shared) if device is None else jax.device_put((*inputs, shared), device)
-        return jax.tree.map(np.asarray, program(function, static, cost, *inputs))
+        if not hasattr(buffers, "inputs"):
+            buffers.inputs = jax.tree.map(
+                lambda x: _aligned((size, *x.shape[len(batch) :]), x, precision.dtype), (data, each)
+            )
+        jax.tree.map(lambda x, out: _copy_rows(x, batch, start, out), (data, each), buffers.inputs)
+        inputs = (*buffers.inputs, shared)
+        inputs = inputs if device is None else jax.device_put(inputs, device)
+        return jax.tree.map(np.asarray, jax.block_until_ready(program(function, static, cost, *inputs)))
 
     devices = jax.local_devices() if rows > size else []
     devices = devices if len(devices) > 1 else [None]
@@ -206,28 +195,24 @@ def _from_host(
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
 
 
-def worker_count(devices: int) -> int:
-    """One per core on CPUs, where XLA keeps a small block on one core; else two per device."""
-    return max(cores(), devices) if on_cpu() else 2 * devices
+def _aligned(shape: tuple[int, ...], like: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A buffer that JAX's CPU backend reads in place, as it does at 64-byte boundaries."""
+    dtype = like.dtype if like.dtype == bool else dtype
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def run_in_threads(work: Callable[[Any], Any], tasks: Any, devices: int = 1) -> list:
-    pool = ThreadPoolExecutor(worker_count(devices))
-    try:
-        return list(pool.map(work, tasks))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _rows(x: np.ndarray, batch: tuple[int, ...], start: int, size: int) -> np.ndarray:
-    """``size`` datasets from ``start``, repeating the last one past the end."""
+def _copy_rows(x: np.ndarray, batch: tuple[int, ...], start: int, out: np.ndarray) -> None:
+    """Fill ``out`` with the datasets from ``start``, repeating the last one past the end."""
     rows = math.prod(batch)
+    stop = min(start + len(out), rows)
     if len(batch) <= 1 or x.flags.c_contiguous:
-        x = x.reshape(rows, *x.shape[len(batch) :])
-        if start + size <= rows:
-            return x[start : start + size]
-        batch = (rows,)
-    return x[np.unravel_index(np.minimum(np.arange(start, start + size), rows - 1), batch)]
+        out[: stop - start] = x.reshape(rows, *out.shape[1:])[start:stop]
+    else:
+        out[: stop - start] = x[np.unravel_index(np.arange(start, stop), batch)]
+    out[stop - start :] = out[stop - start - 1]
 
 
 def _with_padding(data: Data, length: int, dtype: np.dtype) -> Data:

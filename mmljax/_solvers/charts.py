@@ -6,7 +6,7 @@ the dataset's largest time, so nothing here depends on the time unit.
 """
 
 import abc
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,6 +50,9 @@ class Totals(NamedTuple):
 class Chart(eqx.Module):
     totals: Totals
 
+    # About the ratio of the misfit's third derivative in q to its second.
+    bend: ClassVar[float] = 2.0
+
     @abc.abstractmethod
     def view(self, point: Pair) -> View: ...
 
@@ -63,6 +66,8 @@ class WeibullChart(Chart):
 
     log_time: Array
     count: Array | None
+
+    bend: ClassVar[float] = 1.3
 
     def view(self, point: Pair) -> View:
         excess, log_shape = Jet.variables(*point)
@@ -113,12 +118,12 @@ class CentredChart(Chart):
 
 
 def _failure_variance(sample: Sample, log_time: Array, totals: Totals) -> Array:
-    (squares,) = reduce_rows(
-        lambda x, failed, mean: [failed * (x - mean) ** 2],
-        (log_time, sample.failed),
-        (totals.mean,),
-    )
-    return squares / totals.failures
+    def moments(x: Array, failed: Array, mean: Array) -> tuple[Array, Array]:
+        return failed * (x - mean), failed * (x - mean) ** 2
+
+    # The first sum would be 0 but for the mean's rounding, which it takes back out.
+    drift, squares = reduce_rows(moments, (log_time, sample.failed), (totals.mean,))
+    return jnp.maximum(squares - drift * drift / totals.failures, 0) / totals.failures
 
 
 def centred_chart(

@@ -109,7 +109,7 @@ def minimise(
 
 
 def warm_up(
-    objective: Objective, start: Pair, active: Array, second_fixed: bool
+    objective: Objective, start: Pair, active: Array, second_fixed: bool, bend: float
 ) -> tuple[Pair, Array]:
     """A better start from bare Newton steps in single precision, and their number.
 
@@ -124,6 +124,8 @@ def warm_up(
     def advance(state: tuple) -> tuple:
         passes, point, length, steps = state
         step, _ = newton_step(objective(point)[0], second_fixed)
+        # In the log shape the objective is near exp(bend * q) - q, whose root this finds.
+        step = (step[0], step[1] * jnp.clip(1 - bend / 2 * step[1], 0.7, 1.3))
         steps += (length > settled).astype(np.int32)
         return passes + 1, (point[0] + step[0], point[1] + step[1]), _length(step), steps
 

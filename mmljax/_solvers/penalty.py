@@ -170,7 +170,7 @@ def pairwise_law(sample: Sample) -> CensoringLaw:
             return update(total, earlier, value[None]), None  # type: ignore[operator]
 
         rows = (jnp.arange(len(key), dtype=np.int32), key, values)
-        return lax.scan(step, start, rows, unroll=4)[0]
+        return lax.scan(step, start, rows, unroll=4 if key.size > 1024 else 1)[0]
 
     at_risk = over_rows(
         lambda total, earlier, x: total + jnp.where(earlier, 0, x), jnp.zeros_like(time), count

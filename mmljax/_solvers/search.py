@@ -114,7 +114,8 @@ def _by_newton(
     steps: Any = 0
     if tuned and start[0].dtype == np.float64:
         single = jax.tree.map(_to_single, (chart, penalty), is_leaf=_is_user_prior)
-        start, steps = newton.warm_up(functools.partial(_objective, *single), start, active, known)
+        rough = functools.partial(_objective, *single)
+        start, steps = newton.warm_up(rough, start, active, known, chart.bend)
     best = newton.minimise(functools.partial(_objective, chart, penalty), 2, start, active, known)
     return best._replace(iterations=best.iterations + steps)
 

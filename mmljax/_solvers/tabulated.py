@@ -4,26 +4,32 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from .._model.quadrature import along_first_axis
-from .roots import find_root
+from .jet import derivatives
+from .roots import find_root, golden_section
 
 # Tables end where the log density has fallen by this much.
 DEPTH = 24.0
 
 
+def _interpolation(order: int) -> np.ndarray:
+    """The matrix from values at the Chebyshev nodes to the series through them."""
+    matrix = chebyshev.chebvander(chebyshev.chebpts1(order), order - 1).T * (2 / order)
+    matrix[0] /= 2
+    return matrix
+
+
 @functools.cache
 def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes, weights, and the matrix from values to the series of their running integral."""
-    nodes = chebyshev.chebpts1(order)
-    series = chebyshev.chebvander(nodes, order - 1).T * (2 / order)
-    series[0] /= 2
-    integral = chebyshev.chebint(series, lbnd=-1)
-    return nodes, integral.sum(0), integral
+    integral = chebyshev.chebint(_interpolation(order), lbnd=-1)
+    return chebyshev.chebpts1(order), integral.sum(0), integral
 
 
 class Span(NamedTuple):
@@ -82,6 +88,13 @@ class Tabulated(NamedTuple):
         series = jnp.tensordot(integral.astype(peak.dtype), density, 1, precision="highest")
         return cls(span, nodes, mass / total[None], series / total[None], peak + jnp.log(total))
 
+    @classmethod
+    def from_cdf(cls, cdf: Array, span: Span) -> "Tabulated":
+        """From the cdf at ``span.grid``. Such a table has no weights."""
+        nodes = span.grid(len(cdf))[0]
+        series = jnp.tensordot(_interpolation(len(cdf)).astype(cdf.dtype), cdf, 1, precision="highest")
+        return cls(span, nodes, jnp.full_like(cdf, jnp.nan), series, jnp.zeros_like(cdf[0]))
+
     def cdf(self, x: Array) -> Array:
         """``x`` has as many axes as the span."""
         t = self.span.position(x)
@@ -96,3 +109,28 @@ class Tabulated(NamedTuple):
     def quantile(self, p: Array) -> Array:
         start = self.span.mode + jnp.zeros_like(p)
         return find_root(lambda x: self.cdf(x) - p, start, self.span.width)
+
+    def shortest_interval_of_exp(self, level: Array) -> tuple[Array, Array]:
+        """The highest-density interval of ``exp(x)``."""
+
+        def ends(below: Array) -> Array:
+            return jax.vmap(self.quantile)(jnp.stack([below, below + level]))
+
+        def log_width(below: Array) -> Array:
+            low, high = ends(below)
+            return high + jnp.log(-jnp.expm1(low - high))
+
+        zero = jnp.zeros_like(self.span.mode)
+        margin = 1e-8 if zero.dtype == np.float64 else 1e-5
+        below = golden_section(log_width, zero + margin, zero + 1 - level - margin, 28)
+        low, high = lax.stop_gradient(ends(below))
+        # The ends hold `level` between them and, unless the lower one is at 0, have equal
+        # density. Linearising those two conditions gives the ends their derivatives.
+        (p, f, df), (q, g, dg) = (derivatives(self.cdf, x) for x in (low, high))
+        at_zero = below < 100 * margin
+        f = jnp.where(at_zero, 1, f)
+        mass, balance = (x - lax.stop_gradient(x) for x in (q - p, jnp.log(g / f)))
+        f, g, left, right = lax.stop_gradient((f, g, df / f - 1, dg / g - 1))
+        move = jnp.where(at_zero, 0, (g * balance - right * mass) / (g * left - f * right))
+        lower = jnp.where(at_zero, 0, jnp.exp(low + move))
+        return lower, jnp.exp(high + (f * move - mass) / g)

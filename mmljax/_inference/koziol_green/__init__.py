@@ -1,0 +1,1 @@
+"""The Koziol-Green model of random censoring, for Weibull lifetimes."""

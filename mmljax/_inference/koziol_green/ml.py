@@ -1,0 +1,98 @@
+"""The Koziol-Green parameters, and their maximum likelihood estimate."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from ..._model.censoring import RandomCensoring
+from ..._model.precision import Numeric, choice, evaluate, probability
+from ..._model.sample import benign_unless, nan_unless
+from ..._model.weibull import Weibull
+from ..fit import fit
+
+
+class KoziolGreenParams(NamedTuple):
+    """Lifetimes survive with ``exp(-rate * t ** shape)``, censoring times with its power ``beta``."""
+
+    shape: Numeric
+    rate: Numeric
+    beta: Numeric
+
+
+class KoziolGreenFit(eqx.Module):
+    """ML estimates, with the expected information of ``(shape, rate, beta)``."""
+
+    params: KoziolGreenParams
+    log_likelihood: Numeric
+    status: Numeric
+    _log_rate: Numeric
+    _n: Numeric
+
+    @property
+    def ok(self) -> Numeric:
+        return self.status == 0
+
+    @property
+    def fisher_information(self) -> Numeric:
+        return evaluate(_information, self)
+
+    def interval(self, name: str, level: float = 0.95, *, log_scale: bool = True) -> tuple[Numeric, Numeric]:
+        """The Wald interval. ``log_scale=False`` is the paper's, which can reach below 0."""
+        choice(name, "parameter", KoziolGreenParams._fields)
+        return evaluate(_wald, self, probability(level, "level"), name=name, log_scale=log_scale)
+
+
+def koziol_green_ml(time: Numeric, event: Numeric, *, count: Numeric = None) -> KoziolGreenFit:
+    """Maximum likelihood for the Koziol-Green model (Ajmal, Danish and Tahira 2022).
+
+    The observed times are a complete Weibull sample with rate ``rate * (1 + beta)``, and
+    ``beta`` is the odds of being censored.
+
+    >>> import mmljax as mml
+    >>> days, died = mml.load_dataset("pbc_group4")
+    >>> print("%.6f %.6f %.6f" % mml.koziol_green_ml(days / 1000, died).params)
+    1.296469 0.946485 0.161290
+    """
+    result = fit(time, event, count=count, method="ml", censoring=RandomCensoring())
+    data = result._data
+    n = data.time.shape[-1] + 0 * result.status if data.count is None else data.count.sum(-1)
+    values = (result.params, result.censoring.fraction, n)
+    params, log_rate, n = evaluate(_converted, values, result.ok)
+    return KoziolGreenFit(params, result.log_likelihood, result.status, log_rate, n)
+
+
+def _converted(values: tuple[Weibull, Array, Array], ok: Array) -> tuple:
+    life, fraction, n = benign_unless(ok, values)
+    log_rate = -life.shape * life.location
+    params = KoziolGreenParams(life.shape, jnp.exp(log_rate), 1 / fraction - 1)
+    return nan_unless(ok, (params, log_rate, n))
+
+
+def _coupling(result: KoziolGreenFit) -> Array:
+    """The paper's ``k``."""
+    return 1 - np.euler_gamma - result._log_rate - jnp.log1p(result.params.beta)
+
+
+def _information(result: KoziolGreenFit) -> Array:
+    (shape, rate, beta), k = result.params, _coupling(result)
+    # The observed times' log rate gives one outer product; the rest is diagonal.
+    along = jnp.stack([k / shape, 1 / rate, 1 / (1 + beta)], -1)
+    own = jnp.stack([np.pi**2 / 6 / shape**2, jnp.zeros_like(k), 1 / (beta * (1 + beta) ** 2)], -1)
+    matrix = along[..., :, None] * along[..., None, :]
+    matrix = matrix.at[..., np.arange(3), np.arange(3)].add(own)
+    return result._n[..., None, None] * matrix
+
+
+def _wald(result: KoziolGreenFit, level: Array, *, name: str, log_scale: bool) -> tuple[Array, Array]:
+    beta, k = result.params.beta, _coupling(result)
+    # The diagonal of the inverse information, relative to each squared estimate.
+    variance = {"shape": 6 / np.pi**2, "rate": 1 + beta + 6 * k * k / np.pi**2, "beta": (1 + beta) ** 2 / beta}
+    reach = ndtri((1 + level) / 2) * jnp.sqrt(variance[name] / result._n)
+    estimate = getattr(result.params, name)
+    if log_scale:
+        return estimate * jnp.exp(-reach), estimate * jnp.exp(reach)
+    return estimate * (1 - reach), estimate * (1 + reach)
