@@ -129,8 +129,12 @@ class Model(eqx.Module):
         matrix = self._information(params, data)
         # Cholesky's factor is NaN unless the matrix is positive definite, as it must be.
         half_log_determinant = jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))))
-        assertion = half_log_determinant - jnp.sum(self.log_prior(params)) + lattice_term(len(matrix))
-        return CodelengthParts(assertion, len(matrix) / 2 - jnp.sum(self.log_likelihood(params, data)))
+        assertion = (
+            half_log_determinant - jnp.sum(self.log_prior(params)) + lattice_term(len(matrix))
+        )
+        return CodelengthParts(
+            assertion, len(matrix) / 2 - jnp.sum(self.log_likelihood(params, data))
+        )
 
     def _codelength(self, params: Any, data: Any) -> Array:
         assertion, detail = self._parts(params, data)
@@ -140,7 +144,11 @@ class Model(eqx.Module):
         flat, rebuild = ravel_pytree(start)
         best = dense.minimise(lambda x: self._codelength(rebuild(x), data).astype(x.dtype), flat)
         params = rebuild(best.point)
-        values = (params, self._codelength(params, data), jnp.sum(self.log_likelihood(params, data)))
+        values = (
+            params,
+            self._codelength(params, data),
+            jnp.sum(self.log_likelihood(params, data)),
+        )
         status = first_fault((~best.converged, Status.NOT_CONVERGED))
         return ModelFit(*nan_unless(best.converged, values), best.iterations, status)
 
@@ -152,4 +160,6 @@ def _as_arrays(tree: Any) -> Any:
         leaves = jax.tree.leaves(node) if isinstance(node, list) else [None]
         return all(isinstance(leaf, int | float) for leaf in leaves)
 
-    return jax.tree.map(lambda x: x if isinstance(x, Array) else np.asarray(x), tree, is_leaf=is_numbers)
+    return jax.tree.map(
+        lambda x: x if isinstance(x, Array) else np.asarray(x), tree, is_leaf=is_numbers
+    )

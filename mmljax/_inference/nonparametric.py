@@ -60,7 +60,11 @@ def _product_limit(data: Data) -> KaplanMeier:
     survival = lax.cumprod(1 - failed / jnp.where(failed > 0, at_risk, 1), 0)
     left = at_risk - failed
     variance = jnp.cumsum(failed / jnp.where(left > 0, at_risk * left, jnp.inf), 0)
-    error = survival * jnp.sqrt(jnp.where(variance > 0, variance, 1)) * (variance > 0).astype(time.dtype)
+    error = (
+        survival
+        * jnp.sqrt(jnp.where(variance > 0, variance, 1))
+        * (variance > 0).astype(time.dtype)
+    )
     # Tied rows all show the value after the last of them.
     index = lax.broadcasted_iota(np.int32, time.shape, 0)
     ends = jnp.concatenate([time[1:] != time[:-1], jnp.ones_like(time[:1], bool)])
@@ -85,7 +89,9 @@ def _band(survival: Array, error: Array, level: Array, *, linear: bool) -> tuple
         return jnp.clip(survival - reach, 0, 1), jnp.clip(survival + reach, 0, 1)
     inside = jnp.where(error > 0, survival, 0.5)
     power = jnp.exp(-reach / (inside * jnp.log(inside)))
-    return jnp.where(error > 0, inside**power, survival), jnp.where(error > 0, inside ** (1 / power), survival)
+    return jnp.where(error > 0, inside**power, survival), jnp.where(
+        error > 0, inside ** (1 / power), survival
+    )
 
 
 class HenzeResult(NamedTuple):

@@ -3,11 +3,12 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._model.elementary import log_ratio
 from .._model.family import Family
-from .._model.precision import choice
+from .._model.precision import Numeric, choice, evaluate
 from .._model.sample import Sample
 from .._model.status import Status
 from .estimators import Estimate
@@ -47,7 +48,7 @@ def adjusted_ranks(count: Array, failed: Array) -> tuple[Array, Array]:
     return places - open_places, open_places / (at_risk + 1)
 
 
-def plotting_position(rank: Array, n: Array, positions: str) -> Array:
+def plotting_position(rank: Numeric, n: Numeric, positions: str) -> Numeric:
     offset = _OFFSETS[positions]
     return (rank - offset) / (n + 1 - 2 * offset)
 
@@ -88,3 +89,16 @@ def rank_regression(family: type[Family], sample: Sample, options: RankRegressio
         (highest == -lowest, Status.NO_SPREAD),
     ]
     return Estimate(x_mean - spread * y_mean, jnp.log(spread), faults)
+
+
+def plotting_points(
+    time: np.ndarray, event: np.ndarray, count: np.ndarray, most_per_row: int = 200
+) -> tuple[np.ndarray, np.ndarray]:
+    """The failures of one dataset at their median ranks, for a probability plot."""
+    order = np.lexsort((1 - event, time))
+    time, count, failed = time[order], count[order], (event * count)[order]
+    before, step = evaluate(adjusted_ranks, count, failed)
+    shown = np.minimum(np.ceil(failed), most_per_row).astype(int)
+    row = np.repeat(np.arange(len(time)), shown)
+    unit = (np.arange(len(row)) - (np.cumsum(shown) - shown)[row] + 1) * (failed[row] / shown[row])
+    return time[row], plotting_position(before[row] + unit * step[row], count.sum(), "median")

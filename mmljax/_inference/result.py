@@ -12,7 +12,16 @@ from .._model import objectives
 from .._model.censoring import RandomCensoring
 from .._model.data import Data, broadcast, per_dataset, raise_for_status
 from .._model.family import Family, checked_age
-from .._model.precision import Numeric, Precision, checked, choice, evaluate, is_traced, probability
+from .._model.precision import (
+    Numeric,
+    Precision,
+    as_numeric,
+    checked,
+    choice,
+    evaluate,
+    is_traced,
+    probability,
+)
 from .._model.sample import nan_unless
 from .._model.status import DataError, Status
 from .._model.weibull import Weibull
@@ -249,7 +258,7 @@ class FitResult(eqx.Module):
         # Leading axes that the datasets lack become a list of questions about each dataset.
         batch = shape[len(shape) - len(self._data.batch) :]
         questions = math.prod(shape[: len(shape) - len(batch)])
-        argument = broadcast(argument, shape).reshape(questions, *batch)
+        argument = broadcast(as_numeric(argument, "argument"), shape).reshape(questions, *batch)
         arguments = argument.transpose(*range(1, argument.ndim), 0)
         scheme, known = per_dataset((self._data.scheme, self._shape()), batch, "censoring")
         request = intervals.Request(type(self.params), quantity, method)

@@ -90,21 +90,20 @@ class Selection(eqx.Module):
             return f"Best: {self.best}. The evidence is {self.strength}: {lead}."
         return f"Best: {self.best}, but the data cannot tell the families apart: {lead}."
 
+    def summary(self) -> dict[str, Any]:
+        """The choice and the scores as plain values."""
+        choice = {"best": self.best, "margin": self.margin, "strength": self.strength}
+        scores = tables.plain_values(self.scores)
+        return {"criterion": self.criterion, **tables.plain_values(choice), "scores": scores}
+
     def to_dict(self) -> dict[str, Any]:
-        summary = {"best": self.best, "margin": self.margin, "strength": self.strength}
-        return {
-            "criterion": self.criterion,
-            **tables.plain_values(summary),
-            "scores": tables.plain_values(self.scores),
-            "fits": {name: result.to_dict() for name, result in self.fits.items()},
-        }
+        return self.summary() | {"fits": {name: fit.to_dict() for name, fit in self.fits.items()}}
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row for each dataset."""
-        summary = {"best": self.best, "margin": self.margin, "strength": self.strength}
-        return tables.batch_frame(
-            summary | self.scores | {"status": tables.status_names(self.status)}
-        )
+        values = self.summary()
+        scores = values.pop("scores")
+        return tables.batch_frame(values | scores | {"status": tables.status_names(self.status)})
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -158,20 +157,21 @@ def select(
     names = tuple(law.name for law in laws)
     if len(set(names)) < max(len(names), 2):
         raise ValueError("select needs two or more different families.")
-    if criterion == "si" and isinstance(censoring, RandomCensoring):
+    method = "mml" if criterion == "mml" else "ml"
+    options = {"count": count, "method": method, "prior": prior, "censoring": censoring}
+    fits = [fit(time, event, family=law, solver=solver, **options) for law in laws]
+    return compare(fits, criterion, prior)
+
+
+def compare(fits: Sequence[FitResult], criterion: str, prior: Any) -> Selection:
+    """Score fits of the same data: by MML for the ``"mml"`` criterion, else by ML."""
+    if criterion == "si" and isinstance(fits[0].censoring, RandomCensoring):
         raise ValueError("criterion='si' does not apply to RandomCensoring.")
-    if criterion == "mml" and prior == "yang_xie" and "exponential" in names:
+    if criterion == "mml" and prior == "yang_xie" and len({x.known_shape for x in fits}) > 1:
         raise ValueError(
             "The yang_xie prior is improper, so it cannot weigh the exponential against a "
             "family with a free shape. Use the default prior."
         )
-    method = "mml" if criterion == "mml" else "ml"
-    options = {"count": count, "method": method, "prior": prior, "censoring": censoring}
-    fits = [fit(time, event, family=law, solver=solver, **options) for law in laws]
-    return compare(fits, criterion)
-
-
-def compare(fits: Sequence[FitResult], criterion: str) -> Selection:
     scores = tuple(_score(result, criterion) for result in fits)
     return Selection(scores, tuple(fits), tuple(result.params.name for result in fits), criterion)
 

@@ -1,5 +1,8 @@
 """Plain text tables and data frames."""
 
+import csv
+import io
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -55,3 +58,29 @@ def batch_frame(values: Mapping[str, Any]) -> Any:
     """One row for each dataset, in C order."""
     arrays = np.broadcast_arrays(*map(np.asarray, values.values()))
     return data_frame({name: array.ravel() for name, array in zip(values, arrays, strict=True)})
+
+
+def as_text_cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{value}" if risky or (isinstance(value, str) and value[:1] in ("\t", "\r")) else value
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(as_text_cell, names))
+    writer.writerows([as_text_cell(row.get(name)) for name in names] for row in rows)
+    return text.getvalue()
+
+
+def json_ready(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null and the text "inf"."""
+    if isinstance(value, dict):
+        return {name: json_ready(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(float(value))
+    return value

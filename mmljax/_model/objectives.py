@@ -71,7 +71,7 @@ def codelength(
 
     >>> import mmljax as mml
     >>> print(f"{mml.codelength(mml.Weibull(1.5, 2.0), [0.8, 1.9, 2.4, 3.5]):.4f}")
-    12.4036
+    12.4192
     """
     data = Data.of(time, event, count, censoring)
     return _run(_codelength, params, data, prior, known_shape)

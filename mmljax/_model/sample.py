@@ -60,7 +60,9 @@ class Sample(eqx.Module):
     def in_order(self) -> tuple[Array, Array, Array]:
         """``(time, count, failed)``, sorted by ``order``."""
         order = self.order()
-        time, count, failed = (jnp.take_along_axis(x, order, 0) for x in (self.time, self.count, self.failed))
+        time, count, failed = (
+            jnp.take_along_axis(x, order, 0) for x in (self.time, self.count, self.failed)
+        )
         return time, count, failed
 
     def as_complete(self) -> "Sample":

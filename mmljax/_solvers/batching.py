@@ -173,7 +173,9 @@ def _from_host(
         jax.tree.map(lambda x, out: _copy_rows(x, batch, start, out), (data, each), buffers.inputs)
         inputs = (*buffers.inputs, shared)
         inputs = inputs if device is None else jax.device_put(inputs, device)
-        return jax.tree.map(np.asarray, jax.block_until_ready(program(function, static, cost, *inputs)))
+        return jax.tree.map(
+            np.asarray, jax.block_until_ready(program(function, static, cost, *inputs))
+        )
 
     devices = jax.local_devices() if rows > size else []
     devices = devices if len(devices) > 1 else [None]

@@ -45,7 +45,9 @@ def minimise(
         # The gain guards parameters on a tiny scale; the step guards against a plateau.
         short = jnp.all(jnp.abs(step) < 10 * tolerance * (1 + jnp.abs(point)))
         converged = convex & short & (gain < (10 * tolerance) ** 2)
-        slack = jnp.where(convex & (gain < 10 * tolerance), 10 * tolerance * (1 + jnp.abs(value)), 0)
+        slack = jnp.where(
+            convex & (gain < 10 * tolerance), 10 * tolerance * (1 + jnp.abs(value)), 0
+        )
 
         def rejected(search: tuple) -> Array:
             size, trial = search
@@ -73,6 +75,10 @@ def minimise(
 
     with jax.default_matmul_precision("highest"):
         point, report = lax.custom_root(
-            jax.grad(function), start, lambda f, x: lax.stop_gradient(solve(f, x)), solve_linear, True
+            jax.grad(function),
+            start,
+            lambda f, x: lax.stop_gradient(solve(f, x)),
+            solve_linear,
+            True,
         )
     return DenseMinimum(point, report[0] > 0, report[1].astype(np.int32))

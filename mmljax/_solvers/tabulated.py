@@ -92,7 +92,9 @@ class Tabulated(NamedTuple):
     def from_cdf(cls, cdf: Array, span: Span) -> "Tabulated":
         """From the cdf at ``span.grid``. Such a table has no weights."""
         nodes = span.grid(len(cdf))[0]
-        series = jnp.tensordot(_interpolation(len(cdf)).astype(cdf.dtype), cdf, 1, precision="highest")
+        series = jnp.tensordot(
+            _interpolation(len(cdf)).astype(cdf.dtype), cdf, 1, precision="highest"
+        )
         return cls(span, nodes, jnp.full_like(cdf, jnp.nan), series, jnp.zeros_like(cdf[0]))
 
     def cdf(self, x: Array) -> Array:

@@ -108,7 +108,9 @@ def koziol_green(
     if sampled != (key is not None):
         raise ValueError("method='importance' needs a key or seed, and method='exact' takes none.")
     key = as_key(key) if sampled else None
-    question = _Question(choice(prior, "prior", _POWERS), whole_number(draws, "draws") if sampled else None)
+    question = _Question(
+        choice(prior, "prior", _POWERS), whole_number(draws, "draws") if sampled else None
+    )
     (mean, effective), status = _answer(question, data, key, None)
     raise_for_status(status, data)
     if sampled and not is_traced(effective) and np.any(effective < max(100, draws / 10)):
@@ -152,6 +154,10 @@ def _block(question: _Question, data: Data, index: Array, shared: tuple) -> tupl
     elif question.asks == "interval":
         answer = posterior.interval(question.about, argument)
     else:
-        rows = posterior.atoms() if question.asks == "atoms" else posterior.draw(keys(argument), question.about)
+        rows = (
+            posterior.atoms()
+            if question.asks == "atoms"
+            else posterior.draw(keys(argument), question.about)
+        )
         answer = jax.tree.map(jnp.transpose, rows)
     return nan_unless(status == 0, answer), status

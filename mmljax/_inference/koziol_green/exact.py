@@ -29,7 +29,9 @@ class Posterior(NamedTuple):
         """``log sum time ** shape`` at a row of shapes."""
         shapes = jnp.exp(log_shapes)
         together = max(1, 2**20 // self.times.time.size)
-        relative = lax.map(lambda k: log_power_sum(self.times, k), shapes, batch_size=min(together, len(shapes)))
+        relative = lax.map(
+            lambda k: log_power_sum(self.times, k), shapes, batch_size=min(together, len(shapes))
+        )
         return relative + shapes * jnp.log(self.times.largest)[None]
 
     def log_shape_law(self, order: int, tilt: int = 0) -> Tabulated:
@@ -45,7 +47,9 @@ class Posterior(NamedTuple):
         _, peak = find_minimum(lambda x: -log_density(x), start, (slope < 0) & ~times.tied)
         span = Span.of_log_gamma(jnp.where(peak.converged, peak.point[0], jnp.nan), n)
         together = min(order, max(1, 2**20 // times.time.size))
-        return Tabulated.of(lambda nodes: lax.map(log_density, nodes, batch_size=together), span, order)
+        return Tabulated.of(
+            lambda nodes: lax.map(log_density, nodes, batch_size=together), span, order
+        )
 
     def log_beta_law(self, order: int) -> Tabulated:
         a, b = self.censored, self.failing
@@ -140,7 +144,9 @@ class Posterior(NamedTuple):
         dtype = self.failing.dtype
         uniform = jax.vmap(lambda key: open_uniform(key, (draws,), dtype), out_axes=1)(keys[0])
         margin = 1e-10 if dtype == jnp.float64 else 1e-6
-        log_shapes = jax.vmap(self.log_shape_law(64).quantile)(jnp.clip(uniform, margin, 1 - margin))
+        log_shapes = jax.vmap(self.log_shape_law(64).quantile)(
+            jnp.clip(uniform, margin, 1 - margin)
+        )
         return self.draw_given(keys[1], log_shapes, self.log_sum(log_shapes))
 
     def draw_given(self, keys: Array, log_shapes: Array, log_sums: Array) -> KoziolGreenParams:
@@ -149,7 +155,9 @@ class Posterior(NamedTuple):
         return self.assemble(log_shapes, log_sums, censored - failing, gamma)
 
     @staticmethod
-    def assemble(log_shape: Array, log_sum: Array, log_beta: Array, log_gamma: Array) -> KoziolGreenParams:
+    def assemble(
+        log_shape: Array, log_sum: Array, log_beta: Array, log_gamma: Array
+    ) -> KoziolGreenParams:
         log_rate = log_gamma - log_sum - softplus(log_beta)
         return KoziolGreenParams(jnp.exp(log_shape), jnp.exp(log_rate), jnp.exp(log_beta))
 

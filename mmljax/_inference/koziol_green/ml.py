@@ -40,7 +40,9 @@ class KoziolGreenFit(eqx.Module):
     def fisher_information(self) -> Numeric:
         return evaluate(_information, self)
 
-    def interval(self, name: str, level: float = 0.95, *, log_scale: bool = True) -> tuple[Numeric, Numeric]:
+    def interval(
+        self, name: str, level: float = 0.95, *, log_scale: bool = True
+    ) -> tuple[Numeric, Numeric]:
         """The Wald interval. ``log_scale=False`` is the paper's, which can reach below 0."""
         choice(name, "parameter", KoziolGreenParams._fields)
         return evaluate(_wald, self, probability(level, "level"), name=name, log_scale=log_scale)
@@ -87,10 +89,16 @@ def _information(result: KoziolGreenFit) -> Array:
     return result._n[..., None, None] * matrix
 
 
-def _wald(result: KoziolGreenFit, level: Array, *, name: str, log_scale: bool) -> tuple[Array, Array]:
+def _wald(
+    result: KoziolGreenFit, level: Array, *, name: str, log_scale: bool
+) -> tuple[Array, Array]:
     beta, k = result.params.beta, _coupling(result)
     # The diagonal of the inverse information, relative to each squared estimate.
-    variance = {"shape": 6 / np.pi**2, "rate": 1 + beta + 6 * k * k / np.pi**2, "beta": (1 + beta) ** 2 / beta}
+    variance = {
+        "shape": 6 / np.pi**2,
+        "rate": 1 + beta + 6 * k * k / np.pi**2,
+        "beta": (1 + beta) ** 2 / beta,
+    }
     reach = ndtri((1 + level) / 2) * jnp.sqrt(variance[name] / result._n)
     estimate = getattr(result.params, name)
     if log_scale:

@@ -49,7 +49,9 @@ class Observations(NamedTuple):
             reached = jnp.cumsum(full.mass[sample.order()])
             levels = (np.arange(_CENSORING_ATOMS, dtype=x.dtype) + 0.5) / _CENSORING_ATOMS
             atoms = x[jnp.searchsorted(reached, levels * reached[-1])]
-            law = CensoringLaw(atoms, jnp.full_like(atoms, reached[-1] / len(atoms)), full.uncensored)
+            law = CensoringLaw(
+                atoms, jnp.full_like(atoms, reached[-1] / len(atoms)), full.uncensored
+            )
         return cls(
             x,
             failed,
@@ -130,4 +132,6 @@ class Mixture(NamedTuple):
         held = data.failed[None] * jnp.exp(joint - logsumexp(joint, 0, keepdims=True))
         group = jnp.cumsum(jnp.diff(data.x, prepend=data.x[:1]) > 0, dtype=np.int32)
         commonest = jnp.max(jax.ops.segment_sum(held.T, group, len(group)), 0)
-        return (self.size == 1) | jnp.all((jnp.sum(held, 1) - commonest >= _LEAST_SUPPORT) | ~self.used)
+        return (self.size == 1) | jnp.all(
+            (jnp.sum(held, 1) - commonest >= _LEAST_SUPPORT) | ~self.used
+        )

@@ -11,7 +11,15 @@ from jax import Array, lax
 from ..._model.data import Data, raise_for_status
 from ..._model.families import as_family
 from ..._model.family import Family
-from ..._model.precision import Numeric, Precision, as_numeric, choice, evaluate, is_traced, whole_number
+from ..._model.precision import (
+    Numeric,
+    Precision,
+    as_numeric,
+    choice,
+    evaluate,
+    is_traced,
+    whole_number,
+)
 from ..._model.sample import benign_unless, nan_unless
 from ..._model.status import Status, unless_failed
 from ..._model.weibull import Exponential
@@ -51,13 +59,17 @@ class MixtureResult(eqx.Module):
         return self._mixed("log_prob", time)
 
     def _mixed(self, method: str, time: Numeric) -> Numeric:
-        return evaluate(_mixed, self.weights, self.components, as_numeric(time, "time"), method=method)
+        return evaluate(
+            _mixed, self.weights, self.components, as_numeric(time, "time"), method=method
+        )
 
     def __repr__(self) -> str:
         if is_traced(self):
             return f"MixtureResult({self.components.name}, traced)"
         if np.ndim(self.status) or not self.ok:
-            return f"{self.components.name} mixtures, datasets: {tables.status_summary(self.status)}"
+            return (
+                f"{self.components.name} mixtures, datasets: {tables.status_summary(self.status)}"
+            )
         columns = {"weight": self.weights} | self.components.to_dict()
         rows = [[k + 1, *(float(x[k]) for x in columns.values())] for k in range(self.n_components)]
         table = tables.text_table([["component", *columns], *rows])
@@ -122,7 +134,9 @@ def _block(plan: Plan, data: Data, each: None, shared: None) -> MixtureResult:
 def _fit_one(plan: Plan, data: Data) -> Any:
     sample = data.screen()
     status = unless_failed(
-        sample.status, (sample.failures <= 1, Status.TOO_FEW_FAILURES), (sample.tied, Status.NO_SPREAD)
+        sample.status,
+        (sample.failures <= 1, Status.TOO_FEW_FAILURES),
+        (sample.tied, Status.NO_SPREAD),
     )
     observations = Observations.of(benign_unless(status == 0, data).screen())
     sizes = jnp.arange(1, plan.max_components + 1, dtype=np.int32)
@@ -138,5 +152,13 @@ def _fit_one(plan: Plan, data: Data) -> Any:
         observations.half_range * jnp.exp(log_spread),
     )
     weights = jnp.where(mixture.used, jnp.exp(mixture.log_weights[order]), 0)
-    values = (weights, nan_unless(mixture.used, components), best.score, candidates.score, best.log_likelihood)
-    return MixtureResult(jnp.where(status == 0, mixture.size, 0), *nan_unless(status == 0, values), status)
+    values = (
+        weights,
+        nan_unless(mixture.used, components),
+        best.score,
+        candidates.score,
+        best.log_likelihood,
+    )
+    return MixtureResult(
+        jnp.where(status == 0, mixture.size, 0), *nan_unless(status == 0, values), status
+    )

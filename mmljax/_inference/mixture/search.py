@@ -78,16 +78,25 @@ def _by_scoring(plan: Plan, data: Observations, size: Array, start: Array) -> tu
         moves /= jnp.maximum(1, jnp.max(jnp.abs(moves), 0, keepdims=True))
         better = (trial_value < value) & jnp.all(jnp.isfinite(moves))
         onward = (trial, trial_value, moves.at[1].multiply(spread), jnp.minimum(1.3 * length, 2))
-        return jax.tree.map(lambda x, y: jnp.where(better, x, y), onward, (point, value, step, length / 3))
+        return jax.tree.map(
+            lambda x, y: jnp.where(better, x, y), onward, (point, value, step, length / 3)
+        )
 
-    state = (start, jnp.asarray(jnp.inf, start.dtype), jnp.zeros_like(start), jnp.asarray(0.7, start.dtype))
+    state = (
+        start,
+        jnp.asarray(jnp.inf, start.dtype),
+        jnp.zeros_like(start),
+        jnp.asarray(0.7, start.dtype),
+    )
     point, value, _, _ = lax.fori_loop(0, _SCORING_STEPS, advance, state)
     return point, jnp.where(Mixture(plan.family, point, size).admissible(data), value, jnp.inf)
 
 
 def best_of_size(plan: Plan, data: Observations, size: Array) -> Candidate:
     fixed = lax.stop_gradient(data)
-    points, values = jax.vmap(lambda x: _by_scoring(plan, fixed, size, x))(_starts(plan, fixed, size))
+    points, values = jax.vmap(lambda x: _by_scoring(plan, fixed, size, x))(
+        _starts(plan, fixed, size)
+    )
     start = points[jnp.argmin(values)]
     # The first logit and the unused components do not matter, so they are pinned.
     idle = jnp.broadcast_to(~Mixture(plan.family, start, size).used, start.shape).at[0, 0].set(True)
@@ -101,4 +110,6 @@ def best_of_size(plan: Plan, data: Observations, size: Array) -> Candidate:
     score = _score(plan, data, size, mixture.point) - data.log_jacobian
     valid = jnp.isfinite(jnp.min(values)) & mixture.admissible(fixed) & jnp.isfinite(score)
     log_likelihood = mixture.log_likelihood(data) + data.log_jacobian
-    return Candidate(mixture.point, jnp.where(valid, score, jnp.inf), log_likelihood, best.converged)
+    return Candidate(
+        mixture.point, jnp.where(valid, score, jnp.inf), log_likelihood, best.converged
+    )

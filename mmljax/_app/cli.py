@@ -1,0 +1,171 @@
+"""The ``mmljax`` command."""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from .. import __version__
+from .._inference.intervals import INTERVAL_METHODS
+from .._inference.methods import METHODS, SOLVERS
+from .._inference.select import CRITERIA
+from .._model.datasets import DATASETS
+from .._model.families import FAMILIES
+from .._model.priors import PRIORS
+from .._studies.published.catalogue import EXPERIMENTS, reproduce
+from .fit_command import in_flags, run_fit
+from .report import printable
+
+_CACHE_BYTES = 256 * 2**20
+
+
+def _add_file_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE", help="CSV, TSV or xlsx; - for standard input"
+    )
+    parser.add_argument("--example", choices=DATASETS, help="fit a bundled dataset instead")
+    add = parser.add_argument_group("columns, by name or by number from 1").add_argument
+    add("--time", metavar="COL", help="times; a trailing + marks a survivor")
+    add("--event", metavar="COL", help="1, true, yes or F for a failure")
+    add("--censored", metavar="COL", help="1, true or yes for a survivor")
+    add("--count", metavar="COL", help="the units that each row stands for")
+    add("--group", metavar="COL", help="fit each group, and print CSV")
+    add("--ignore", metavar="COL", action="append", default=[], help="a column to leave out")
+    add("--failure", metavar="VALUE", action="append", default=[], help="a failure's code")
+    add("--survivor", metavar="VALUE", action="append", default=[], help="a survivor's code")
+    add = parser.add_argument_group("the file's form, where it is ambiguous").add_argument
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--delimiter", help="one character, or tab, space or none")
+    add("--encoding", help="for example cp1252")
+    add("--sheet", help="the workbook's sheet")
+    add("--skip", type=int, default=0, metavar="LINES", help="lines above the table")
+
+
+def _add_model_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--family",
+        action="append",
+        choices=FAMILIES,
+        help="repeat for more; default: weibull and lognormal",
+    )
+    add("--method", choices=METHODS, default="mml")
+    add("--prior", choices=PRIORS, help="default: invariant")
+    add("--time-unit", type=float, help="the life you expect, roughly; selects half_cauchy")
+    add("--censoring", choices=("auto", "type1", "type2", "random"), default="auto")
+    add("--censoring-time", type=float, metavar="TIME", help="the end of a type I test")
+    add("--shape", type=float, help="a known Weibull shape")
+    add(
+        "--criterion",
+        choices=CRITERIA,
+        help="for choosing the family; default: mml, or bic after ml",
+    )
+    add("--regress-on", choices=("x", "y"), help="for rank_regression; default: x")
+    add("--positions", choices=("median", "hazen"), help="for rank_regression; default: median")
+    add("--solver", choices=SOLVERS, default="newton")
+    add("--start", type=float, help="the first shape, for sip and newton_raphson")
+    add("--tolerance", type=float, help="the last change in shape, for sip and newton_raphson")
+
+
+def _add_report_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the report").add_argument
+    add(
+        "--intervals",
+        nargs="?",
+        const="conditional",
+        choices=INTERVAL_METHODS,
+        help="add confidence bounds; default: conditional",
+    )
+    add("--level", type=float, help="their confidence; default: 0.95")
+    add("--side", choices=("two-sided", "lower", "upper"))
+    add("--b-life", type=float, action="append", metavar="PERCENT", help="default: 10")
+    add(
+        "--at",
+        type=float,
+        action="append",
+        default=[],
+        metavar="AGE",
+        help="add survival and remaining life",
+    )
+    add("--json", action="store_true", help="print JSON")
+    add("--plot", metavar="OUT.png", help="save probability, survival and hazard plots")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mmljax", description="Fit lifetime data by minimum message length."
+    )
+    parser.add_argument("--version", action="version", version=f"mmljax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    fit = commands.add_parser(
+        "fit", help="fit a file of lifetimes", usage="mmljax fit FILE [options]", allow_abbrev=False
+    )
+    fit.set_defaults(run=run_fit)
+    _add_file_flags(fit)
+    _add_model_flags(fit)
+    _add_report_flags(fit)
+    again = commands.add_parser(
+        "reproduce", help="rerun a published experiment", allow_abbrev=False
+    )
+    again.set_defaults(run=_run_reproduce)
+    again.add_argument("name", choices=EXPERIMENTS, metavar="NAME", help=", ".join(EXPERIMENTS))
+    again.add_argument("--replicates", type=float, metavar="N", help="default: the paper's number")
+    again.add_argument("--seed", type=int, default=0)
+    again.add_argument(
+        "--csv", metavar="OUT", help="also write our figures and their standard errors"
+    )
+    return parser
+
+
+def _run_reproduce(arguments: argparse.Namespace) -> None:
+    if arguments.csv and not Path(arguments.csv).parent.is_dir():
+        raise ValueError(f"The folder of {arguments.csv} does not exist.")
+    result = reproduce(arguments.name, arguments.replicates, arguments.seed)
+    if arguments.csv:
+        Path(arguments.csv).write_text(result.to_csv(), encoding="utf-8", newline="")
+    print(result)
+
+
+def _keep_compiled_programs() -> None:
+    """Later runs skip compilation. This is the command's own process, not a user's."""
+    if os.environ.get("MMLJAX_NO_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return
+    # Without a writable home there is no cache, and nothing else changes.
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mmljax"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        files = list(folder.glob("*-cache"))
+        if sum(file.stat().st_size for file in files) > _CACHE_BYTES:
+            for file in files:
+                file.unlink()
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if argv is None:
+        _keep_compiled_programs()
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        arguments.run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (ValueError, ImportError, OSError, MemoryError) as error:
+        message = str(error) or "There is not enough memory."
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}."
+        print(f"mmljax: {printable(in_flags(message))}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,114 @@
+"""``mmljax fit``."""
+
+import argparse
+import dataclasses
+import json
+import re
+import sys
+
+import numpy as np
+
+from .._inference import tables
+from .._inference.groups import buckets
+from .._model.datasets import dataset_path
+from .._model.status import DataError
+from . import plots, report
+from .analysis import Analysis, analyse
+from .reading.lifetimes import Lifetimes, read_lifetimes
+from .reading.options import ReadOptions
+
+# The library's advice names Python arguments; these are the flags that do the same.
+_AS_FLAGS = {
+    r"HalfCauchyPrior\(time_unit=\.\.\.\)": "--time-unit",
+    r"a known shape": "a known --shape",
+    r"(use )method='profile'": r"\1--intervals profile",
+    r"\b(method|solver|censoring|family|criterion)='(\w+)'": r"--\1 \2",
+    r"leave the row out with count=0": "remove the row",
+    r", with event=0": ", as a survivor",
+}
+
+
+def in_flags(message: str) -> str:
+    for pattern, flag in _AS_FLAGS.items():
+        message = re.sub(pattern, flag, message)
+    return message
+
+
+def run_fit(arguments: argparse.Namespace) -> None:
+    if (arguments.file is None) == (arguments.example is None):
+        raise ValueError("Give a FILE, - for standard input, or --example genfan.")
+    if arguments.intervals is None and (arguments.level is not None or arguments.side is not None):
+        arguments.intervals = "conditional"
+    arguments.level = 0.95 if arguments.level is None else arguments.level
+    arguments.side = arguments.side or "two-sided"
+    if arguments.plot and arguments.group:
+        raise ValueError("--plot draws one dataset, so it does not go with --group.")
+    options = ReadOptions(
+        **{x.name: getattr(arguments, x.name) for x in dataclasses.fields(ReadOptions)}
+    )
+    data = read_lifetimes(arguments.file or str(dataset_path(arguments.example)), options)
+    if data.group is None:
+        _fit_one(data, arguments)
+    else:
+        _fit_groups(data, data.group, arguments)
+
+
+def _print_json(content: dict) -> None:
+    print(json.dumps(tables.json_ready(content), indent=None if "groups" in content else 2))
+
+
+def _fit_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
+    try:
+        analysis = analyse(arguments, data.time, data.event, data.count)
+    except DataError as error:
+        if error.row is None:
+            raise ValueError(f"{error}\n{report.reading_lines(data)}") from None
+        raise ValueError(
+            str(error).replace(f"Row {error.row}", f"Line {data.lines[error.row]}", 1)
+        ) from None
+    if arguments.json:
+        _print_json(report.as_dict(data, analysis, arguments))
+    else:
+        print(report.as_text(data, analysis, arguments))
+    if arguments.plot:
+        _save_plot(analysis, data.columns["time"], arguments)
+
+
+def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespace) -> None:
+    members, parts = [], []
+    for bucket in buckets(group, data.time, data.event, data.count):
+        members.append(bucket.groups)
+        parts.append(report.group_columns(analyse(arguments, *bucket[1:])))
+    order = np.argsort(np.concatenate(members))
+    columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+    rows = report.group_rows(data, columns)
+    if arguments.json:
+        _print_json(report.header(data, arguments) | {"groups": rows})
+    else:
+        sys.stdout.write(tables.csv_text(rows))
+    print(
+        report.reading_lines(data),
+        in_flags(report.group_summary(columns["status"])),
+        sep="\n",
+        file=sys.stderr,
+    )
+
+
+def _save_plot(analysis: Analysis, time_label: str, arguments: argparse.Namespace) -> None:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("--plot needs matplotlib: install mmljax's 'plot' extra.") from None
+    figure = Figure(figsize=(5 * len(analysis.fits) + 1, 8), layout="constrained")
+    papers, curves = figure.subfigures(2, 1)
+    paper_axes = papers.subplots(1, len(analysis.fits), squeeze=False)[0]
+    survival, hazard = curves.subplots(1, 2)
+    for place, (result, ax) in enumerate(zip(analysis.fits.values(), paper_axes, strict=True)):
+        # One colour for a family in every panel.
+        ax.set_prop_cycle(color=[f"C{place}"])
+        plots.plot_probability(result, ax, level=arguments.level)
+        plots.plot_survival(result, survival, level=None)
+        plots.plot_hazard(result, hazard)
+    for ax in (*paper_axes, survival, hazard):
+        ax.set_xlabel(report.printable(time_label), parse_math=False)
+    figure.savefig(arguments.plot, dpi=120)

@@ -1,0 +1,171 @@
+"""Plots of one fit. Each draws on the Axes it is given, or on a new one, and returns it."""
+
+from typing import Any
+
+import numpy as np
+
+from .._inference.nonparametric import kaplan_meier
+from .._inference.rank_regression import plotting_points
+from .._inference.result import FitResult
+from .._model.family import Family
+from .._model.objectives import codelength
+from .._model.precision import evaluate
+from .._model.status import DataError
+from .._model.weibull import Weibull
+
+_PERCENTS = (1e-4, 0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9)
+_CURVE_POINTS = 60
+
+
+def _axes(result: FitResult, ax: Any) -> Any:
+    if not isinstance(result, FitResult) or np.ndim(result.status):
+        raise ValueError("A plot needs the result of fit on one dataset.")
+    if not result.ok:
+        raise ValueError("This fit has no estimate to plot.")
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install mmljax's 'plot' extra.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _rows(result: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Time, event and count, without padding."""
+    time, event, count = (
+        np.ones(result._data.time.shape) if x is None else np.asarray(x, float)
+        for x in result._data[:3]
+    )
+    return time[count > 0], event[count > 0], count[count > 0]
+
+
+def _band(result: FitResult, times: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    _, event, count = _rows(result)
+    method = "conditional" if result.known_shape or event @ count > 1 else "profile"
+    lower, upper = result.survival_interval(times, level, method=method)
+    return np.asarray(lower, float), np.asarray(upper, float)
+
+
+def _label(result: FitResult) -> str:
+    return f"{result.params.name} ({result.method})"
+
+
+def _on_paper(family: type[Family], p: Any) -> np.ndarray:
+    return evaluate(family.standard_quantile, np.clip(p, 1e-15, 1 - 1e-15))
+
+
+def plot_probability(result: FitResult, ax: Any = None, *, level: float | None = 0.95) -> Any:
+    """The failures at their median ranks, and the fit with its pointwise band.
+
+    The paper is the fitted family's, on which its distributions are straight lines.
+    """
+    ax = _axes(result, ax)
+    family, (time, event, count) = type(result.params), _rows(result)
+    failures, positions = plotting_points(time, event, count)
+    times = np.geomspace(failures.min() / 1.5, time.max() * 1.5, _CURVE_POINTS)
+    points, line = (
+        _on_paper(family, positions),
+        _on_paper(family, np.asarray(result.params.cdf(times), float)),
+    )
+    (drawn,) = ax.plot(times, line, label=_label(result))
+    if level is not None:
+        ends = (_on_paper(family, 1 - end) for end in _band(result, times, level))
+        ax.fill_between(
+            times, *ends, color=drawn.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% band"
+        )
+    ax.plot(failures, points, "o", color="black", markersize=4, label="failures")
+    low = points.min() - 0.7
+    high = max(points.max(), min(line[-1], _on_paper(family, 0.99))) + 0.4
+    ticks: dict[float, str] = {}
+    for percent, place in zip(_PERCENTS, _on_paper(family, np.array(_PERCENTS) / 100), strict=True):
+        if place - max(ticks, default=-np.inf) > (high - low) / 18:
+            ticks[place] = f"{percent:g}"
+    ax.set_yticks(list(ticks), list(ticks.values()))
+    ax.set(xscale="log", xlim=times[[0, -1]], ylim=(low, high), xlabel="time")
+    ax.set_ylabel(f"percent failed ({result.params.name} paper)")
+    ax.grid(which="both", alpha=0.3)
+    ax.legend(loc="upper left")
+    return ax
+
+
+def plot_survival(result: FitResult, ax: Any = None, *, level: float | None = 0.95) -> Any:
+    """The fitted survival curve and its band, against the Kaplan-Meier estimate."""
+    ax = _axes(result, ax)
+    time, event, count = _rows(result)
+    times = time.max() * 1.05 * np.linspace(0, 1, 2 * _CURVE_POINTS) ** 1.5
+    (drawn,) = ax.plot(times, result.params.survival(times), label=_label(result))
+    if level is not None:
+        ax.fill_between(
+            times, *_band(result, times, level), color=drawn.get_color(), alpha=0.2, lw=0
+        )
+    if "Kaplan-Meier" not in ax.get_legend_handles_labels()[1]:
+        curve, censored = kaplan_meier(time, event, count=count), time[event == 0]
+        ax.step(
+            [0, *curve.time],
+            [1, *curve.survival],
+            where="post",
+            color="black",
+            lw=1,
+            label="Kaplan-Meier",
+        )
+        if len(censored):
+            ax.plot(censored, curve.at(censored), "|", color="black", label="survivors")
+    ax.set(xlabel="time", ylabel="probability of survival", xlim=(0, times[-1]))
+    ax.legend(loc="lower left" if result.params.survival(times[-1]) > 0.15 else "upper right")
+    return ax
+
+
+def plot_hazard(result: FitResult, ax: Any = None) -> Any:
+    """The fitted failure rate over the times observed."""
+    ax = _axes(result, ax)
+    times = _rows(result)[0].max() * 1.05 * np.linspace(0.005, 1, 4 * _CURVE_POINTS)
+    ax.plot(times, result.params.hazard(times), label=_label(result))
+    highest = max(np.max(line.get_ydata()) for line in ax.get_lines())
+    ax.set(
+        xlabel="time",
+        ylabel="hazard (failures per unit time)",
+        xlim=(0, times[-1]),
+        ylim=(0, 1.08 * highest),
+    )
+    ax.legend(loc="lower right")
+    return ax
+
+
+def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invariant") -> Any:
+    """Contours of the codelength, in nats above the fit's. Pass the ``prior`` of the fit."""
+    ax = _axes(result, ax)
+    if result.known_shape:
+        raise ValueError("Codelength contours need two free parameters.")
+    family, (time, event, count) = type(result.params), _rows(result)
+    centre = np.asarray(result.params.to_unconstrained(), float)
+    event_or_none = None if result._data.event is None else event
+
+    def above(points: np.ndarray) -> np.ndarray:
+        params = family.from_unconstrained(points[..., None, :])
+        options = {"count": count, "prior": prior, "censoring": result.censoring}
+        return codelength(params, time, event_or_none, **options) - float(result.codelength)
+
+    if abs(above(centre[None])[0]) > 1e-3 * (1 + abs(float(result.codelength))):
+        raise DataError("This fit used another prior. Pass the same one as prior=.")
+    # Widen the window until it holds the 4-nat contour, but for a far tail.
+    steps = np.linspace(0, 1, 61)
+    reach = np.array([[float(result.params.spread), 1.0]] * 2) * 2 / np.sqrt(event @ count)
+    for _ in range(7):
+        axes = centre - reach[0] + steps[:, None] * reach.sum(0)
+        grid = np.stack(np.meshgrid(*axes.T), -1)
+        excess = np.stack([above(row) for row in grid])
+        edges = np.array([[excess[:, i].min(), excess[i].min()] for i in (0, -1)])
+        if edges.min() > 4:
+            break
+        reach = np.where(edges > 4, reach, 1.4 * reach)
+    values, fitted = family.from_unconstrained(grid).to_dict(), result.params.to_dict()
+    x, y = ("scale", "shape") if issubclass(family, Weibull) else values
+    contours = ax.contour(
+        values[x], values[y], excess, levels=[0.5, 1, 2, 3, 4], cmap="viridis", vmax=5
+    )
+    ax.set(xlabel=x, ylabel=y, xscale="log" if x == "scale" else "linear")
+    ax.clabel(contours, fmt="%g", fontsize="small")
+    ax.plot(fitted[x], fitted[y], "k+", markersize=10, label=_label(result))
+    ax.legend(title="contours: extra nats", loc="best")
+    return ax

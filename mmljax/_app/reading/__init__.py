@@ -1,0 +1,1 @@
+"""Lifetime data from files, as people save them."""

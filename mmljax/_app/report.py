@@ -1,0 +1,109 @@
+"""What ``mmljax fit`` prints."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from .._inference import tables
+from .._model.status import Status
+from .analysis import Analysis
+from .reading.lifetimes import Lifetimes
+
+FORMAT = {"format": "mmljax-fit", "format_version": 1}
+
+
+def printable(text: str) -> str:
+    """Users' text, with no control characters for a terminal to act on."""
+    return "".join(x if x.isprintable() or x == "\n" else repr(x)[1:-1] for x in text)
+
+
+def reading_lines(data: Lifetimes) -> str:
+    summary = data.summary()
+    columns = ", ".join(f"{role} = {name}" for role, name in data.columns.items())
+    counts = "{rows:,} rows: {failures:,} failures and {survivors:,} survivors".format(**summary)
+    return printable("\n".join([f"Read {counts}.", f"Columns: {columns}.", *data.notes]))
+
+
+def as_text(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) -> str:
+    parts = [reading_lines(data)]
+    bounds = ["lower", "upper"] if arguments.intervals else []
+    for family, result in analysis.fits.items():
+        rows: list[list[Any]] = [[f"{family} ({result.method})", "estimate", *bounds]]
+        rows += [[f"  {name}", *map(float, x)] for name, x in analysis.estimates[family].items()]
+        totals = {"log likelihood": result.log_likelihood, "codelength (nats)": result.codelength}
+        if arguments.censoring == "random":
+            totals = {"failing fraction": result.censoring.fraction} | totals
+        rows += [[f"  {name}", float(x), *[None] * len(bounds)] for name, x in totals.items()]
+        parts.append(tables.text_table(rows))
+    closing = [] if analysis.selection is None else [analysis.selection.verdict()]
+    if arguments.intervals:
+        side = arguments.side if arguments.side == "two-sided" else f"one-sided {arguments.side}"
+        closing.append(
+            f"Bounds: {100 * arguments.level:g}% {side}, by the {arguments.intervals} method."
+        )
+    else:
+        closing.append("Add --intervals for confidence bounds.")
+    return "\n\n".join([*parts, "\n".join(closing)])
+
+
+def as_dict(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) -> dict[str, Any]:
+    fits = {}
+    for family, result in analysis.fits.items():
+        estimates = {
+            name: dict(zip(("estimate", "lower", "upper"), map(float, values), strict=False))
+            for name, values in analysis.estimates[family].items()
+        }
+        fits[family] = result.to_dict() | {"estimates": estimates}
+    choice = (
+        {"best": next(iter(fits))} if analysis.selection is None else analysis.selection.summary()
+    )
+    return header(data, arguments) | {"fits": fits} | choice
+
+
+def header(data: Lifetimes, arguments: argparse.Namespace) -> dict[str, Any]:
+    intervals = {"method": arguments.intervals, "level": arguments.level, "side": arguments.side}
+    return FORMAT | {
+        "data": data.summary(),
+        "intervals": intervals if arguments.intervals else None,
+    }
+
+
+def group_columns(analysis: Analysis) -> dict[str, np.ndarray]:
+    """One value for each group of a bucket, under each heading."""
+    selection = analysis.selection
+    results = [*analysis.fits.values(), *([] if selection is None else [selection])]
+    columns: dict[str, Any] = {"status": np.max([result.status for result in results], 0)}
+    if selection is not None:
+        columns |= {
+            "best": selection.best,
+            "margin": selection.margin,
+            "strength": selection.strength,
+        }
+    for family, result in analysis.fits.items():
+        for name, values in analysis.estimates[family].items():
+            for suffix, value in zip(("", "_lower", "_upper"), values, strict=False):
+                columns[f"{family}_{name.replace(' ', '_')}{suffix}"] = value
+        columns[f"{family}_log_likelihood"] = result.log_likelihood
+        columns[f"{family}_codelength"] = result.codelength
+    return {name: np.broadcast_to(x, columns["status"].shape) for name, x in columns.items()}
+
+
+def group_rows(data: Lifetimes, columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    assert data.group is not None
+    failures, units = (np.bincount(data.group, x).astype(int) for x in (data.failed, data.count))
+    counts = {"failures": failures, "survivors": units - failures}
+    listed = {"group": data.group_names} | {
+        name: np.where(x != x, None, x).tolist()  # type: ignore[call-overload]
+        for name, x in (
+            counts | columns | {"status": tables.status_names(columns["status"])}
+        ).items()
+    }
+    return [dict(zip(listed, row, strict=True)) for row in zip(*listed.values(), strict=True)]
+
+
+def group_summary(status: np.ndarray) -> str:
+    advice = [
+        f"{Status(code).name.lower()}: {Status(code).advice}" for code in np.unique(status) if code
+    ]
+    return "\n".join([f"Groups: {tables.status_summary(status)}.", *advice])

@@ -1,0 +1,131 @@
+"""A study's progress, and its file."""
+
+import dataclasses
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .kernel import Label, Tally
+
+FORMAT = "mmljax-checkpoint"
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass
+class Progress:
+    """For each cell, how many replicates are done, counted from the first, and their tally."""
+
+    cells: list[tuple[int, Tally | None]]
+
+    def add(self, cell: int, stop: int, tally: Tally) -> None:
+        # One assignment, so that an interrupt cannot part a tally from its count.
+        before = self.cells[cell][1]
+        self.cells[cell] = (stop, tally if before is None else before + tally)
+
+
+@dataclasses.dataclass
+class Checkpoint:
+    """``study`` describes the settings. ``probes`` are results on each cell's first few
+    replicates, which also reveal a change inside a user's function."""
+
+    path: Path
+    study: dict[str, Any]
+    probes: list[Tally]
+
+    def load(self) -> Progress:
+        stored = read_checkpoint(self.path, self.study)
+        if stored is None:
+            return Progress([(0, None)] * len(self.probes))
+        try:
+            probes = [_tally(cell["probe"]) for cell in stored["cells"]]
+            cells = [
+                (int(cell["done"]), cell["tally"] and _tally(cell["tally"]))
+                for cell in stored["cells"]
+            ]
+        except (KeyError, TypeError, ValueError):
+            raise _refusal(self.path, "is damaged") from None
+        tolerance = 1e-7 if self.study["dtype"] == "float64" else 1e-3
+        if len(probes) != len(self.probes) or not all(
+            _agree(old, new, tolerance) for old, new in zip(probes, self.probes, strict=True)
+        ):
+            raise _refusal(
+                self.path, "is from a different study: its estimators gave other results"
+            )
+        return Progress(cells)
+
+    def save(self, progress: Progress) -> None:
+        cells = [
+            {"done": done, "tally": tally and _plain(tally), "probe": _plain(probe)}
+            for (done, tally), probe in zip(progress.cells, self.probes, strict=True)
+        ]
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, "study": self.study}
+        write_atomically(self.path, json.dumps(content | {"cells": cells}))
+
+
+def read_checkpoint(path: Path, study: dict[str, Any]) -> dict[str, Any] | None:
+    """The file's content if it belongs to ``study``; ``None`` if there is no file."""
+    if not path.parent.is_dir():
+        raise ValueError(f"The folder for the checkpoint, {path.parent}, does not exist.")
+    if not path.exists():
+        return None
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+    except ValueError:
+        stored = None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise _refusal(path, "is not an mmljax checkpoint, or is damaged")
+    if stored.get("format_version") != FORMAT_VERSION:
+        version = stored.get("format_version")
+        raise _refusal(
+            path, f"has format version {version}, and this mmljax reads {FORMAT_VERSION}"
+        )
+    theirs = stored.get("study") or {}
+    changed = [name for name, value in study.items() if theirs.get(name) != value]
+    if changed:
+        raise _refusal(path, f"is from a different study: it differs in {', '.join(changed)}")
+    return stored
+
+
+def _refusal(path: Path, reason: str) -> ValueError:
+    return ValueError(f"{path} {reason}. It was left untouched; give this study another path.")
+
+
+def _plain(tally: Tally) -> dict[str, Any]:
+    # As text, because JSON has no infinity.
+    sums = [[repr(x) for x in row] for row in tally.sums.tolist()]
+    return {"labels": tally.labels, "sums": sums, "kept": int(tally.kept)}
+
+
+def _tally(stored: dict[str, Any]) -> Tally:
+    labels = tuple(Label(*label) for label in stored["labels"])
+    sums = np.array(stored["sums"], float).reshape(len(labels), -1)
+    return Tally(sums, np.float64(stored["kept"]), labels)
+
+
+def _agree(old: Tally, new: Tally, tolerance: float) -> bool:
+    if old.labels != new.labels or old.kept != new.kept or old.sums.shape != new.sums.shape:
+        return False
+    # Step counts may differ between machines that agree on the estimates.
+    rows = [label.metric != "steps" for label in old.labels]
+    before, after = old.sums[rows, :3], new.sums[rows, :3]
+    size = np.nan_to_num(np.sqrt(before[:, :1] * before[:, 2:]), posinf=0)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(before - after) <= tolerance * (np.abs(before) + size * [0, 1, 0]) + 1e-12
+    return bool(np.all(close | (before == after) | (np.isnan(before) & np.isnan(after))))
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """A reader, or a crash, sees the old file or the new one and never a part."""
+    handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.", suffix=".tmp")
+    try:
+        with os.fdopen(handle, "w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)

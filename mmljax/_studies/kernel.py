@@ -1,0 +1,152 @@
+"""Drawing, fitting and reducing a run of replicates, in one compiled loop."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.censoring import TypeI, TypeII
+from .._model.family import Family
+from .._solvers.batching import block_rows
+from .._solvers.execution import compile_with
+from .counter_rng import uniform_at
+from .measures import Draws, apply_function, measure
+from .simulate import draw, end_of_test
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What is done with every sample of a study."""
+
+    entries: tuple[tuple[str, Any], ...]
+    quantities: tuple[str, ...] | None
+    metrics: tuple[str, ...]
+    baseline: str | None
+    min_failures: int
+    min_survivors: int
+    drop: Callable | None
+    dtype: str
+
+
+class Cell(NamedTuple):
+    params: Family
+    n: int
+    scheme: Any
+    key: np.ndarray  # raw key data, which travels to other machines
+
+
+class Label(NamedTuple):
+    estimator: str
+    quantity: str
+    metric: str
+    paired: bool
+
+
+class Tally(eqx.Module):
+    """For each label, the sums of powers 0, 1, 2, ... of its values."""
+
+    sums: Any
+    kept: Any
+    labels: tuple[Label, ...] = eqx.field(static=True)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        with np.errstate(invalid="ignore"):
+            return Tally(self.sums + other.sums, self.kept + other.kept, self.labels)
+
+
+def _draws(design: Design, n: int, params: Family, scheme: Any, key: Array, index: Array) -> Draws:
+    position = index[None] * n + jnp.arange(n, dtype=np.uint64)[:, None]
+
+    def uniform(stream: int) -> Array:
+        return uniform_at(jax.random.fold_in(key, stream), position, np.dtype(design.dtype))
+
+    time, event = draw(uniform, *jax.tree.map(lambda x: x[None, None], (params, scheme)))
+    declared: Any = TypeII() if isinstance(scheme, TypeII) else "auto"
+    if isinstance(scheme, TypeI):
+        declared = TypeI(end_of_test(params, scheme))
+
+    def own_key(index: Array) -> Array:
+        high = jax.random.fold_in(jax.random.fold_in(key, 2), (index >> 32).astype(np.uint32))
+        return jax.random.fold_in(high, index.astype(np.uint32))
+
+    return Draws(
+        time.T, None if event is None else event.T, params, declared, jax.vmap(own_key)(index)
+    )
+
+
+def _kept(design: Design, draws: Draws) -> Array:
+    failures = jnp.sum(draws.events.T, 0, dtype=np.int32)
+    kept = (failures >= design.min_failures) & (
+        draws.time.shape[1] - failures >= design.min_survivors
+    )
+    if design.drop is None:
+        return kept
+    dropped = apply_function(design.drop, draws)
+    if dropped.shape != kept.shape or dropped.dtype != bool:
+        raise ValueError("drop must return one boolean for a sample.")
+    return kept & ~dropped
+
+
+def _values(design: Design, draws: Draws) -> dict[Label, Array]:
+    found = {
+        name: measure(entry, draws, design.quantities, design.metrics)
+        for name, entry in design.entries
+    }
+    baseline = found.get(design.baseline or "", {})
+    values = {}
+    for name, measures in found.items():
+        for (quantity, metric), value in measures.items():
+            values[Label(name, quantity, metric, False)] = value
+            if name != design.baseline and (quantity, metric) in baseline and metric != "variance":
+                values[Label(name, quantity, metric, True)] = value - baseline[quantity, metric]
+    if not values:
+        raise ValueError("This study measures nothing: check its quantities and metrics.")
+    return values
+
+
+def _tally(
+    design: Design, n: int, params: Family, scheme: Any, key_data: Array, start: Array, stop: Array
+) -> Tally:
+    key, rows = jax.random.wrap_key_data(key_data, impl="threefry2x32"), block_rows(n)
+    powers = 5 if "variance" in design.metrics else 3
+
+    @jax.jit
+    def block(first: Array) -> Tally:
+        index = first + jnp.arange(rows, dtype=np.uint64)
+        draws = _draws(design, n, params, scheme, key, index)
+        values, kept = _values(design, draws), _kept(design, draws) & (index < stop)
+        stacked = jnp.stack(list(values.values()))
+        counted = kept[None] & ~jnp.isnan(stacked)
+        terms = tuple(jnp.where(counted, stacked**power, 0) for power in range(powers))
+        return Tally(terms, kept.astype(np.float64), tuple(values))
+
+    # Each lane of the block keeps its own sums until the end, so the loop has no reduction.
+    def advance(state: tuple[Array, Tally]) -> tuple[Array, Tally]:
+        return state[0] + rows, jax.tree.map(jnp.add, state[1], block(state[0]))
+
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), block.eval_shape(start))
+    _, lanes = lax.while_loop(lambda state: state[0] < stop, advance, (start, zero))
+    return Tally(jnp.stack(lanes.sums, 1).sum(-1), lanes.kept.sum(), lanes.labels)
+
+
+@functools.cache
+def _program() -> Callable:
+    return compile_with(_tally, static_argnums=(0, 1))
+
+
+def run_replicates(design: Design, cell: Cell, start: int, stop: int, device: Any = None) -> Tally:
+    """The tally of replicates ``start`` to ``stop``, which depends on nothing else."""
+    with jax.enable_x64(True):
+        params, scheme = jax.tree.map(
+            lambda x: np.asarray(x, design.dtype), (cell.params, cell.scheme)
+        )
+        inputs = jax.device_put(
+            (params, scheme, cell.key, np.uint64(start), np.uint64(stop)), device
+        )
+        return jax.tree.map(np.asarray, jax.block_until_ready(_program()(design, cell.n, *inputs)))

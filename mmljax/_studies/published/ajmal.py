@@ -1,0 +1,132 @@
+"""Ajmal, Danish and Tahira (2022): ML and objective Bayes in the Koziol-Green model."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._inference.koziol_green.bayes import koziol_green
+from ..._inference.koziol_green.ml import KoziolGreenParams, koziol_green_ml
+from ..._model.censoring import RandomCensoring
+from ..._model.datasets import load_dataset
+from ..._model.weibull import Weibull
+from ..monte_carlo import monte_carlo
+from .comparison import Figure, Line, Reproduction, published
+
+# The paper gives 1,000 importance draws, and we take its replicates to be as many.
+REPLICATES = 1000
+_DRAWS = 1000
+# (shape, beta) for each table; the rate is 1.
+_SETTINGS = {
+    1: (0.5, 1.0),
+    2: (1.5, 1.0),
+    3: (2.5, 1.0),
+    4: (0.5, 0.5),
+    5: (1.0, 0.5),
+    6: (1.5, 0.5),
+}
+_METRICS = ("mean", "mse", "length", "coverage")
+
+_SELECTION = (
+    "We keep only samples whose failures lie within n/10 of their expectation, as the paper says "
+    "it does. Its figures for beta are those of samples with a much wider spread."
+)
+_MISPRINTS = {
+    (1, 60, "ml", "length_beta"): "A misprint: tables 2 and 3 have 1.06 and 1.05 here.",
+    (4, 20, "reference", "mean_beta"): "A misprint: tables 5 and 6 have 0.64 and 0.65 here.",
+}
+_REPEATED_ROW = "The published row repeats the one in table 5."
+
+
+def summaries(
+    estimates: KoziolGreenParams, interval: Any, truth: Weibull, beta: float
+) -> dict[str, Array]:
+    found = {}
+    for name, true in zip(KoziolGreenParams._fields, (truth.shape, 1.0, beta), strict=True):
+        estimate, (lower, upper) = getattr(estimates, name), interval(name)
+        covered = jnp.where(
+            jnp.isnan(lower), jnp.nan, 100 * ((lower <= true) & (true <= upper)).astype(lower.dtype)
+        )
+        values = (estimate, (estimate - true) ** 2, upper - lower, covered)
+        found |= {f"{metric}_{name}": value for metric, value in zip(_METRICS, values, strict=True)}
+    return found
+
+
+def _by_ml(beta: float, time: Array, event: Array, truth: Weibull) -> dict[str, Array]:
+    result = koziol_green_ml(time, event)
+    return summaries(
+        result.params, functools.partial(result.interval, log_scale=False), truth, beta
+    )
+
+
+def by_bayes(
+    beta: float, prior: str, method: str, time: Array, event: Array, truth: Weibull, key: Array
+) -> dict[str, Array]:
+    key_or_none = key if method == "importance" else None
+    posterior = koziol_green(time, event, prior=prior, method=method, key=key_or_none, draws=_DRAWS)
+    return summaries(posterior.mean, posterior.interval, truth, beta)
+
+
+def simulation_table(number: int, **run: Any) -> Reproduction:
+    shape, beta = _SETTINGS[number]
+    estimators = {"ml": functools.partial(_by_ml, beta)} | {
+        prior: functools.partial(by_bayes, beta, prior, "importance")
+        for prior in ("jeffreys", "reference")
+    }
+
+    def unusual(time: Array, event: Array) -> Array:
+        return jnp.abs(jnp.sum(event) - len(time) / (1 + beta)) > len(time) / 10
+
+    scheme = RandomCensoring(1 / (1 + beta))
+    study = monte_carlo(
+        Weibull(shape, 1.0), [20, 40, 60], estimators, censoring=scheme, drop=unusual, **run
+    )
+    lines = []
+    for printed in published(f"ajmal-{number}"):
+        n, method = int(printed["n"]), printed["method"]
+        figures = {}
+        for name in list(printed)[2:]:
+            note = _MISPRINTS.get(
+                (number, n, method, name), "" if name.endswith("shape") else _SELECTION
+            )
+            note = _REPEATED_ROW if (number, n, method) == (6, 40, "jeffreys") else note
+            figures[name] = Figure.of(
+                study.row(n=n, estimator=method, quantity=name), REPLICATES, note=note
+            )
+        lines.append(Line({"n": n, "method": method}, figures, printed))
+    title = (
+        f"Ajmal et al., table {number}: shape {shape}, rate 1, beta {beta}, by importance sampling"
+    )
+    return Reproduction(title, lines)
+
+
+def table_7(*, replicates: int, seed: int, **_: Any) -> Reproduction:
+    """Exact values. Repeating the paper's sampler gives the error of its published ones."""
+    days, died = load_dataset("pbc_group4")
+    lines = []
+    for printed in published("ajmal-7"):
+        method = printed["method"]
+        if method == "ml":
+            exact = [
+                *koziol_green_ml(days / 1000, died).params,
+                koziol_green_ml(days, died).params.rate,
+            ]
+            noise = [0.0] * 4
+        else:
+            exact = [*koziol_green(days / 1000, died, prior=method).mean]
+            exact.append(koziol_green(days, died, prior=method).mean.rate)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                repeated = np.broadcast_to(days / 1000, (max(replicates, 2), len(days)))
+                sampled = koziol_green(repeated, died, prior=method, method="importance", key=seed)
+            per_day = sampled.expect(lambda p: p.rate / 1000**p.shape)
+            noise = [float(np.std(x)) for x in (*sampled.mean, per_day)]
+        figures = {
+            name: Figure(float(value), 0.0, error)
+            for name, value, error in zip(list(printed)[1:], exact, noise, strict=True)
+        }
+        lines.append(Line({"method": method}, figures, printed))
+    return Reproduction("Ajmal et al., table 7: the PBC data, in thousands of days", lines)

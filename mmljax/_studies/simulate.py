@@ -1,0 +1,117 @@
+"""``simulate``: censored samples from a lifetime distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.censoring import RandomCensoring, TypeI, TypeII
+from .._model.families import require_params
+from .._model.family import Family, open_uniform
+from .._model.precision import Numeric, as_key, evaluate, is_traced, positive, whole_number
+
+
+class StaggeredEntry(eqx.Module):
+    """Field data: units enter service evenly over ``entry``, and are inspected at ``duration``.
+
+    Both are counted from the first entry, and ``entry`` defaults to ``duration``. Each
+    unit is censored at its own age, which is uniform from ``duration - entry`` to
+    ``duration``. Fit such data with ``censoring="auto"``.
+    """
+
+    duration: Numeric
+    entry: Numeric
+
+    def __init__(self, duration: Numeric, entry: Numeric = None):
+        self.duration = positive(duration, "duration")
+        self.entry = self.duration if entry is None else positive(entry, "entry")
+        if not is_traced((self.duration, self.entry)) and np.any(self.entry > self.duration):
+            raise ValueError("entry must not exceed duration: no unit can enter after the end.")
+
+
+def simulation_scheme(censoring: Any, n: int) -> Any:
+    """The scheme, checked for simulating ``n`` units; ``None`` stands for complete data."""
+    if censoring is None or (isinstance(censoring, str) and censoring in ("auto", "complete")):
+        return None
+    if not isinstance(censoring, TypeI | TypeII | RandomCensoring | StaggeredEntry):
+        raise ValueError(
+            f"Unknown censoring {censoring!r}. Choose from: 'complete', TypeI, TypeII, "
+            "RandomCensoring, StaggeredEntry."
+        )
+    if isinstance(censoring, RandomCensoring) and censoring.fraction is None:
+        raise ValueError("Simulation needs the failing fraction: give RandomCensoring(fraction).")
+    if isinstance(censoring, TypeII):
+        if censoring.failures is None:
+            raise ValueError("Simulation needs the number of failures: give TypeII(failures).")
+        if not is_traced(censoring) and np.any(censoring.failures > n):
+            raise ValueError(f"TypeII cannot wait for more failures than the {n} units on test.")
+    return censoring
+
+
+def simulate(
+    key: Any, params: Family, n: int, replicates: int | None = None, censoring: Any = "complete"
+) -> tuple[Numeric, Numeric]:
+    """``(time, event)`` for ``replicates`` datasets of ``n`` units, or for one dataset.
+
+    ``key`` is a JAX random key or an integer seed. ``censoring`` is ``"complete"``,
+    ``TypeI(time)``, ``TypeI(fraction=...)``, ``TypeII(failures)``,
+    ``RandomCensoring(fraction)`` or ``StaggeredEntry(duration)``. Arrays of parameters add
+    their axes between the replicates and the units.
+
+    >>> import mmljax as mml
+    >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 20, 3, censoring=mml.TypeII(5))
+    >>> print(time.shape, event.sum(-1))
+    (3, 20) [5 5 5]
+    """
+    n = whole_number(n, "n")
+    lead = () if replicates is None else (whole_number(replicates, "replicates"),)
+    scheme = simulation_scheme(censoring, n)
+    return evaluate(_simulate, as_key(key), require_params(params), scheme, lead=lead, n=n)
+
+
+def _simulate(
+    key: Array, params: Family, scheme: Any, *, lead: tuple[int, ...], n: int
+) -> tuple[Array, Array]:
+    leaves = jax.tree.leaves((params, scheme))
+    shape = (*lead, *jnp.broadcast_shapes(*(leaf.shape for leaf in leaves)), n)
+    params, scheme = jax.tree.map(lambda x: jnp.broadcast_to(x, shape[:-1])[None], (params, scheme))
+
+    def uniform(stream: int) -> Array:
+        draws = open_uniform(jax.random.fold_in(key, stream), shape, leaves[0].dtype)
+        return jnp.moveaxis(draws, -1, 0)
+
+    time, event = draw(uniform, params, scheme)
+    event = jnp.ones(time.shape, bool) if event is None else event
+    return jnp.moveaxis(time, 0, -1), jnp.moveaxis(event, 0, -1)
+
+
+def end_of_test(params: Family, scheme: TypeI) -> Array:
+    return params.quantile(scheme.fraction) if scheme.time is None else scheme.time
+
+
+def draw(
+    uniform: Callable[[int], Array], params: Family, scheme: Any
+) -> tuple[Array, Array | None]:
+    """Times and events, with units on the first axis, from numbered streams of uniforms."""
+    chance = uniform(0)
+    life = params.quantile(chance)
+    if scheme is None:
+        return life, None
+    if isinstance(scheme, TypeI):
+        end = end_of_test(params, scheme)
+    elif isinstance(scheme, TypeII):
+        # Found among the uniforms, so that rounding in the times cannot add a failure.
+        place = jnp.broadcast_to(scheme.failures.astype(np.int32) - 1, life[:1].shape)
+        last = jnp.take_along_axis(jnp.argsort(chance, 0), place, 0)
+        event = chance <= jnp.take_along_axis(chance, last, 0)
+        return jnp.where(event, life, jnp.take_along_axis(life, last, 0)), event
+    elif isinstance(scheme, RandomCensoring):
+        odds = scheme.fraction / (1 - scheme.fraction)
+        end = params.quantile(-jnp.expm1(odds * jnp.log(uniform(1))))
+    else:
+        end = scheme.duration - scheme.entry * uniform(1)
+    return jnp.minimum(life, end), life <= end
