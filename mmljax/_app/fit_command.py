@@ -96,6 +96,7 @@ def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespac
 
 def _save_plot(analysis: Analysis, time_label: str, arguments: argparse.Namespace) -> None:
     try:
+        from matplotlib.colors import to_rgb
         from matplotlib.figure import Figure
     except ImportError:
         raise ImportError("--plot needs matplotlib: install mmljax's 'plot' extra.") from None
@@ -105,7 +106,7 @@ def _save_plot(analysis: Analysis, time_label: str, arguments: argparse.Namespac
     survival, hazard = curves.subplots(1, 2)
     for place, (result, ax) in enumerate(zip(analysis.fits.values(), paper_axes, strict=True)):
         # One colour for a family in every panel.
-        ax.set_prop_cycle(color=[f"C{place}"])
+        ax.set_prop_cycle(color=[to_rgb(f"C{place}")])
         plots.plot_probability(result, ax, level=arguments.level)
         plots.plot_survival(result, survival, level=None)
         plots.plot_hazard(result, hazard)

@@ -18,7 +18,7 @@ from .._solvers.charts import Pair
 from .._solvers.roots import find_root, golden_section
 from .._solvers.tabulated import DEPTH, Span, Tabulated
 from .likelihood_surface import Slices, Surface, covariance
-from .quantities import Location, Quantity, Shape
+from .quantities import Location, OneOf, Quantity, Shape
 
 SHAPE_NODES = 256
 _COARSE_ANGLES = 16
@@ -30,18 +30,21 @@ Bounds = Callable[[Quantity], Array]
 @dataclasses.dataclass(frozen=True)
 class Request:
     family: type[Family]
-    quantity: type[Quantity]
+    kinds: tuple[type[Quantity], ...]
     method: str
 
 
-def interval_block(request: Request, data: Data, each: tuple, tail: Array) -> tuple[Array, Array]:
+def interval_block(request: Request, data: Data, each: tuple, shared: tuple) -> tuple[Array, Array]:
     """Bounds with ``tail`` probability outside each, shaped (dataset, argument, 2)."""
-    arguments, shape = each
+    (arguments, shape), (tail, index) = each, shared
     surface, sample, status = _surface(request.family, data, shape, request.method == "conditional")
     bounds = INTERVAL_METHODS[request.method](surface, tail)
 
     def one(argument: Array) -> Array:
-        quantity = request.quantity(argument, sample.largest, request.family)
+        fields = (argument, sample.largest, request.family)
+        quantity = request.kinds[0](*fields)
+        if len(request.kinds) > 1:
+            quantity = OneOf(*fields, index.astype(jnp.int32), request.kinds)
         return jax.vmap(quantity.natural)(bounds(quantity))
 
     found = jnp.moveaxis(lax.map(one, benign_unless(status == 0, arguments).T), -1, 0)

@@ -5,12 +5,14 @@ quantity but the shape rises with ``offset``.
 """
 
 import abc
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._model.elementary import log_ratio
+from .._model.families import FAMILIES
 from .._model.family import Family
 from .._solvers.roots import find_root
 
@@ -85,3 +87,33 @@ class RemainingLife(Quantity):
         age = log_ratio(jnp.where(aged, self.argument, self.unit), self.unit)
         remaining = age + self.family.log_remaining_ratio(shape * age - offset, 1 / shape)
         return jnp.where(aged, remaining, offset / shape + self.family.log_standard_mean(1 / shape))
+
+
+class OneOf(Quantity):
+    """The quantity ``kinds[index]``, so that one compiled program serves them all."""
+
+    index: Array
+    kinds: tuple[type[Quantity], ...] = eqx.field(static=True)
+
+    def _chosen(self, method: str, *arguments: Array) -> Array:
+        branches = [
+            getattr(kind(self.argument, self.unit, self.family), method) for kind in self.kinds
+        ]
+        return lax.switch(
+            self.index, [functools.partial(branch, *arguments) for branch in branches]
+        )
+
+    def value(self, offset: Array, shape: Array) -> Array:
+        return self._chosen("value", offset, shape)
+
+    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
+        return self._chosen("offset_at", value, shape, near)
+
+    def natural(self, value: Array) -> Array:
+        return self._chosen("natural", value)
+
+
+def compiled_with(kind: type[Quantity], family: type[Family]) -> tuple[type[Quantity], ...]:
+    """The quantities that are cheap to compile alongside ``kind``."""
+    common = (Scale, Location, Quantile, Survival, *([Mean] if family in FAMILIES.values() else []))
+    return common if kind in common else (kind,)

@@ -261,12 +261,14 @@ class FitResult(eqx.Module):
         argument = broadcast(as_numeric(argument, "argument"), shape).reshape(questions, *batch)
         arguments = argument.transpose(*range(1, argument.ndim), 0)
         scheme, known = per_dataset((self._data.scheme, self._shape()), batch, "censoring")
-        request = intervals.Request(type(self.params), quantity, method)
+        family = type(self.params)
+        kinds = (quantity,) if is_traced(self) else quantities.compiled_with(quantity, family)
+        request = intervals.Request(family, kinds, method)
         bounds, status = self._over_data(
             intervals.interval_block,
             request,
             (arguments, known),
-            tail,
+            (tail, kinds.index(quantity)),
             intervals.SHAPE_NODES // 8 if method == "conditional" else 1,
             self._data.with_batch(batch, scheme),
         )

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from .censoring import TypeI
+from .elementary import log
 from .families import require_params
 from .family import Family
 from .lognormal import LogNormal
 from .precision import Numeric, evaluate
-from .special import entire_exponential_integral, log_lower_gamma
+from .special import entire_exponential_integral, log_factorial, log_lower_gamma
 from .weibull import Weibull
 
 
@@ -59,7 +59,7 @@ def divergence(true: Family, fitted: Family, scheme: TypeI | None) -> Array:
     own = _expected_log_pdf(true, true, jnp.zeros_like(shift), jnp.ones_like(ratio), u)
     total = own - _expected_log_pdf(true, fitted, shift, ratio, u)
     if u is None:
-        return total - jnp.log(ratio)
+        return total - log(ratio)
     log_survival = true.standard_log_survival(u)
     end = shift + ratio * u
     if isinstance(fitted, Weibull):
@@ -67,7 +67,7 @@ def divergence(true: Family, fitted: Family, scheme: TypeI | None) -> Array:
     else:
         cross = jnp.exp(log_survival) * fitted.standard_log_survival(end)
     survivors = jnp.exp(log_survival) * log_survival - cross
-    return total + survivors + jnp.expm1(log_survival) * jnp.log(ratio)
+    return total + survivors + jnp.expm1(log_survival) * log(ratio)
 
 
 def _expected_log_pdf(
@@ -85,7 +85,7 @@ def _expected_log_pdf(
 def _weibull_moments(ratio: Array, u: Array | None) -> tuple[Any, Any, Any, Array]:
     """Partial moments of ``1``, ``w`` and ``w^2``, and the log of that of ``exp(ratio w)``."""
     if u is None:
-        return 1.0, -np.euler_gamma, np.euler_gamma**2 + np.pi**2 / 6, gammaln(1 + ratio)
+        return 1.0, -np.euler_gamma, np.euler_gamma**2 + np.pi**2 / 6, log_factorial(ratio)
     mass = -jnp.expm1(-jnp.exp(u))
     information = Weibull.censored_information(u)
     second = jnp.exp(information.log_unit) * information.about(jnp.ones_like(u))[2]

@@ -1,14 +1,28 @@
-"""Incomplete gamma functions with plain, repeatable derivatives in both arguments.
+"""Gamma functions with plain, repeatable derivatives in both arguments.
 
 JAX's ``gammainc`` has no second derivative in its first argument, and its ``exp1`` is
 very slow near 0.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .elementary import softplus
+from .elementary import log, polynomial, softplus
 from .quadrature import gauss_legendre
+
+# Stirling's series for log Gamma, in odd powers of 1 / x.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def log_factorial(x: Array) -> Array:
+    """``log Gamma(1 + x)`` for ``x >= 0``, in a form that vectorises where XLA's does not."""
+    z = x + 10
+    inverse = 1 / z
+    falling = math.prod(((x + j) * inverse for j in range(2, 10)), start=(x + 1) * inverse)
+    series = inverse * polynomial(_STIRLING, inverse * inverse)
+    return (x + 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + series - log(falling)
 
 
 def log_lower_gamma(a: Array, log_x: Array) -> Array:

@@ -37,7 +37,7 @@ class Weibull(Family):
 
     @property
     def location(self) -> Numeric:
-        return jnp.log(self.scale) if isinstance(self.scale, Array) else np.log(self.scale)
+        return log(self.scale) if isinstance(self.scale, Array) else np.log(self.scale)
 
     @property
     def spread(self) -> Numeric:

@@ -161,7 +161,8 @@ def _from_host(
         points = _CHUNK_POINTS[rows * n * cost >= 16 * _CHUNK_POINTS[1]]
         size = block * max(1, points // (block * n * cost))
         size = min(size, 2 ** math.ceil(math.log2(rows)))
-    program = _program(small and size * data.time.shape[-1] * cost < 2**12)
+    points = size * data.time.shape[-1]
+    program = _program(small and points < 2**12 and points * cost <= 2**16)
 
     buffers = threading.local()
 

@@ -62,30 +62,37 @@ class MessagePenalty(eqx.Module):
 
     def _log_determinant(self, view: View, exposure: Exposure) -> Jet:
         family = self.family
-        # Any constant centre gives the same determinant; this one avoids cancellation.
         last = view.shape.value * exposure.end - view.offset.value
-        centre = jnp.where(exposure.uncensored > 0, 0, jnp.minimum(last, 0))
+        top = jnp.where(exposure.uncensored > 0, family.saturation, last)
+        top = jnp.minimum(top, family.saturation)
+        # Any constant centre and unit give the same determinant. These avoid cancellation
+        # and underflow.
+        centre = jnp.minimum(top, 0)
+        log_unit = family.standard_log_pdf(centre)
 
         def entries(u: Array) -> list[tuple[Array, Array, Array]]:
-            u = jnp.minimum(u, family.saturation)
-            about = centre.reshape((1,) * (u.ndim - centre.ndim) + centre.shape)
+            limit, about, unit = (jnp.broadcast_to(x, u.shape) for x in (top, centre, log_unit))
+            u = jnp.minimum(u, limit)
 
             # The derivative of the information in u is the integrand that defines it.
             def integrand(w: Array) -> tuple[Array, Array, Array]:
-                density, a = jnp.exp(family.standard_log_pdf(w)), family.hazard_slope(w)
+                density, a = jnp.exp(family.standard_log_pdf(w) - unit), family.hazard_slope(w)
                 b = 1 + (w - about) * a
                 return density * a * a, density * a * b, density * b * b
 
             kernel = family.censored_information(u)
-            values = [jnp.exp(kernel.log_unit) * entry for entry in kernel.about(about)]
+            values = [jnp.exp(kernel.log_unit - unit) * entry for entry in kernel.about(about)]
             rows = list(zip(values, *slope_of(integrand, u), strict=True))
             return rows[:1] if self.known_spread else rows
 
-        complete = family.complete_information(centre)
-        weight = exposure.uncensored * jnp.exp(complete.log_unit)
+        zero = jnp.zeros((1,), centre.dtype)
+        complete = family.complete_information(zero)
+        weight = exposure.uncensored * jnp.exp(complete.log_unit - family.standard_log_pdf(zero))
         sums = sum_over(exposure.points, entries, view.shape, view.offset)
-        aa, *rest = (x + weight * y for x, y in zip(sums, complete.about(centre), strict=False))
-        return (aa if self.known_spread else aa * rest[1] - rest[0] * rest[0]).log()
+        aa, *rest = (x + weight * y for x, y in zip(sums, complete.about(zero), strict=False))
+        if self.known_spread:
+            return aa.log() + log_unit
+        return (aa * rest[1] - rest[0] * rest[0]).log() + 2 * log_unit
 
 
 class ShapePenalty(eqx.Module):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._model.elementary import log
 from .._model.priors import HalfCauchyPrior
@@ -17,6 +17,7 @@ from .charts import CentredChart, Chart, Pair, Totals, View, WeibullChart, best_
 from .jet import Jet
 from .penalty import ShapePenalty, message_penalty
 from .problem import Problem, Settings, Solution, plain_objective, source_of, yang_xie_power
+from .rival_minima import lowest_minimum
 
 Penalty = Callable[[View], Jet] | None
 
@@ -47,21 +48,24 @@ def search(settings: Settings, problem: Problem) -> Solution:
     def centred() -> CentredChart:
         return centred_chart(settings.family, sample, log_time, totals, lump=False)
 
+    def descend(chart: CentredChart, start: Pair, active: Array) -> newton.Minimum:
+        if settings.solver == "lbfgs":
+            return _by_lbfgs(settings, problem, chart, penalty, start, active)
+        return _by_newton(chart, penalty, start, active, known)
+
     if settings.solver in classical.SOLVERS:
         assert isinstance(chart, WeibullChart)
         best = _by_classical(settings, problem, chart, centred().variance, active)
     elif settings.solver == "lbfgs":
         other = centred()
         start = other.locate(chart.view(start).offset.value, start[1])
-        best = _by_lbfgs(settings, problem, other, penalty, start, active)
+        best = descend(other, start, active)
     else:
         best = _by_newton(chart, penalty, start, active, known, tuned)
     log_unit = log(sample.largest)
     if isinstance(problem.prior, HalfCauchyPrior) and settings.criterion == "mml" and not known:
-        descend = functools.partial(_by_lbfgs, settings, problem)
-        descend = descend if settings.solver == "lbfgs" else _by_newton  # type: ignore[assignment]
-        centre = log(problem.prior.time_unit) - log_unit
-        best = _or_minimum_near(centre, best, totals, centred, penalty, descend, active)
+        unit = log(problem.prior.time_unit) - log_unit
+        best = lowest_minimum(best, unit, totals, centred, descend, active)
     misfit, offset = best.extras
     failure_log_times = totals.failures * (totals.mean + log_unit)
     return Solution(
@@ -108,7 +112,7 @@ def _by_newton(
     penalty: Penalty,
     start: Pair,
     active: Array,
-    known: bool = False,
+    known: bool,
     tuned: bool = False,
 ) -> newton.Minimum:
     steps: Any = 0
@@ -178,40 +182,3 @@ def _by_classical(
     view = chart.view(point)
     misfit = view.misfit.value
     return newton.Minimum(point, misfit, (misfit, view.offset.value), converged, steps)
-
-
-def _or_minimum_near(
-    centre: Array,
-    best: newton.Minimum,
-    totals: Totals,
-    centred: Callable[[], CentredChart],
-    penalty: Penalty,
-    descend: Callable[..., newton.Minimum],
-    active: Array,
-) -> newton.Minimum:
-    """The lower of ``best`` and a second minimum near the half-Cauchy prior's ``centre``."""
-    spread = jnp.exp(-best.point[1])
-    distance = jnp.abs(centre - best.extras[1] * spread)
-    # The prior pulls on the location with a force of at most 1 nat per unit. At a distance
-    # the data pull back with about (failures - 2) / distance, so nearer than half of that
-    # count there is no second minimum.
-    possible = active & (~best.converged | (2 * distance > totals.failures - 2))
-
-    def second_search() -> newton.Minimum:
-        chart = centred()
-        chart = CentredChart(
-            totals, centre, chart.variance, chart.failed, chart.survived, chart.family
-        )
-        # Wide enough to span the gap, and wider if survivors lie beyond the centre.
-        gap = jnp.abs(centre - totals.mean) + 1 / jnp.maximum(totals.failures, 1)
-        wide = jnp.maximum(gap, -centre * jnp.maximum(totals.n / totals.failures - 1, 1))
-        other = descend(chart, penalty, (jnp.zeros_like(centre), -log(wide)), possible)
-        # Both searches may end at one minimum; only a real gain replaces the first.
-        margin = 100 * np.finfo(centre.dtype).eps * (totals.n + jnp.abs(other.value))
-        better = other.value + jnp.where(best.converged, margin, -margin) < best.value
-        chosen = jax.tree.map(lambda x, y: jnp.where(possible & better, x, y), other, best)
-        return chosen._replace(
-            iterations=best.iterations + jnp.where(possible, other.iterations, 0)
-        )
-
-    return lax.cond(jnp.any(possible), second_search, lambda: best)

@@ -45,7 +45,8 @@ class Backend(NamedTuple):
 @contextlib.contextmanager
 def local_backend(design: Design, cells: Sequence[Cell], workers: int | None) -> Iterator[Backend]:
     devices = jax.local_devices()
-    workers = workers or worker_count(len(devices))
+    # One to spare, so that no core idles while the last program compiles.
+    workers = workers or worker_count(len(devices)) + 1
     turns = itertools.cycle(devices)
     with ThreadPoolExecutor(workers) as pool:
 

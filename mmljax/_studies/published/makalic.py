@@ -72,7 +72,7 @@ def table_2(**run: Any) -> Reproduction:
         n, fraction = int(printed["n"]), float(printed["uncensored"])
         cell = study.where(n=n, censoring=describe_scheme(TypeI(fraction=fraction)))
         keys = {"n": n, "shape": 0.5, "uncensored": fraction}
-        lines.append(Line(keys, _shape_figures(cell, metrics, n * fraction < 10), printed))
+        lines.append(Line(keys, _shape_figures(cell, metrics, n * fraction <= 10), printed))
     return Reproduction(
         "Makalic and Schmidt, table 2: the Weibull shape under type I censoring", lines
     )

@@ -1,0 +1,143 @@
+"""The model again, in NumPy and SciPy alone, for expected values.
+
+Parameters are the location and log spread of log time. The information is integrated
+straight from its definition.
+"""
+
+import math
+
+import numpy as np
+from scipy import optimize, special, stats
+
+LAWS = {"weibull": stats.gumbel_l, "lognormal": stats.norm}
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+def log_pdf(family, w):
+    with np.errstate(over="ignore"):
+        return w - np.exp(w) if family == "weibull" else -(w**2 + math.log(2 * math.pi)) / 2
+
+
+def log_sf(family, w):
+    with np.errstate(over="ignore"):
+        return -np.exp(w) if family == "weibull" else special.log_ndtr(-w)
+
+
+def hazard_slope(family, w):
+    return (
+        np.ones_like(w)
+        if family == "weibull"
+        else np.exp(log_pdf(family, w) - log_sf(family, w)) - w
+    )
+
+
+def censoring_survival(time, event, count):
+    """The distinct censoring times, and the chance of not being censored by each."""
+    ends = np.unique(time[(event == 0) & (count > 0)])
+    censored = np.array([count[(time == end) & (event == 0)].sum() for end in ends])
+    later = np.array([count[time > end].sum() for end in ends])
+    return ends, np.cumprod(later / (later + censored))
+
+
+def log_information(family, u, remaining, seen=None):
+    """The logs of M[0, 0] and det M, when `remaining[j]` of the units are followed past `u[j]`."""
+    top = 4.0 if family == "weibull" else 9.0
+    if len(u) and remaining[-1] == 0:
+        top = min(top, u[-1])
+    depth = 45.0 if family == "weibull" else 10 / max(1, -top / 4)
+    bottom = min(top, 0) - depth
+    edges = np.union1d(
+        top - (top - bottom) * np.linspace(0, 1, 120) ** 1.5, u[(u > bottom) & (u < top)]
+    )
+    half = np.diff(edges)[:, None] / 2
+    w = (edges[:-1, None] + half * (1 + _NODES)).ravel()
+    chance = np.concatenate([[1], remaining])[np.searchsorted(u, w)] if seen is None else seen(w)
+    a, density = hazard_slope(family, w), log_pdf(family, w)
+    mass = (half * _WEIGHTS).ravel() * np.exp(density - density.max()) * chance * a * a
+    ratio = w + 1 / a
+    variance = np.average((ratio - np.average(ratio, weights=mass)) ** 2, weights=mass)
+    log_mass = math.log(mass.sum()) + density.max()
+    return log_mass, 2 * log_mass + math.log(variance)
+
+
+class Dataset:
+    def __init__(self, family, time, event=None, count=None, end=None, type2=False):
+        time = np.asarray(time, float)
+        event = np.ones(len(time)) if event is None else np.asarray(event, float)
+        count = np.ones(len(time)) if count is None else np.asarray(count, float)
+        self.family, self.type2 = family, type2
+        self.time, self.event, self.count = (x[count > 0] for x in (time, event, count))
+        self.x, self.n, self.d = np.log(self.time), self.count.sum(), self.count @ self.event
+        self.ends, self.remaining = censoring_survival(self.time, self.event, self.count)
+        if end is not None:
+            self.ends, self.remaining = np.array([end]), np.zeros(1)
+
+    def log_likelihood(self, location, log_spread):
+        w = (self.x - location) / math.exp(log_spread)
+        failed = log_pdf(self.family, w) - log_spread - self.x
+        return self.count @ np.where(self.event == 1, failed, log_sf(self.family, w))
+
+    def log_information(self, location, log_spread):
+        if not self.type2:
+            u = (np.log(self.ends) - location) / math.exp(log_spread)
+            return log_information(self.family, u, self.remaining)
+
+        def seen(w):
+            return stats.binom.cdf(self.d - 1, self.n - 1, LAWS[self.family].cdf(w))
+
+        return log_information(self.family, np.empty(0), np.empty(0), seen)
+
+    def codelength(self, location, log_spread, prior="invariant", unit=1.0, known_shape=False):
+        z = location - math.log(unit)
+        if prior == "half_cauchy" and self.family == "weibull":
+            log_prior = math.log(2 / math.pi) - np.logaddexp(z, -z)
+        elif prior == "half_cauchy":
+            log_prior = -math.log(math.pi * (1 + z * z))
+        else:
+            log_prior = -math.log(100) if prior == "invariant" else 0.0
+        log_mass, log_d = self.log_information(location, log_spread)
+        misfit = -self.log_likelihood(location, log_spread)
+        if known_shape:
+            volume = (math.log(self.n) + log_mass) / 2 - log_spread
+            return volume - log_prior + (1 - math.log(12)) / 2 + misfit
+        if prior != "yang_xie":
+            log_prior += math.log(2 / math.pi) - np.logaddexp(0, 2 * log_spread)
+        volume = math.log(self.n) + log_d / 2 - 2 * log_spread
+        return volume - log_prior + 1 + math.log(5 / (36 * math.sqrt(3))) + misfit
+
+    def objective(self, criterion, **options):
+        """A function of (location, log spread): minus the log likelihood, or a codelength."""
+        if criterion == "ml":
+            return lambda point: -self.log_likelihood(*point)
+        return lambda point: self.codelength(*point, prior=criterion, **options)
+
+    def start(self):
+        return np.array([self.x.max(), math.log(max(np.ptp(self.x), 1e-3) / 2)])
+
+
+def minimise(function, start, tolerance=1e-9):
+    """Nelder-Mead in steps scaled to the spread; the point and the value."""
+    scale = np.array([math.exp(start[1]), 1.0])
+
+    def scaled(step):
+        try:
+            with np.errstate(all="ignore"):
+                value = function(start + scale * step)
+        except (OverflowError, ValueError, ZeroDivisionError):
+            return 1e300
+        return value if np.isfinite(value) else 1e300
+
+    options = {
+        "xatol": tolerance,
+        "fatol": 1e-10,
+        "maxfev": 1500,
+        "initial_simplex": [[0, 0], [0.3, 0], [0, 0.3]],
+    }
+    found = optimize.minimize(scaled, [0, 0], method="Nelder-Mead", options=options)
+    return start + scale * found.x, found.fun
+
+
+def point_of(params):
+    if hasattr(params, "mu"):
+        return np.array([float(params.mu), math.log(params.sigma)])
+    return np.array([math.log(params.scale), -math.log(params.shape)])
