@@ -141,3 +141,15 @@ def point_of(params):
     if hasattr(params, "mu"):
         return np.array([float(params.mu), math.log(params.sigma)])
     return np.array([math.log(params.scale), -math.log(params.shape)])
+
+
+def newton_step(function, point, step=2e-3):
+    """Newton's step from ``point``, by finite differences."""
+    moves = step * np.diag([math.exp(point[1]), 1.0])
+
+    def slope(point):
+        weights = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+        return np.array([sum(w * function(point + j * move) for j, w in weights.items()) for move in moves])
+
+    hessian = np.array([slope(point + move) - slope(point - move) for move in moves]) / 2
+    return -np.linalg.solve(hessian, slope(point)) @ moves

@@ -126,8 +126,10 @@ def warm_up(
         step, _ = newton_step(objective(point)[0], second_fixed)
         # In the log shape the objective is near exp(bend * q) - q, whose root this finds.
         step = (step[0], step[1] * jnp.clip(1 - bend / 2 * step[1], 0.7, 1.3))
-        steps += (length > settled).astype(np.int32)
-        return passes + 1, (point[0] + step[0], point[1] + step[1]), _length(step), steps
+        # A settled dataset stays put, so that its neighbours cannot change its result.
+        live = length > settled
+        moved = ((point[0] + step[0], point[1] + step[1]), _length(step), steps + 1)
+        return passes + 1, *jax.tree.map(lambda x, y: jnp.where(live, x, y), moved, state[1:])
 
     single = (start[0].astype(np.float32), start[1].astype(np.float32))
     state = (jnp.int32(0), single, jnp.ones_like(single[0]), jnp.zeros_like(single[0], np.int32))

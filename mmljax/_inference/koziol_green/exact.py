@@ -17,6 +17,7 @@ from ..._model.sample import Sample
 from ..._solvers.roots import find_minimum
 from ..._solvers.tabulated import DEPTH, Span, Tabulated
 from ..estimators import log_power_sum, menon
+from .gamma_draws import log_gamma_draws
 from .ml import KoziolGreenParams
 
 
@@ -160,13 +161,3 @@ class Posterior(NamedTuple):
     ) -> KoziolGreenParams:
         log_rate = log_gamma - log_sum - softplus(log_beta)
         return KoziolGreenParams(jnp.exp(log_shape), jnp.exp(log_rate), jnp.exp(log_beta))
-
-
-def log_gamma_draws(keys: Array, sizes: Array, draws: int) -> Array:
-    """For each dataset's key and row of ``sizes``; shaped (size, draw, dataset)."""
-
-    def one(key: Array, sizes: Array) -> Array:
-        shape = (len(sizes), draws)
-        return jax.random.loggamma(key, jnp.broadcast_to(sizes[:, None], shape), shape, sizes.dtype)
-
-    return jax.vmap(one, out_axes=-1)(keys, sizes)

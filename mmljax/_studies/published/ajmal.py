@@ -1,7 +1,9 @@
 """Ajmal, Danish and Tahira (2022): ML and objective Bayes in the Koziol-Green model."""
 
 import functools
+import itertools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,8 +33,8 @@ _SETTINGS = {
 _METRICS = ("mean", "mse", "length", "coverage")
 
 _SELECTION = (
-    "We keep only samples whose failures lie within n/10 of their expectation, as the paper says "
-    "it does. Its figures for beta are those of samples with a much wider spread."
+    "The paper says that it keeps only samples whose failures lie within n / 10 of their "
+    "expectation, but its figures are those of all samples: compare the 'all' rows."
 )
 _MISPRINTS = {
     (1, 60, "ml", "length_beta"): "A misprint: tables 2 and 3 have 1.06 and 1.05 here.",
@@ -55,7 +57,7 @@ def summaries(
     return found
 
 
-def _by_ml(beta: float, time: Array, event: Array, truth: Weibull) -> dict[str, Array]:
+def _by_ml(beta: float, time: Array, event: Array, truth: Weibull, key: Array) -> dict[str, Array]:
     result = koziol_green_ml(time, event)
     return summaries(
         result.params, functools.partial(result.interval, log_scale=False), truth, beta
@@ -70,37 +72,42 @@ def by_bayes(
     return summaries(posterior.mean, posterior.interval, truth, beta)
 
 
+def _kept_and_all(estimator: Callable, beta: float) -> Callable:
+    """Each figure twice: for all samples, and for those that the paper's stated rule keeps."""
+
+    def both(time: Array, event: Array, truth: Weibull, key: Array) -> dict[str, Array]:
+        found = estimator(time, event, truth, key)
+        failures = jnp.sum(event, dtype=time.dtype)
+        kept = jnp.abs(failures - len(time) / (1 + beta)) <= len(time) / 10
+        return {f"all {name}": x for name, x in found.items()} | {
+            f"kept {name}": jnp.where(kept, x, jnp.nan) for name, x in found.items()
+        }
+
+    return both
+
+
 def simulation_table(number: int, **run: Any) -> Reproduction:
     shape, beta = _SETTINGS[number]
-    estimators = {"ml": functools.partial(_by_ml, beta)} | {
+    methods = {"ml": functools.partial(_by_ml, beta)} | {
         prior: functools.partial(by_bayes, beta, prior, "importance")
         for prior in ("jeffreys", "reference")
     }
-
-    def unusual(time: Array, event: Array) -> Array:
-        return jnp.abs(jnp.sum(event) - len(time) / (1 + beta)) > len(time) / 10
-
+    estimators = {name: _kept_and_all(method, beta) for name, method in methods.items()}
     scheme = RandomCensoring(1 / (1 + beta))
-    study = monte_carlo(
-        Weibull(shape, 1.0), [20, 40, 60], estimators, censoring=scheme, drop=unusual, **run
-    )
+    study = monte_carlo(Weibull(shape, 1.0), [20, 40, 60], estimators, censoring=scheme, **run)
     lines = []
-    for printed in published(f"ajmal-{number}"):
-        n, method = int(printed["n"]), printed["method"]
-        figures = {}
+    for samples, printed in itertools.product(("kept", "all"), published(f"ajmal-{number}")):
+        n, method, figures = int(printed["n"]), printed["method"], {}
         for name in list(printed)[2:]:
-            note = _MISPRINTS.get(
-                (number, n, method, name), "" if name.endswith("shape") else _SELECTION
-            )
+            note = _MISPRINTS.get((number, n, method, name), _SELECTION if samples == "kept" else "")
             note = _REPEATED_ROW if (number, n, method) == (6, 40, "jeffreys") else note
-            figures[name] = Figure.of(
-                study.row(n=n, estimator=method, quantity=name), REPLICATES, note=note
-            )
-        lines.append(Line({"n": n, "method": method}, figures, printed))
-    title = (
-        f"Ajmal et al., table {number}: shape {shape}, rate 1, beta {beta}, by importance sampling"
-    )
-    return Reproduction(title, lines)
+            row = study.row(n=n, estimator=method, quantity=f"{samples} {name}")
+            figure = Figure.of(row, REPLICATES, note=note)
+            # A sample that the rule leaves out has not failed.
+            figures[name] = figure._replace(failing=0.0) if samples == "kept" else figure
+        lines.append(Line({"samples": samples, "n": n, "method": method}, figures, printed))
+    title = f"Ajmal et al., table {number}: shape {shape}, rate 1, beta {beta}"
+    return Reproduction(f"{title}, by importance sampling", lines)
 
 
 def table_7(*, replicates: int, seed: int, **_: Any) -> Reproduction:

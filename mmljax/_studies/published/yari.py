@@ -12,6 +12,10 @@ REPLICATES = 100_000
 _SHAPE = 10.0
 _SIZES = range(10, 51, 5)
 METHODS = {"kls": "kls", "ml": "ml", "regression": RankRegression(on="y", positions="hazen")}
+_NOISE = (
+    "The published factors scatter about a smooth curve by 0.002, the error of the 10,000 "
+    "samples that the paper uses elsewhere, not of the 100,000 that it states for this table."
+)
 
 
 def _study(methods: Any, run: dict[str, Any]) -> StudyResult:
@@ -29,7 +33,7 @@ def table_1(**run: Any) -> Reproduction:
         n = int(printed["n"])
         ratio = _mean_ratio(study.row(n=n, quantity="shape", metric="bias"), _SHAPE)
         factor = Figure(1 / ratio.value, ratio.se / ratio.value**2, ratio.their_se / ratio.value**2)
-        lines.append(Line({"n": n}, {"factor_kls": factor}, printed))
+        lines.append(Line({"n": n}, {"factor_kls": factor._replace(note=_NOISE)}, printed))
     return Reproduction(
         "Yari et al., table 1: unbiasing factors for the KLS shape, at shape 10", lines
     )

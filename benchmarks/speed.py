@@ -1,0 +1,152 @@
+"""Time mmljax against its peers and its targets.
+
+    python -m benchmarks.speed [--out docs/results/speed] [--estimator module:function]
+
+An estimator of your own takes an array of complete samples, one per row, and returns the
+ML ``(shape, scale)`` arrays; or it is a ``benchmarks.peers.Peer``.
+"""
+
+import argparse
+import functools
+import json
+import os
+import pkgutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import mmljax as mml
+from benchmarks import peers, workloads
+from benchmarks.timing import Job, machine, run_jobs, timed
+from mmljax._inference.tables import text_table
+from mmljax._solvers.execution import cores
+from tests.helpers import counting_compilations
+
+_ONE_CORE = """
+import os, sys
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+from benchmarks import timing, workloads
+job = workloads.fit_job("one core", workloads.Samples(int(sys.argv[1])).complete)
+print(timing.run_jobs([job], 15)["one core"].rate)
+"""
+
+
+def disagreement(found: tuple, ours: mml.FitResult) -> float:
+    expected = np.array([ours.params.shape, ours.params.scale])[:, : len(found[0])]
+    return np.max(np.abs(np.array(found) / expected - 1)[:, ours.ok[: len(found[0])]])
+
+
+def peer_jobs(samples: workloads.Samples, own: list[str]) -> list[Job]:
+    time, chosen, jobs = samples.complete, {}, []
+    for name, build in peers.PEERS.items():
+        try:
+            chosen[name] = build()
+        except ImportError as error:
+            print(f"Skipping {name}: {error}. Install the 'peers' extra.", file=sys.stderr)
+    for name in own:
+        found = pkgutil.resolve_name(name)
+        chosen[name] = found if isinstance(found, peers.Peer) else peers.Peer(found, tolerance=1e-3)
+    for name, peer in chosen.items():
+        part = time[: peer.datasets]
+        check = functools.partial(disagreement, ours=mml.fit(time, method=peer.method))
+        jobs.append(Job(name, functools.partial(peer.fit, part), len(part), check, peer.tolerance, peer.rounds))
+    if "Numba loop" in chosen:
+        check = functools.partial(disagreement, ours=mml.fit(*samples.type_one, method="ml"))
+        jobs.append(Job("Numba type I", lambda: peers.numba_loop()(*samples.type_one), len(time), check))
+    return jobs
+
+
+def small_data_figures() -> dict[str, float]:
+    rng = np.random.default_rng(2)
+    with counting_compilations() as seen:
+        for n in range(5, 1005, 5):
+            mml.fit(rng.weibull(2.0, n))
+    time = rng.weibull(2.0, 100)
+    warm = np.median([timed(lambda: mml.fit(time))[0] for _ in range(300)])
+    return {"one dataset of 100, ms": 1e3 * float(warm), "compilations for 200 lengths": len(seen)}
+
+
+def process_figures() -> dict[str, float]:
+    command, runs = [sys.executable, "-m", "mmljax", "fit", "--example", "genfan"], []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"XDG_CACHE_HOME": cache, "MMLJAX_NO_CACHE": ""}
+            run = functools.partial(subprocess.run, command, env=environment, check=True, capture_output=True)
+            runs.append([timed(run)[0], timed(run)[0]])
+    cold, second = np.min(runs, 0).tolist()
+    return {"mmljax fit, cold, s": cold, "mmljax fit, second run, s": second}
+
+
+def ratios(jobs: dict[str, Job], sizes: dict[str, Job]) -> dict[str, float]:
+    pairs = {
+        "MML over Numba": ("mmljax MML", "Numba loop"),
+        "MML over vmap(jaxopt.LBFGS)": ("mmljax MML", "vmap(jaxopt.LBFGS)"),
+        "type I over Numba": ("type I", "Numba type I"),
+        "lognormal over Weibull": ("lognormal", "mmljax MML"),
+        "lognormal over Weibull, type I": ("lognormal type I", "type I"),
+        "time of multiply censored over type I": ("type I", "multiply censored"),
+        "time of half_cauchy over default": ("mmljax MML", "half_cauchy"),
+        "time of troubled over clean": ("mmljax MML", "troubled"),
+        "monte_carlo over fit": ("monte_carlo", "mmljax MML"),
+        "float32 over float64": ("float32", "mmljax MML"),
+        "inside jit over fit": ("inside jit", "mmljax MML"),
+    }
+    found = {name: jobs[a].rate / jobs[b].rate for name, (a, b) in pairs.items() if b in jobs}
+    per_point = [job.seconds / job.datasets / int(name.split()[-1]) for name, job in sizes.items()]
+    found["slowest over fastest time per point"] = max(per_point) / min(per_point)
+    if jax.default_backend() == "cpu":
+        floor = jobs["one log and one exp per point"].rate * cores()
+        found["time over the log and exp floor"] = floor / jobs["mmljax MML"].rate
+    return found
+
+
+def save_plot(report: dict[str, Any], names: list[str], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    rates = dict(sorted(((name, report["jobs"][name]["per_second"]) for name in names), key=lambda x: x[1]))
+    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+    ax = figure.subplots()
+    bars = ax.barh(list(rates), list(rates.values()), color=["C0" if "mmljax" in x else "0.7" for x in rates])
+    ax.bar_label(bars, [f"{float(f'{rate:.3g}'):,.0f}" for rate in rates.values()], padding=3)
+    about = report["machine"]
+    hardware = f"{about['processor']}, {about['cores']} cores, {about['devices'][0]}, jax {about['versions']['jax']}"
+    ax.set(xscale="log", xlim=(1, 30 * max(rates.values())), xlabel="fits per second (log scale)")
+    ax.set_title(f"Weibull fits of n = 20 in float64\n{hardware}", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--datasets", type=int, default=2**20)
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--estimator", action="append", default=[], metavar="MODULE:FUNCTION")
+    parser.add_argument("--out", type=Path, default=Path("build/speed"), help="written as .json and .png")
+    arguments = parser.parse_args()
+    figures = small_data_figures() | process_figures()
+    samples = workloads.Samples(arguments.datasets)
+    others = peer_jobs(samples, arguments.estimator)
+    jobs = run_jobs(workloads.fit_jobs(samples) + workloads.other_path_jobs(samples) + others, arguments.rounds)
+    sizes = run_jobs(workloads.size_jobs(arguments.datasets), arguments.rounds)
+    figures |= ratios(jobs, sizes)
+    if hasattr(os, "sched_setaffinity") and jax.default_backend() == "cpu":
+        one_core = subprocess.check_output([sys.executable, "-c", _ONE_CORE, str(arguments.datasets)])
+        figures["all cores over one"] = jobs["mmljax MML"].rate / float(one_core)
+    timings = {name: job.report() for name, job in (jobs | sizes).items()}
+    report = {"format_version": 1, "machine": machine(), "figures": figures, "jobs": timings}
+    columns = ("per_second", "seconds", "compile_seconds", "error")
+    print(text_table([["job", *columns], *([name, *(x[c] for c in columns)] for name, x in timings.items())]))
+    print("", text_table([[name, f"{value:.3g}"] for name, value in figures.items()]), sep="\n")
+    arguments.out.parent.mkdir(parents=True, exist_ok=True)
+    Path(f"{arguments.out}.json").write_text(json.dumps(report, indent=1) + "\n")
+    compared = ["mmljax MML", "mmljax ML", *(job.name for job in others if job.name != "Numba type I")]
+    save_plot(report, compared, Path(f"{arguments.out}.png"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import mmljax as mml
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(__file__).parent / "data"
+REFERENCE = json.loads((DATA / "fits.json").read_text())
+FAMILIES = {"weibull": mml.Weibull, "lognormal": mml.LogNormal}
+SCHEMES = ("complete", "type1", "type2", "multiple")
+
+
+def censored_sample(scheme, shape=(12,), seed=0):
+    """Weibull(1.7, 3) times and events, and the scheme to declare."""
+    rng = np.random.default_rng(seed)
+    life = 3 * rng.weibull(1.7, shape)
+    if scheme == "complete":
+        return life, None, "auto"
+    if scheme == "type1":
+        end, declared = 2.8, mml.TypeI(2.8)
+    elif scheme == "type2":
+        end, declared = np.sort(life)[..., shape[-1] // 2, None], mml.TypeII()
+    else:
+        end, declared = (
+            rng.uniform(0.5, 6, shape),
+            mml.RandomCensoring() if scheme == "random" else "auto",
+        )
+    return np.minimum(life, end), life <= end, declared
+
+
+def oracle_scheme(scheme):
+    return {"type1": {"end": 2.8}, "type2": {"type2": True}}.get(scheme, {})
+
+
+def central_difference(function, x, direction, step=1e-5):
+    return (
+        np.asarray(function(x + step * direction)) - np.asarray(function(x - step * direction))
+    ) / (2 * step)
+
+
+def run_python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+        env=os.environ | environment,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
