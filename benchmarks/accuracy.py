@@ -19,7 +19,12 @@ from mmljax._studies.published import ajmal, makalic, yari
 from mmljax._studies.study_result import describe_scheme
 
 REPLICATES = 100_000
-ESTIMATORS = {"ML": "ml", "Yang-Xie": "yang_xie", "MML, default": "mml", "MML, half_cauchy": mml.Estimator(prior="half_cauchy")}
+ESTIMATORS = {
+    "ML": "ml",
+    "Yang-Xie": "yang_xie",
+    "MML, default": "mml",
+    "MML, half_cauchy": mml.Estimator(prior="half_cauchy"),
+}
 KEEP = {"min_failures": 2, "min_survivors": 1, "replicates": REPLICATES}
 
 
@@ -45,17 +50,32 @@ def save(figure: Figure, path: Path) -> None:
 
 def grid(out: Path) -> None:
     """Table 2's design at all four shapes, and in other time units."""
-    shapes, units, schemes = (0.5, 1, 5, 10), 10.0 ** np.arange(-6, 7), [mml.TypeI(fraction=p) for p in makalic.FRACTIONS]
+    shapes, units, schemes = (
+        (0.5, 1, 5, 10),
+        10.0 ** np.arange(-6, 7),
+        [mml.TypeI(fraction=p) for p in makalic.FRACTIONS],
+    )
     truths = [mml.Weibull(shape, 1.0) for shape in shapes]
-    study = mml.monte_carlo(truths, [20, 30, 40], ESTIMATORS, censoring=schemes, quantities=["log shape"], **KEEP)
+    study = mml.monte_carlo(
+        truths, [20, 30, 40], ESTIMATORS, censoring=schemes, quantities=["log shape"], **KEEP
+    )
     figure, axes = new_figure(2, 4)
     for shape, column in zip(shapes, axes.T, strict=True):
         for ax, metric in zip(column, ("mse", "kl"), strict=True):
             for place, name in enumerate(ESTIMATORS):
                 for n, style in ((20, "o-"), (30, "--"), (40, ":")):
                     cell = {"shape": shape, "n": n, "metric": metric}
-                    ratio = series(study, estimator=name, **cell) / series(study, estimator="ML", **cell)
-                    ax.plot(makalic.FRACTIONS, ratio, style, color=f"C{place}", ms=3, label=name if n == 20 else None)
+                    ratio = series(study, estimator=name, **cell) / series(
+                        study, estimator="ML", **cell
+                    )
+                    ax.plot(
+                        makalic.FRACTIONS,
+                        ratio,
+                        style,
+                        color=f"C{place}",
+                        ms=3,
+                        label=name if n == 20 else None,
+                    )
             ax.set(ylim=(0.3, 1.3), xticks=makalic.FRACTIONS)
         column[0].set_title(f"shape {shape}")
         column[1].set_xlabel("fraction failing")
@@ -65,18 +85,42 @@ def grid(out: Path) -> None:
     heavy = study.where(n=20, censoring=describe_scheme(schemes[0]))
     print_table(
         ["shape", "figure", *ESTIMATORS],
-        ([k, m, *(f"{x:.3f}" for x in series(heavy, shape=k, metric=m))] for m in ("kl", "mse") for k in shapes),
+        (
+            [k, m, *(f"{x:.3f}" for x in series(heavy, shape=k, metric=m))]
+            for m in ("kl", "mse")
+            for k in shapes
+        ),
     )
-    print("largest se:", max(series(heavy, "se", metric="kl")), max(series(heavy, "se", metric="mse")))
+    print(
+        "largest se:", max(series(heavy, "se", metric="kl")), max(series(heavy, "se", metric="mse"))
+    )
     truths = [mml.Weibull(0.5, unit) for unit in units]
-    study = mml.monte_carlo(truths, 20, ESTIMATORS, censoring=schemes[0], quantities=["log shape"], **KEEP)
+    study = mml.monte_carlo(
+        truths, 20, ESTIMATORS, censoring=schemes[0], quantities=["log shape"], **KEEP
+    )
     figure, axes = new_figure(1, 3)
-    for ax, metric, label in zip(axes[0], ("bias", "mse", "kl"), ("bias of log shape", "MSE of log shape", "KL risk"), strict=True):
+    for ax, metric, label in zip(
+        axes[0],
+        ("bias", "mse", "kl"),
+        ("bias of log shape", "MSE of log shape", "KL risk"),
+        strict=True,
+    ):
         for name in ESTIMATORS:
             ax.plot(units, series(study, estimator=name, metric=metric), "o-", ms=3, label=name)
-        ax.set(xscale="log", xlabel="true scale", ylabel=label, yscale="linear" if metric == "bias" else "log")
+        ax.set(
+            xscale="log",
+            xlabel="true scale",
+            ylabel=label,
+            yscale="linear" if metric == "bias" else "log",
+        )
     save(figure, out / "units.png")
-    print_table(["scale", *ESTIMATORS], ([f"{x:g}", *(f"{y:.3f}" for y in series(study, scale=x, metric="kl"))] for x in units[::3]))
+    print_table(
+        ["scale", *ESTIMATORS],
+        (
+            [f"{x:g}", *(f"{y:.3f}" for y in series(study, scale=x, metric="kl"))]
+            for x in units[::3]
+        ),
+    )
 
 
 def field(out: Path) -> None:
@@ -84,7 +128,11 @@ def field(out: Path) -> None:
     from scipy import integrate, optimize
 
     n, failures, shapes = 100, (3, 5, 10, 20, 50), (0.5, 1.5, 4)
-    panels = {"log shape": "MSE of log shape", "log B10": "MSE of log B10", "log B50": "MSE of log median"}
+    panels = {
+        "log shape": "MSE of log shape",
+        "log B10": "MSE of log B10",
+        "log B50": "MSE of log median",
+    }
     figure, axes = new_figure(1, 3)
     rows = []
     for shape in shapes:
@@ -93,17 +141,37 @@ def field(out: Path) -> None:
         def failing(duration: float, law: Any = truth.to_scipy()) -> float:  # noqa: B008
             return n * integrate.quad(law.cdf, 0, duration)[0] / duration
 
-        schemes = [mml.StaggeredEntry(optimize.brentq(lambda x, d=d: failing(x) - d, 1e-3, 1e5)) for d in failures]
-        study = mml.monte_carlo(truth, n, ["ml", "mml"], censoring=schemes, quantities=list(panels), metrics=["bias", "mse"], **KEEP)
+        schemes = [
+            mml.StaggeredEntry(optimize.brentq(lambda x, d=d: failing(x) - d, 1e-3, 1e5))
+            for d in failures
+        ]
+        study = mml.monte_carlo(
+            truth,
+            n,
+            ["ml", "mml"],
+            censoring=schemes,
+            quantities=list(panels),
+            metrics=["bias", "mse"],
+            **KEEP,
+        )
         ratios = {}
         for ax, (quantity, label) in zip(axes[0], panels.items(), strict=True):
-            ours, ml = (series(study, estimator=x, quantity=quantity, metric="mse") for x in ("mml", "ml"))
+            ours, ml = (
+                series(study, estimator=x, quantity=quantity, metric="mse") for x in ("mml", "ml")
+            )
             ratios[quantity] = ours / ml
             ax.plot(failures, ours / ml, "o-", ms=3, label=f"shape {shape}")
             ax.axhline(1, color="0.6", lw=0.8)
-            ax.set(xscale="log", yscale="log", xlabel="expected failures of 100", title=f"{label}: MML / ML")
+            ax.set(
+                xscale="log",
+                yscale="log",
+                xlabel="expected failures of 100",
+                title=f"{label}: MML / ML",
+            )
             ax.set_xticks(failures, map(str, failures))
-        rows += [[shape, d, *(f"{x[i]:.2f}" for x in ratios.values())] for i, d in enumerate(failures)]
+        rows += [
+            [shape, d, *(f"{x[i]:.2f}" for x in ratios.values())] for i, d in enumerate(failures)
+        ]
         print("failed:", series(study, "failed").max())
     save(figure, out / "field.png")
     print_table(["shape", "expected failures", *panels], rows)
@@ -113,12 +181,21 @@ def importance(out: Path) -> None:
     """Coverage of 95% HPD intervals in the Koziol-Green model."""
     methods, sizes = ("exact", "importance"), (20, 60, 200)
     estimators = {x: functools.partial(ajmal.by_bayes, 1.0, "jeffreys", x) for x in methods}
-    study = mml.monte_carlo(mml.Weibull(1.5, 1.0), sizes, estimators, censoring=mml.RandomCensoring(0.5), replicates=4000)
+    study = mml.monte_carlo(
+        mml.Weibull(1.5, 1.0),
+        sizes,
+        estimators,
+        censoring=mml.RandomCensoring(0.5),
+        replicates=4000,
+    )
     figure, axes = new_figure(1, 3)
     rows = []
     for ax, name in zip(axes[0], ("shape", "rate", "beta"), strict=True):
         for method in methods:
-            value, se = (series(study, x, estimator=method, quantity=f"coverage_{name}") for x in ("value", "se"))
+            value, se = (
+                series(study, x, estimator=method, quantity=f"coverage_{name}")
+                for x in ("value", "se")
+            )
             ax.errorbar(sizes, value, 2 * se, marker="o", ms=3, label=method)
             rows.append([name, method, *(f"{x:.1f}" for x in value)])
         ax.axhline(95, color="0.6", lw=0.8)
@@ -134,7 +211,13 @@ def kls(out: Path) -> None:
     curves = ("shape_ratio", "shape_variance", "unbiased_mse", "scale_ratio", "scale_variance")
     for ax, curve in zip(axes.flat, curves, strict=False):
         for name in yari.METHODS:
-            ax.plot([x.keys["n"] for x in lines], [x.figures[f"{curve}_{name}"].value for x in lines], "o-", ms=3, label=name)
+            ax.plot(
+                [x.keys["n"] for x in lines],
+                [x.figures[f"{curve}_{name}"].value for x in lines],
+                "o-",
+                ms=3,
+                label=name,
+            )
         ax.set(xlabel="n", title=curve.replace("_", " "))
     axes[1, 2].set_axis_off()
     save(figure, out / "kls.png")
@@ -142,7 +225,9 @@ def kls(out: Path) -> None:
 
 def coverage(out: Path) -> None:
     """Two-sided 95% intervals for the spread and B10."""
-    estimators = {name: mml.Estimator("ml", interval=name) for name in ("conditional", "profile", "wald")}
+    estimators = {
+        name: mml.Estimator("ml", interval=name) for name in ("conditional", "profile", "wald")
+    }
     rows = []
     for truth in (mml.Weibull(2.0, 1.0), mml.LogNormal(0.0, 0.5)):
         cases = {
@@ -154,9 +239,21 @@ def coverage(out: Path) -> None:
         }
         for label, (n, scheme) in cases.items():
             study = mml.monte_carlo(
-                truth, n, estimators, censoring=scheme, quantities=["spread", "B10"], metrics=[], min_failures=2, replicates=20_000
+                truth,
+                n,
+                estimators,
+                censoring=scheme,
+                quantities=["spread", "B10"],
+                metrics=[],
+                min_failures=2,
+                replicates=20_000,
             )
-            cells = [" / ".join(f"{100 * x:.1f}" for x in series(study, estimator=name, metric="coverage")) for name in estimators]
+            cells = [
+                " / ".join(
+                    f"{100 * x:.1f}" for x in series(study, estimator=name, metric="coverage")
+                )
+                for name in estimators
+            ]
             rows.append([truth.name, label, *cells, series(study, "failed").max()])
             print(rows[-1], flush=True)
     print_table(["family", "data", *estimators, "failed"], rows)
@@ -176,14 +273,24 @@ def mixtures(out: Path) -> None:
             shape, scale = np.moveaxis(rng.choice(components, (replicates, n)), -1, 0)
             time, row = scale * rng.weibull(shape), [label, n]
             for criterion in ("mml", "bic"):
-                found = np.bincount(mml.fit_mixture(time, criterion=criterion).n_components, minlength=5)
-                row.append(" / ".join(f"**{x}**" if k == len(components) else str(x) for k, x in enumerate(found) if k))
+                found = np.bincount(
+                    mml.fit_mixture(time, criterion=criterion).n_components, minlength=5
+                )
+                row.append(
+                    " / ".join(
+                        f"**{x}**" if k == len(components) else str(x)
+                        for k, x in enumerate(found)
+                        if k
+                    )
+                )
             rows.append(row)
     print_table(["truth", "n", "MML: 1 / 2 / 3 / 4", "BIC: 1 / 2 / 3 / 4"], rows)
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (grid, field, importance, kls, coverage, mixtures)}
+    studies = {
+        study.__name__: study for study in (grid, field, importance, kls, coverage, mixtures)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="+", choices=studies)
     parser.add_argument("--out", type=Path, default=Path("build"))

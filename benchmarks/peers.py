@@ -31,7 +31,9 @@ def _one_by_one(fit: Callable[[np.ndarray], tuple[float, float]]) -> Callable:
 def scipy_peer() -> Peer:
     from scipy import stats
 
-    return Peer(_one_by_one(lambda row: stats.weibull_min.fit(row, floc=0)[::2]), "ml", 1e-3, 200, 2)
+    return Peer(
+        _one_by_one(lambda row: stats.weibull_min.fit(row, floc=0)[::2]), "ml", 1e-3, 200, 2
+    )
 
 
 def lifelines_peer() -> Peer:
@@ -75,7 +77,9 @@ def numpy_peer() -> Peer:
             shape = np.maximum(shape - step, shape / 2)
             if np.all(np.abs(step) < 1e-5 * shape):
                 break
-        return np.stack([shape, np.exp(centre + (np.log(total / x.shape[1]) - step * mean) / shape)])
+        return np.stack(
+            [shape, np.exp(centre + (np.log(total / x.shape[1]) - step * mean) / shape)]
+        )
 
     def fit(time: np.ndarray) -> tuple:
         return tuple(np.hstack([fit_rows(time[i : i + 2048]) for i in range(0, len(time), 2048)]))
@@ -120,7 +124,9 @@ def numba_loop() -> Callable:
                     if abs(step) < 1e-5 * shape:
                         break
                 shapes[i] = shape
-                scales[i] = math.exp(centre + (math.log(total / max(failures, 1.0)) - step * mean) / shape)
+                scales[i] = math.exp(
+                    centre + (math.log(total / max(failures, 1.0)) - step * mean) / shape
+                )
         return shapes, scales
 
     return loop
@@ -152,7 +158,9 @@ def lbfgs_peer() -> Peer:
         # In slices on a CPU, where that is quicker than one vmap over everything.
         size = 2**12 if jax.default_backend() == "cpu" else len(time)
         with jax.enable_x64(True):
-            return tuple(np.vstack([solve(time[i : i + size]) for i in range(0, len(time), size)]).T)
+            return tuple(
+                np.vstack([solve(time[i : i + size]) for i in range(0, len(time), size)]).T
+            )
 
     return Peer(fit, "mml", 1e-5, rounds=1)
 

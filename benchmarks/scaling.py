@@ -1,6 +1,6 @@
 """Time and peak memory as the work grows, each size in a process of its own.
 
-    python -m benchmarks.scaling
+python -m benchmarks.scaling
 """
 
 import resource
@@ -25,11 +25,16 @@ def work_for(case: str, size: int) -> tuple[Callable, int]:
     """The call to measure, and the bytes of its input and output."""
     rng = np.random.default_rng(0)
     if case.startswith("monte_carlo"):
-        return lambda: mml.monte_carlo(mml.Weibull(1.0, 1.0), 20, "mml", replicates=size, progress=False), 0
+        return lambda: mml.monte_carlo(
+            mml.Weibull(1.0, 1.0), 20, "mml", replicates=size, progress=False
+        ), 0
     if case.startswith("datasets"):
         time = rng.exponential(size=(size, 20))
         return lambda: mml.fit(time), time.nbytes + 40 * size
-    time, event = rng.exponential(size=size), rng.random(size) < 0.5 if "censoring" in case else None
+    time, event = (
+        rng.exponential(size=size),
+        rng.random(size) < 0.5 if "censoring" in case else None,
+    )
     return lambda: mml.fit(time, event), time.nbytes
 
 
@@ -38,12 +43,16 @@ def main() -> None:
         print(f"{'case':44}{'size':>12}{'seconds':>9}{'peak MB':>9}{'less data':>11}", flush=True)
         for case, sizes in SIZES.items():
             for size in sizes:
-                subprocess.run([sys.executable, "-m", "benchmarks.scaling", case, str(size)], check=True)
+                subprocess.run(
+                    [sys.executable, "-m", "benchmarks.scaling", case, str(size)], check=True
+                )
         return
     case, size = sys.argv[1], int(sys.argv[2])
     work, data_bytes = work_for(case, size)
     seconds = min(timed(work)[0] for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     print(f"{case:44}{size:12,}{seconds:9.3f}{peak / 1e6:9.0f}{(peak - data_bytes) / 1e6:11.0f}")
 
 

@@ -54,10 +54,21 @@ def peer_jobs(samples: workloads.Samples, own: list[str]) -> list[Job]:
     for name, peer in chosen.items():
         part = time[: peer.datasets]
         check = functools.partial(disagreement, ours=mml.fit(time, method=peer.method))
-        jobs.append(Job(name, functools.partial(peer.fit, part), len(part), check, peer.tolerance, peer.rounds))
+        jobs.append(
+            Job(
+                name,
+                functools.partial(peer.fit, part),
+                len(part),
+                check,
+                peer.tolerance,
+                peer.rounds,
+            )
+        )
     if "Numba loop" in chosen:
         check = functools.partial(disagreement, ours=mml.fit(*samples.type_one, method="ml"))
-        jobs.append(Job("Numba type I", lambda: peers.numba_loop()(*samples.type_one), len(time), check))
+        jobs.append(
+            Job("Numba type I", lambda: peers.numba_loop()(*samples.type_one), len(time), check)
+        )
     return jobs
 
 
@@ -76,7 +87,9 @@ def process_figures() -> dict[str, float]:
     for _ in range(5):
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | {"XDG_CACHE_HOME": cache, "MMLJAX_NO_CACHE": ""}
-            run = functools.partial(subprocess.run, command, env=environment, check=True, capture_output=True)
+            run = functools.partial(
+                subprocess.run, command, env=environment, check=True, capture_output=True
+            )
             runs.append([timed(run)[0], timed(run)[0]])
     cold, second = np.min(runs, 0).tolist()
     return {"mmljax fit, cold, s": cold, "mmljax fit, second run, s": second}
@@ -108,13 +121,19 @@ def ratios(jobs: dict[str, Job], sizes: dict[str, Job]) -> dict[str, float]:
 def save_plot(report: dict[str, Any], names: list[str], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    rates = dict(sorted(((name, report["jobs"][name]["per_second"]) for name in names), key=lambda x: x[1]))
+    rates = dict(
+        sorted(((name, report["jobs"][name]["per_second"]) for name in names), key=lambda x: x[1])
+    )
     figure = Figure(figsize=(7.5, 3.6), layout="constrained")
     ax = figure.subplots()
-    bars = ax.barh(list(rates), list(rates.values()), color=["C0" if "mmljax" in x else "0.7" for x in rates])
+    bars = ax.barh(
+        list(rates), list(rates.values()), color=["C0" if "mmljax" in x else "0.7" for x in rates]
+    )
     ax.bar_label(bars, [f"{float(f'{rate:.3g}'):,.0f}" for rate in rates.values()], padding=3)
     about = report["machine"]
-    hardware = f"{about['processor']}, {about['cores']} cores, {about['devices'][0]}, jax {about['versions']['jax']}"
+    hardware = "{processor}, {cores} cores, device: {devices[0]}, jax {versions[jax]}".format(
+        **about
+    )
     ax.set(xscale="log", xlim=(1, 30 * max(rates.values())), xlabel="fits per second (log scale)")
     ax.set_title(f"Weibull fits of n = 20 in float64\n{hardware}", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
@@ -122,29 +141,45 @@ def save_plot(report: dict[str, Any], names: list[str], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--datasets", type=int, default=2**20)
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--estimator", action="append", default=[], metavar="MODULE:FUNCTION")
-    parser.add_argument("--out", type=Path, default=Path("build/speed"), help="written as .json and .png")
+    parser.add_argument(
+        "--out", type=Path, default=Path("build/speed"), help="written as .json and .png"
+    )
     arguments = parser.parse_args()
     figures = small_data_figures() | process_figures()
     samples = workloads.Samples(arguments.datasets)
     others = peer_jobs(samples, arguments.estimator)
-    jobs = run_jobs(workloads.fit_jobs(samples) + workloads.other_path_jobs(samples) + others, arguments.rounds)
+    jobs = run_jobs(
+        workloads.fit_jobs(samples) + workloads.other_path_jobs(samples) + others, arguments.rounds
+    )
     sizes = run_jobs(workloads.size_jobs(arguments.datasets), arguments.rounds)
     figures |= ratios(jobs, sizes)
     if hasattr(os, "sched_setaffinity") and jax.default_backend() == "cpu":
-        one_core = subprocess.check_output([sys.executable, "-c", _ONE_CORE, str(arguments.datasets)])
+        one_core = subprocess.check_output(
+            [sys.executable, "-c", _ONE_CORE, str(arguments.datasets)]
+        )
         figures["all cores over one"] = jobs["mmljax MML"].rate / float(one_core)
     timings = {name: job.report() for name, job in (jobs | sizes).items()}
     report = {"format_version": 1, "machine": machine(), "figures": figures, "jobs": timings}
     columns = ("per_second", "seconds", "compile_seconds", "error")
-    print(text_table([["job", *columns], *([name, *(x[c] for c in columns)] for name, x in timings.items())]))
+    print(
+        text_table(
+            [["job", *columns], *([name, *(x[c] for c in columns)] for name, x in timings.items())]
+        )
+    )
     print("", text_table([[name, f"{value:.3g}"] for name, value in figures.items()]), sep="\n")
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     Path(f"{arguments.out}.json").write_text(json.dumps(report, indent=1) + "\n")
-    compared = ["mmljax MML", "mmljax ML", *(job.name for job in others if job.name != "Numba type I")]
+    compared = [
+        "mmljax MML",
+        "mmljax ML",
+        *(job.name for job in others if job.name != "Numba type I"),
+    ]
     save_plot(report, compared, Path(f"{arguments.out}.png"))
 
 

@@ -75,7 +75,7 @@ def fit(batch: Batch, family: str, criterion: str) -> mml.FitResult:
 
 
 def faults_of_row(batch: Batch, row: int, result: mml.FitResult, criterion: str) -> Iterator[str]:
-    """Compare one estimate with SciPy's search on the independent objective, and with a lone fit."""
+    """Compare an estimate with SciPy's search on the oracle's objective, and with a lone fit."""
     family, one = result.params.name, Batch(*(column[row] for column in batch))
     data = oracle.Dataset(family, *one)
     objective = data.objective(criterion)

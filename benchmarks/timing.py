@@ -57,7 +57,9 @@ def run_jobs(jobs: Sequence[Job], rounds: int) -> dict[str, Job]:
         job.first, answer = timed(job.run)
         job.error = None if job.check is None else float(job.check(answer))
         if job.error is not None and not job.error <= job.tolerance:
-            raise SystemExit(f"{job.name} is off by {job.error:.1e}; the limit is {job.tolerance:.0e}.")
+            raise SystemExit(
+                f"{job.name} is off by {job.error:.1e}; the limit is {job.tolerance:.0e}."
+            )
     for turn in range(rounds):
         for job in jobs:
             if turn < (job.rounds or rounds):
@@ -70,7 +72,17 @@ def machine() -> dict[str, Any]:
     if info.exists():
         lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         processor = lines[0].partition(": ")[2] if lines else processor
-    packages = ("mmljax", "jax", "numpy", "scipy", "numba", "jaxopt", "lifelines", "surpyval", "reliability")
+    packages = (
+        "mmljax",
+        "jax",
+        "numpy",
+        "scipy",
+        "numba",
+        "jaxopt",
+        "lifelines",
+        "surpyval",
+        "reliability",
+    )
     installed = {x.name.lower(): x.version for x in importlib.metadata.distributions()}
     return {
         "processor": processor,

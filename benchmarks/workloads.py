@@ -17,7 +17,7 @@ TRUTH = mml.Weibull(2.0, 3.0)
 
 
 class Samples:
-    def __init__(self, datasets: int):
+    def __init__(self, datasets: int) -> None:
         rng = np.random.default_rng(0)
         self.complete = life = 3 * rng.weibull(2.0, (datasets, N))
         end = TRUTH.quantile(0.5)
@@ -34,7 +34,9 @@ class Samples:
         rows[4::5, 7] *= 1e-12
 
 
-def distance_from_minimum(result: Any, time: Any, event: Any = None, prior: str = "invariant") -> float:
+def distance_from_minimum(
+    result: Any, time: Any, event: Any = None, prior: str = "invariant"
+) -> float:
     """The longest Newton step that the independent codelength takes from some of the estimates."""
     usable, longest = np.flatnonzero(result.ok), 0.0
     assert len(usable) > 0.998 * len(result.ok)
@@ -102,4 +104,6 @@ def size_jobs(datasets: int) -> list[Job]:
     rng = np.random.default_rng(1)
     shapes = [(max(8, datasets * N // n), n) for n in (10, 100, 1000, 10_000)]
     shapes += [(rows, N) for rows in (10**4, 10**5, 10**6, 10**7) if rows <= 10 * datasets]
-    return [fit_job(f"{rows} x {n}", 3 * np.sqrt(rng.exponential(size=(rows, n)))) for rows, n in shapes]
+    return [
+        fit_job(f"{rows} x {n}", 3 * np.sqrt(rng.exponential(size=(rows, n)))) for rows, n in shapes
+    ]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import mmljax as mml
+from mmljax._solvers.execution import compile_with
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -43,6 +44,11 @@ def central_difference(function, x, direction, step=1e-5):
     return (
         np.asarray(function(x + step * direction)) - np.asarray(function(x - step * direction))
     ) / (2 * step)
+
+
+def quick_jit(function):
+    """For large derivative graphs on tiny data, where compiling is all the time there is."""
+    return compile_with(function, quick=True)
 
 
 def run_python(code, **environment):

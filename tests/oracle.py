@@ -1,4 +1,4 @@
-"""The model again, in NumPy and SciPy alone, for expected values.
+"""The model again, in NumPy, SciPy and mpmath alone, for expected values.
 
 Parameters are the location and log spread of log time. The information is integrated
 straight from its definition.
@@ -6,6 +6,7 @@ straight from its definition.
 
 import math
 
+import mpmath as mp
 import numpy as np
 from scipy import optimize, special, stats
 
@@ -149,7 +150,22 @@ def newton_step(function, point, step=2e-3):
 
     def slope(point):
         weights = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-        return np.array([sum(w * function(point + j * move) for j, w in weights.items()) for move in moves])
+        return np.array(
+            [sum(w * function(point + j * move) for j, w in weights.items()) for move in moves]
+        )
 
     hessian = np.array([slope(point + move) - slope(point - move) for move in moves]) / 2
     return -np.linalg.solve(hessian, slope(point)) @ moves
+
+
+def exact_log_determinant(family, u):
+    """The closed forms of Makalic and Schmidt, eqs. 37 and 50."""
+    with mp.workdps(60):
+        u = mp.mpf(u)
+        if family == "weibull":
+            q = mp.exp(min(u, 5))
+            second = 2 * q * mp.hyper([1, 1, 1], [2, 2, 2], -q)
+            return mp.log(-mp.expm1(-q) * second - (mp.euler + mp.log(q) + mp.e1(q)) ** 2)
+        p, f, extra = mp.ncdf(u), mp.npdf(u), mp.npdf(u) ** 2 / mp.ncdf(-u)
+        cross = extra * u - f * (u * u + 1)
+        return mp.log((extra - f * u + p) * (u * cross + 2 * p) - cross**2)

@@ -142,13 +142,15 @@ time = np.random.default_rng(0).weibull(2, (12000, 10))
 shape = lambda time: mml.fit(time, method="ml").params.shape
 expected = shape(time)
 x = np.log(time[-1])
-assert abs(expected[-1] - brentq(lambda k: np.average(x, weights=np.exp(k * x)) - 1 / k - x.mean(), 0.1, 20)) < 1e-10
+root = brentq(lambda k: np.average(x, weights=np.exp(k * x)) - 1 / k - x.mean(), 0.1, 20)
+assert abs(expected[-1] - root) < 1e-10
 jax.config.update("jax_enable_x64", True)
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("datasets",), axis_types=(kind,))
     sharded = jax.device_put(time, NamedSharding(mesh, PartitionSpec("datasets")))
     assert len(shape(sharded).sharding.device_set) == 4
-    by_hand = jax.shard_map(shape, mesh=mesh, in_specs=PartitionSpec("datasets"), out_specs=PartitionSpec("datasets"))
+    spec = PartitionSpec("datasets")
+    by_hand = jax.shard_map(shape, mesh=mesh, in_specs=spec, out_specs=spec)
     with jax.set_mesh(mesh):
         for found in (shape(sharded), jax.jit(shape)(sharded), jax.jit(by_hand)(sharded)):
             np.testing.assert_allclose(found, expected, rtol=1e-11)
@@ -165,7 +167,7 @@ import sys, jax
 before = dict(jax.config.values)
 import mmljax, mmljax._app.cli
 assert all(jax.config.values[name] == value for name, value in before.items())
-print([name for name in ("jaxopt", "matplotlib", "pandas", "distributed", "openpyxl") if name in sys.modules])
+print([*{"jaxopt", "matplotlib", "pandas", "distributed", "openpyxl"} & set(sys.modules)])
 """
     assert run_python(code).strip() == "[]"
 

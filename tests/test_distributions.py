@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -72,8 +74,7 @@ def test_kl_divergence_matches_quadrature(i, j, end):
 
     edges = np.linspace(-70, 14 if end is None else np.log(end), 30)
     expected = sum(
-        integrate.quad(integrand, *ends, epsabs=1e-13)[0]
-        for ends in zip(edges[:-1], edges[1:], strict=True)
+        integrate.quad(integrand, *ends, epsabs=1e-13)[0] for ends in itertools.pairwise(edges)
     )
     if end is not None:
         expected += p.sf(end) * (p.logsf(end) - q.logsf(end))

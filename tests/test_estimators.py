@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import mmljax as mml
-from tests.helpers import censored_sample, central_difference
+from tests.helpers import censored_sample, central_difference, quick_jit
 
 TIME = censored_sample("complete")[0]
 
@@ -164,7 +164,7 @@ def test_every_method_under_jit_vmap_and_grad(x64, method):
             result.ok, result.params.shape + result.params.scale, 0
         ).sum(), result.status
 
-    run = jax.jit(jax.value_and_grad(total, has_aux=True))
+    run = quick_jit(jax.value_and_grad(total, has_aux=True))
     (_, status), gradient = run(time)
     assert list(status) == [0, mml.Status.NAN_TIME, 0]
     assert np.all(gradient[1] == 0)
@@ -177,8 +177,9 @@ def test_every_method_under_jit_vmap_and_grad(x64, method):
 
 
 def test_unbiasing_factors():
-    # Thoman, Bain and Antle (1969) give 0.859 for ML; Yari et al. give 0.810 for KLS at shape 10.
-    assert abs(mml.unbiasing_factor(10, "ml") - 0.859) < 0.003
+    # Makalic and Schmidt's table 1 has ML's mean at 1.169 times the shape for n = 10.
+    assert abs(mml.unbiasing_factor(10, "ml") - 1 / 1.169) < 0.003
+    # Yari et al. give 0.810 for KLS at shape 10.
     at_ten = mml.unbiasing_factor(10, "kls", shape=10, replicates=50_000)
     assert abs(at_ten - 0.810) < 0.006
     assert abs(mml.unbiasing_factor(10, "kls", shape=1, replicates=50_000) - 0.70) < 0.01

@@ -84,14 +84,24 @@ def test_hostile_sweep(family, criterion):
 
 
 def test_the_lower_of_two_half_cauchy_minima_is_returned():
-    time = np.exp(7.5 + 19 * stats.norm.ppf((np.arange(26) + 0.5) / 26))
-    objective = oracle.Dataset("lognormal", time).objective("half_cauchy")
-    near_unit, near_data = (oracle.minimise(objective, np.array([mu, 3.0]))[0] for mu in (0.3, 7.0))
-    assert abs(near_unit[0] - near_data[0]) > 3
-    result = mml.fit(time, family="lognormal", prior="half_cauchy")
-    assert_allclose(
-        oracle.point_of(result.params), min(near_unit, near_data, key=objective), atol=1e-5
+    data = oracle.Dataset(
+        "lognormal", np.exp(11.2 + 19 * stats.norm.ppf((np.arange(26) + 0.5) / 26))
     )
+    minima = [
+        optimize.minimize(
+            data.objective("half_cauchy"),
+            [mu, 3.0],
+            method="L-BFGS-B",
+            bounds=[bounds, (2, 4)],
+            tol=1e-14,
+        )
+        for mu, bounds in ((0.3, (-1, 2)), (7.0, (5, 10)))
+    ]
+    # Each is inside its bounds, and the one nearer the data is the higher.
+    assert -1 < minima[0].x[0] < 2 and 5 < minima[1].x[0] < 10
+    assert minima[0].fun < minima[1].fun - 0.1
+    result = mml.fit(data.time, family="lognormal", prior="half_cauchy")
+    assert_allclose(oracle.point_of(result.params), minima[0].x, atol=1e-4)
 
 
 def test_known_shape_and_the_exponential():

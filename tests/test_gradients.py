@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mmljax as mml
 from tests import oracle
-from tests.helpers import FAMILIES, SCHEMES, censored_sample, central_difference
+from tests.helpers import FAMILIES, SCHEMES, censored_sample, central_difference, quick_jit
 
 CASES = [
     *((family, scheme, "mml", "newton") for family in FAMILIES for scheme in SCHEMES),
@@ -24,7 +24,7 @@ CASES = [
 def test_first_and_second_derivatives_of_fit(x64, family, scheme, method, solver):
     time, event, declared = censored_sample(scheme, (3, 8), seed=2)
     count, rng = np.ones((3, 8)), np.random.default_rng(0)
-    time[1, 2] = np.nan
+    time[1, np.argmin(time[1])] = np.nan
     time[2, np.argmin(time[2])], count[2, np.argmin(time[2])] = np.nan, 0
     weights = rng.normal(size=(3, 8))
 
@@ -61,7 +61,7 @@ def test_first_and_second_derivatives_of_fit(x64, family, scheme, method, solver
         (value, ok), slope = jax.value_and_grad(total, has_aux=True)(x)
         return jnp.concatenate([value[None], slope]), ok
 
-    run = jax.jit(lambda x, direction: jax.jvp(with_slope, (x,), (direction,), has_aux=True))
+    run = quick_jit(lambda x, direction: jax.jvp(with_slope, (x,), (direction,), has_aux=True))
     x = np.zeros(4)
     for i, direction in enumerate(np.eye(4)):
         reverse, forward, ok = run(x, direction)
@@ -80,7 +80,7 @@ def test_derivatives_on_the_batched_path_in_the_time_unit_and_a_known_shape(x64)
         )
         return jnp.where(result.ok, jnp.log(result.params.scale), 0).mean()
 
-    run, x = jax.jit(jax.value_and_grad(total)), np.array([2.0, 1.5])
+    run, x = quick_jit(jax.value_and_grad(total)), np.array([2.0, 1.5])
     assert_allclose(
         run(x)[1], [central_difference(lambda x: run(x)[0], x, d) for d in np.eye(2)], rtol=1e-6
     )
@@ -88,9 +88,9 @@ def test_derivatives_on_the_batched_path_in_the_time_unit_and_a_known_shape(x64)
 
 def test_reverse_over_reverse(x64):
     time = censored_sample("complete", (5,))[0]
-    slope = jax.jit(jax.grad(lambda t: mml.fit(t, method="ml").params.shape))
+    slope = quick_jit(jax.grad(lambda t: mml.fit(t, method="ml").params.shape))
     assert_allclose(
-        jax.jit(jax.jacrev(slope))(time),
+        quick_jit(jax.jacrev(slope))(time),
         [central_difference(slope, time, d) for d in np.eye(5)],
         rtol=1e-5,
         atol=1e-7,
@@ -100,8 +100,6 @@ def test_reverse_over_reverse(x64):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 2e-3)])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_gradients_and_hessians_far_into_the_tails(x64, family, dtype, tolerance):
-    from tests.test_information import exact_log_determinant
-
     def ours(point, time):
         params = FAMILIES[family].from_unconstrained(point)
         return mml.codelength(params, time, [1, 0], censoring=mml.TypeI(time[1]))
@@ -113,10 +111,15 @@ def test_gradients_and_hessians_far_into_the_tails(x64, family, dtype, tolerance
         else:
             log_likelihood = -(w[0] ** 2) / 2 + mp.log(mp.ncdf(-w[1]))
         return (
-            mp.log1p(mp.exp(2 * s)) - s + exact_log_determinant(family, w[1]) / 2 - log_likelihood
+            mp.log1p(mp.exp(2 * s))
+            - s
+            + oracle.exact_log_determinant(family, w[1]) / 2
+            - log_likelihood
         )
 
-    run = jax.jit(lambda point, time: (jax.grad(ours)(point, time), jax.hessian(ours)(point, time)))
+    run = quick_jit(
+        lambda point, time: (jax.grad(ours)(point, time), jax.hessian(ours)(point, time))
+    )
     for scale, spread, u in [
         (1e-12, 1 / 200, -40),
         (1e12, 1 / 200, 40),
@@ -141,7 +144,7 @@ def test_gradients_and_hessians_far_into_the_tails(x64, family, dtype, tolerance
         ):
             assert found.dtype == dtype
             assert_allclose(
-                found * units,
+                np.asarray(found) * units,
                 expected * units,
                 rtol=0,
                 atol=tolerance * np.abs(expected * units).max(),

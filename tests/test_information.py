@@ -27,19 +27,6 @@ def table(name):
     return np.genfromtxt(DATA / f"{name}_logdet.csv", delimiter=",", names=True)
 
 
-def exact_log_determinant(family, u):
-    """The closed forms of Makalic and Schmidt, eqs. 37 and 50."""
-    with mp.workdps(60):
-        u = mp.mpf(u)
-        if family == "weibull":
-            q = mp.exp(min(u, 5))
-            second = 2 * q * mp.hyper([1, 1, 1], [2, 2, 2], -q)
-            return mp.log(-mp.expm1(-q) * second - (mp.euler + mp.log(q) + mp.e1(q)) ** 2)
-        p, f, extra = mp.ncdf(u), mp.npdf(u), mp.npdf(u) ** 2 / mp.ncdf(-u)
-        cross = extra * u - f * (u * u + 1)
-        return mp.log((extra - f * u + p) * (u * cross + 2 * p) - cross**2)
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_kernel_matches_the_reference_table_and_mpmath(family):
     reference = table("type1")
@@ -51,7 +38,7 @@ def test_kernel_matches_the_reference_table_and_mpmath(family):
     )
     u = np.concatenate([np.linspace(-30, 30, 601), [-1e-9, 1e-9, -45, -300, 1e3]])
     expected = [
-        float(exact_log_determinant(family, x)) if x > -100 or family != "weibull" else 2 * x
+        float(oracle.exact_log_determinant(family, x)) if x > -100 or family != "weibull" else 2 * x
         for x in u
     ]
     assert_allclose(mml.censored_log_determinant(u, family), expected, rtol=0, atol=1e-9)
@@ -65,7 +52,7 @@ def test_kernel_is_smooth(x64, family):
         step = mp.mpf("1e-8")
         with mp.workdps(60):
             expected = [
-                float(mp.diff(lambda x: exact_log_determinant(family, x), x, order, h=step))
+                float(mp.diff(lambda x: oracle.exact_log_determinant(family, x), x, order, h=step))
                 for x in u
             ]
         assert_allclose(jax.jit(jax.vmap(function))(u), expected, rtol=0, atol=tolerance)
@@ -113,8 +100,8 @@ def nodes_up_to(truth, end):
 
 def expected_hessian(truth, end):
     time, chance = nodes_up_to(truth, end)
-    last = min(end, time[-1] * 1.001)
-    chance = np.append(chance, truth.to_scipy().sf(last) if last == end else 0)
+    last = end if end < np.inf else 1.0
+    chance = np.append(chance, truth.to_scipy().sf(end))
     return np.tensordot(
         chance, hessians(truth, np.append(time, last), np.arange(len(chance)) < len(time)), 1
     )

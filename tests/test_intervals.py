@@ -7,7 +7,7 @@ from scipy import integrate, optimize, special, stats
 
 import mmljax as mml
 from tests import oracle
-from tests.helpers import FAMILIES, REFERENCE, censored_sample, central_difference
+from tests.helpers import FAMILIES, REFERENCE, censored_sample, central_difference, quick_jit
 
 TIME, EVENT, _ = censored_sample("multiple")
 
@@ -71,7 +71,9 @@ def test_weibull_conditional_bounds_by_adaptive_quadrature(data):
 
     def below(life, p):
         return integral(
-            lambda k: stats.gamma.sf(-np.log1p(-p) * np.exp(log_sum(k) - k * np.log(life)), d)
+            lambda k: stats.gamma.sf(
+                -np.log1p(-p) * np.exp(min(log_sum(k) - k * np.log(life), 50)), d
+            )
         )
 
     found = [
@@ -100,29 +102,28 @@ def test_lognormal_conditional_bounds_are_the_classical_ones_for_complete_data()
 @pytest.mark.parametrize("family", FAMILIES)
 def test_conditional_bounds_on_lives_by_brute_force(family):
     result, data = mml.fit(TIME, EVENT, family=family), oracle.Dataset(family, TIME, EVENT)
-    rng = np.random.default_rng(0)
-    proposal = stats.multivariate_t(
-        oracle.point_of(result.params), np.diag([0.1, 0.15]), 3, seed=rng
-    )
-    points = proposal.rvs(200_000)
-    points = points[np.abs(points[:, 1]) < 3]
-    mu, sigma = points[:, 0], np.exp(points[:, 1])
-    w = (data.x - mu[:, None]) / sigma[:, None]
-    terms = np.where(EVENT, oracle.log_pdf(family, w) - points[:, 1:], oracle.log_sf(family, w))
-    weight = special.softmax(terms.sum(1) - proposal.logpdf(points))
-    mu, sigma, weight = (x[weight > 1e-12] for x in (mu, sigma, weight))
-    age = (np.log(2) - mu) / sigma
+    shift, log_spread = np.meshgrid(np.linspace(-5, 5, 1500), np.linspace(-2.5, 3.5, 400))
+    sigma = np.exp(log_spread)
+    mu = 1 + sigma * shift
+    w = (data.x - mu[..., None]) / sigma[..., None]
+    failed = oracle.log_pdf(family, w) - log_spread[..., None]
+    weight = special.softmax(np.where(EVENT, failed, oracle.log_sf(family, w)).sum(-1) + log_spread)
+    running, age = np.cumsum(weight, 1) - weight / 2, np.minimum((np.log(2) - mu) / sigma, 6)
     if family == "weibull":
         mean = np.exp(mu) * special.gamma(1 + sigma)
         remaining = mean * special.gammaincc(sigma, np.exp(age)) * np.exp(np.exp(age))
     else:
-        mean = np.exp(mu + sigma**2 / 2)
+        mean = np.exp(np.minimum(mu + sigma**2 / 2, 600))
         remaining = mean * stats.norm.sf(age - sigma) / stats.norm.sf(age) - 2
+
+    def below(bound, values):
+        return sum(np.interp(bound, *row) for row in zip(values, running, strict=True))
+
     for values, bounds in (
         (mean, result.interval("mean", 0.8)),
         (remaining, result.remaining_life_interval(2.0, 0.8)),
     ):
-        assert_allclose([weight @ (values < bound) for bound in bounds], [0.1, 0.9], atol=0.003)
+        assert_allclose([below(bound, values) for bound in bounds], [0.1, 0.9], atol=2e-4)
 
 
 def test_known_shape_gives_the_chi_square_interval():
@@ -188,7 +189,7 @@ def test_changed_data_are_noticed():
 @pytest.mark.parametrize("method", ["wald", "profile", "conditional"])
 def test_intervals_are_differentiable(x64, method):
     time = censored_sample("complete")[0]
-    run = jax.jit(
+    run = quick_jit(
         jax.value_and_grad(
             lambda t: mml.fit(t, method="ml").quantile_interval(0.1, method=method)[0]
         )

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import mmljax as mml
-from tests.helpers import central_difference
+from tests.helpers import central_difference, quick_jit
 
 DAYS, DIED = mml.load_dataset("pbc_group4")
 TIME = DAYS / 1000
@@ -134,7 +134,7 @@ def test_a_traced_batch_with_a_failed_dataset_has_gradients(x64):
             posterior.ok, posterior.mean.rate + posterior.interval("shape")[1], 0
         ).sum(), posterior.status
 
-    run = jax.jit(jax.value_and_grad(total, has_aux=True))
+    run = quick_jit(jax.value_and_grad(total, has_aux=True))
     (_, status), gradient = run(time)
     assert list(status) == [0, mml.Status.NO_SPREAD]
     assert_allclose(

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import mmljax as mml
 from tests import oracle
-from tests.helpers import central_difference
+from tests.helpers import central_difference, quick_jit
 
 
 def pair(rng, shape):
@@ -97,7 +97,7 @@ def test_lognormal_mixtures_by_bic_are_differentiable(x64):
 
     time, run = (
         np.exp(np.concatenate([low, high])),
-        jax.jit(jax.value_and_grad(means, has_aux=True)),
+        quick_jit(jax.value_and_grad(means, has_aux=True)),
     )
     (_, mu), gradient = run(time)
     assert_allclose(mu, [low.mean(), high.mean()], atol=1e-9)

@@ -24,11 +24,8 @@ def read(tmp_path):
 
 
 def coded(failure, survivor, heading="status"):
-    return (
-        CLEAN.replace("failed", heading)
-        .replace(",1\n", f",{failure}\n")
-        .replace(",0\n", f",{survivor}\n")
-    )
+    rows = (f"{t},{failure if e else survivor}\n" for t, e in zip(TIME, EVENT, strict=True))
+    return f"hours,{heading}\n" + "".join(rows)
 
 
 def workbook(*sheets):
@@ -162,10 +159,10 @@ def test_the_summary_accounts_for_every_row_and_column(read):
 
 
 def test_group_names_in_a_legacy_code_page_are_not_guessed(read):
-    content = "site,hours\nКиев,1\nКиев,2\n".encode("cp1251")
+    content = "site,hours\nЛиж,1\nЛиж,2\n".encode("cp1251")
     with pytest.raises(FileError, match="--encoding"):
         read(content, group="site")
-    assert read(content, group="site", encoding="cp1251").group_names == ["Киев"]
+    assert read(content, group="site", encoding="cp1251").group_names == ["Лиж"]
 
 
 def test_standard_input_and_the_size_limit(tmp_path, monkeypatch):

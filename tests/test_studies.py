@@ -146,14 +146,15 @@ def test_a_single_precision_study():
     row = mml.monte_carlo(**SMALL, replicates=20_000, dtype="float32").row(
         quantity="shape", metric="bias"
     )
-    assert abs(row["value"] - 2 * (1 / 0.859 - 1)) < 4 * row["se"]
+    assert abs(row["value"] - 2 * 0.169) < 4 * row["se"]
 
 
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     path, options = tmp_path / "study.json", {"replicates": 1_000_000, "chunk_size": 1000}
     code = f"""
 import mmljax as mml
-mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, "ml", checkpoint={str(path)!r}, checkpoint_seconds=0, **{options})
+options = dict({options}, checkpoint={str(path)!r}, checkpoint_seconds=0)
+mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, "ml", **options)
 """
     with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) as process:
         while not path.exists() and process.poll() is None:

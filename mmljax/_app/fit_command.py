@@ -78,7 +78,9 @@ def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespac
     members, parts = [], []
     for bucket in buckets(group, data.time, data.event, data.count):
         members.append(bucket.groups)
-        parts.append(report.group_columns(analyse(arguments, *bucket[1:])))
+        parts.append(
+            report.group_columns(analyse(arguments, bucket.time, bucket.event, bucket.count))
+        )
     order = np.argsort(np.concatenate(members))
     columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
     rows = report.group_rows(data, columns)
@@ -101,7 +103,8 @@ def _save_plot(analysis: Analysis, time_label: str, arguments: argparse.Namespac
     except ImportError:
         raise ImportError("--plot needs matplotlib: install mmljax's 'plot' extra.") from None
     figure = Figure(figsize=(5 * len(analysis.fits) + 1, 8), layout="constrained")
-    papers, curves = figure.subfigures(2, 1)
+    halves = figure.add_gridspec(2, 1)
+    papers, curves = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     paper_axes = papers.subplots(1, len(analysis.fits), squeeze=False)[0]
     survival, hazard = curves.subplots(1, 2)
     for place, (result, ax) in enumerate(zip(analysis.fits.values(), paper_axes, strict=True)):

@@ -72,7 +72,7 @@ def header(data: Lifetimes, arguments: argparse.Namespace) -> dict[str, Any]:
 def group_columns(analysis: Analysis) -> dict[str, np.ndarray]:
     """One value for each group of a bucket, under each heading."""
     selection = analysis.selection
-    results = [*analysis.fits.values(), *([] if selection is None else [selection])]
+    results: list[Any] = [*analysis.fits.values(), *([] if selection is None else [selection])]
     columns: dict[str, Any] = {"status": np.max([result.status for result in results], 0)}
     if selection is not None:
         columns |= {
@@ -93,12 +93,10 @@ def group_rows(data: Lifetimes, columns: dict[str, np.ndarray]) -> list[dict[str
     assert data.group is not None
     failures, units = (np.bincount(data.group, x).astype(int) for x in (data.failed, data.count))
     counts = {"failures": failures, "survivors": units - failures}
-    listed = {"group": data.group_names} | {
-        name: np.where(x != x, None, x).tolist()  # type: ignore[call-overload]
-        for name, x in (
-            counts | columns | {"status": tables.status_names(columns["status"])}
-        ).items()
-    }
+    values = counts | columns | {"status": tables.status_names(columns["status"])}
+    listed = {"group": data.group_names}
+    for name, column in values.items():
+        listed[name] = [None if value != value else value for value in column.tolist()]
     return [dict(zip(listed, row, strict=True)) for row in zip(*listed.values(), strict=True)]
 
 

@@ -46,7 +46,7 @@ class Model(eqx.Module):
 
     >>> import jax.numpy as jnp, mmljax as mml
     >>> coin = mml.Model(
-    ...     log_likelihood=lambda p, flips: jnp.sum(jnp.where(flips == 1, jnp.log(p), jnp.log1p(-p))),
+    ...     log_likelihood=lambda p, flips: jnp.sum(jnp.log(jnp.where(flips == 1, p, 1 - p))),
     ...     log_prior=lambda p: 0.0,
     ...     outcomes=lambda p, flips: (jnp.array([1, 0]), len(flips) * jnp.array([p, 1 - p])),
     ... )
@@ -68,7 +68,7 @@ class Model(eqx.Module):
         *,
         fisher: Callable | str | None = None,
         outcomes: Callable | None = None,
-    ):
+    ) -> None:
         if (fisher is None) == (outcomes is None):
             raise ValueError("Give the Fisher information by fisher= or by outcomes=: exactly one.")
         if not (fisher is None or callable(fisher) or fisher == "observed"):
@@ -150,7 +150,8 @@ class Model(eqx.Module):
             jnp.sum(self.log_likelihood(params, data)),
         )
         status = first_fault((~best.converged, Status.NOT_CONVERGED))
-        return ModelFit(*nan_unless(best.converged, values), best.iterations, status)
+        params, length, log_likelihood = nan_unless(best.converged, values)
+        return ModelFit(params, length, log_likelihood, best.iterations, status)
 
 
 def _as_arrays(tree: Any) -> Any:

@@ -1,12 +1,13 @@
 """Ragged groups as a few padded batches."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 
-class Bucket(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Bucket:
     groups: np.ndarray
     time: np.ndarray
     event: np.ndarray | None

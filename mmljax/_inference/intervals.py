@@ -137,7 +137,7 @@ def profile(surface: Surface, tail: Array) -> Bounds:
             return _value_at(surface, quantity, edge(angle + jnp.zeros_like(p)))
 
         if surface.known_shape:
-            return jax.vmap(along)(jnp.array([math.pi, 0], p.dtype))
+            return jnp.sort(jax.vmap(along)(jnp.array([0, math.pi], p.dtype)), 0)
         step = 2 * math.pi / _COARSE_ANGLES
         coarse = lax.stop_gradient(lax.map(along, step * jnp.arange(_COARSE_ANGLES, dtype=p.dtype)))
 

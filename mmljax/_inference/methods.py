@@ -125,7 +125,8 @@ def fit_block(plan: Plan, data: Data, given: Given, prior: Prior | None) -> Fitt
     point = benign_unless(ok, (solution.location, solution.log_spread, given.shape))
     codelength = solution.value if plan.method == "mml" else None
     values = (_params(plan.family, *point), fraction, codelength, solution.log_likelihood)
-    return Fitted(*nan_unless(ok, values), solution.iterations, status)
+    params, fraction, codelength, log_likelihood = nan_unless(ok, values)
+    return Fitted(params, fraction, codelength, log_likelihood, solution.iterations, status)
 
 
 def _params(
@@ -149,7 +150,7 @@ def _by_formula(plan: Plan, data: Data, shape: Array | None) -> Solution:
         if plan.method == "ross":
             ml = solve(Settings(Weibull, "ml", plan.solver), Problem(sample))
             found = estimators.ross(sample, jnp.exp(-ml.log_spread))
-            faults = [*found.faults, (ml.status != 0, ml.status)]
+            faults: list = [*found.faults, (ml.status != 0, ml.status)]
             return found._replace(faults=faults, iterations=ml.iterations)
         if plan.method == "kls":
             return kls(sample, shape)

@@ -70,7 +70,8 @@ def _product_limit(data: Data) -> KaplanMeier:
     ends = jnp.concatenate([time[1:] != time[:-1], jnp.ones_like(time[:1], bool)])
     last = lax.cummin(jnp.where(ends, index, len(time)), 0, reverse=True)
     columns = [time, *(jnp.take_along_axis(x, last, 0) for x in (survival, error))]
-    return KaplanMeier(*nan_unless(status == 0, [jnp.moveaxis(x, 0, -1) for x in columns]), status)
+    time, survival, error = nan_unless(status == 0, [jnp.moveaxis(x, 0, -1) for x in columns])
+    return KaplanMeier(time, survival, error, status)
 
 
 def _step_at(steps: Array, values: Array, time: Array) -> Array:
@@ -122,7 +123,7 @@ def henze_test(time: Numeric, event: Numeric, *, count: Numeric = None) -> Henze
     return result
 
 
-def _henze_block(_: None, data: Data, each: None, shared: None) -> HenzeResult:
+def _henze_block(static: None, data: Data, each: None, shared: None) -> HenzeResult:
     sample = lax.stop_gradient(data).screen()
     status = unless_failed(
         sample.status,

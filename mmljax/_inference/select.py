@@ -149,8 +149,9 @@ def select(
 
     >>> import mmljax as mml
     >>> time, event = mml.load_dataset("genfan")
-    >>> print(mml.select(time, event).verdict())
-    Best: lognormal, but the data cannot tell the families apart: lognormal leads by 0.39 nats (MML).
+    >>> choice = mml.select(time, event)
+    >>> print(f"{choice.best} by {choice.margin:.2f} nats: {choice.strength}")
+    lognormal by 0.39 nats: cannot tell
     """
     choice(criterion, "criterion", CRITERIA)
     laws = [as_family(family) for family in ([families] if isinstance(families, str) else families)]

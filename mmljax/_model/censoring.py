@@ -17,7 +17,7 @@ class TypeI(eqx.Module):
     time: Numeric
     fraction: Numeric
 
-    def __init__(self, time: Numeric = None, *, fraction: Numeric = None):
+    def __init__(self, time: Numeric = None, *, fraction: Numeric = None) -> None:
         if (time is None) == (fraction is None):
             raise ValueError("TypeI takes a censoring time or a failing fraction: exactly one.")
         self.time = None if time is None else positive(time, "The censoring time")
@@ -29,7 +29,7 @@ class TypeII(eqx.Module):
 
     failures: Numeric
 
-    def __init__(self, failures: Numeric = None):
+    def __init__(self, failures: Numeric = None) -> None:
         if failures is not None:
             failures = checked(
                 failures, "failures", lambda x: (x >= 1) & (x % 1 == 0), "a whole number from 1"
@@ -47,7 +47,7 @@ class RandomCensoring(eqx.Module):
 
     fraction: Numeric
 
-    def __init__(self, fraction: Numeric = None):
+    def __init__(self, fraction: Numeric = None) -> None:
         if fraction is not None:
             # NaN is let through: it marks a dataset with no estimate.
             fraction = checked(

@@ -139,5 +139,6 @@ def _contradiction(
     rows = present & np.where(failed, time > end + allowance, np.abs(time - end) > allowance)
     if isinstance(scheme, TypeII) and not rows.any():
         declared = float(np.asarray(scheme.failures))
-        rule = f"TypeII declares {declared:g} failures; the data have {count[failed & present].sum():g}."
+        seen = count[failed & present].sum()
+        rule = f"TypeII declares {declared:g} failures; the data have {seen:g}."
     return rule, rows

@@ -5,6 +5,7 @@ at five times the cost of ``exp``. These versions split off the exponent with in
 arithmetic and sum the series of ``2 atanh``.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -23,10 +24,38 @@ def polynomial(coefficients: Sequence[Any], z: Array) -> Array:
     return total
 
 
-def rationals(table: Sequence[Sequence[Any]], z: Array) -> list[Array]:
-    """Rational functions whose shared denominator is the last row of ``table``."""
-    reciprocal = 1 / polynomial(table[-1], z)
-    return [polynomial(numerator, z) * reciprocal for numerator in table[:-1]]
+# Autodiff through Horner's rule would multiply the graph at each order; this rule keeps
+# every derivative one more polynomial.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _piecewise_polynomial(pieces: tuple, z: Array, first: Array | None) -> Array:
+    if first is None:
+        return polynomial(pieces[0], z)
+    return polynomial(
+        [
+            lax.select(first, *(lax.full_like(z, c) for c in pair))
+            for pair in zip(*pieces, strict=True)
+        ],
+        z,
+    )
+
+
+@_piecewise_polynomial.defjvp
+def _piecewise_polynomial_jvp(pieces: tuple, primals: tuple, tangents: tuple) -> tuple:
+    slopes = tuple(tuple(j * c for j, c in enumerate(piece))[1:] for piece in pieces)
+    slope = _piecewise_polynomial(slopes, *primals)
+    return _piecewise_polynomial(pieces, *primals), slope * tangents[0]
+
+
+def rationals(z: Array, *tables: tuple, first: Array | None = None) -> list[Array]:
+    """Rational functions whose shared denominator is the last row of a table.
+
+    With two tables, ``first`` says where the first applies.
+    """
+    *numerators, denominator = (
+        _piecewise_polynomial(rows, z, first) for rows in zip(*tables, strict=True)
+    )
+    reciprocal = 1 / denominator
+    return [numerator * reciprocal for numerator in numerators]
 
 
 def _assemble(exponent: Array, difference: Array, total: Array) -> Array:

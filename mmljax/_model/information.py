@@ -33,7 +33,10 @@ def kaplan_meier_law(sample: Sample) -> CensoringLaw:
     count, survived = (jnp.take_along_axis(x, order, 0) for x in (sample.count, sample.survived))
     at_risk = lax.cumsum(count, 0, reverse=True)
     share = survived / jnp.where(survived > 0, at_risk, 1)
-    remaining = lax.cumprod(1 - share, 0)
+    # A product by way of logs, whose derivative is far cheaper. Only the last unit can be all
+    # that is at risk.
+    gone = lax.cumsum((share >= 1).astype(np.int32), 0) > 0
+    remaining = jnp.where(gone, 0, jnp.exp(lax.cumsum(jnp.log1p(-jnp.where(gone, 0, share)), 0)))
     mass = share * jnp.concatenate([jnp.ones_like(share[:1]), remaining[:-1]])
     unsorted = jnp.put_along_axis(jnp.zeros_like(mass), order, mass, 0, inplace=False)
     return CensoringLaw(sample.time, unsorted, remaining[-1])

@@ -34,7 +34,7 @@ def _upper_tail(w: Array) -> tuple[Array, Array, Array]:
     """The hazard and its log slope at ``|w|``, and the density."""
     y = jnp.abs(w)
     z, inverse = _half_line(y)
-    slope = rationals(NORMAL_SLOPE, z)[0] * inverse
+    slope = rationals(z, NORMAL_SLOPE)[0] * inverse
     return y + slope, slope, jnp.exp(_LOG_PEAK - w * w / 2)
 
 
@@ -85,7 +85,7 @@ class LogNormal(Family):
     name: ClassVar[str] = "lognormal"
     saturation: ClassVar[float] = NORMAL_SATURATION
 
-    def __init__(self, mu: Numeric, sigma: Numeric):
+    def __init__(self, mu: Numeric, sigma: Numeric) -> None:
         self.mu = checked(mu, "mu", lambda x: ~np.isinf(x), "finite")
         self.sigma = parameter(sigma, "sigma")
 
@@ -125,11 +125,7 @@ class LogNormal(Family):
     def censored_information(cls, u: Array) -> Information:
         left = u < 0
         z, inverse = _half_line(jnp.where(left, -u, jnp.minimum(u, cls.saturation)))
-        table = [
-            [jnp.where(left, a, b) for a, b in zip(*rows, strict=True)]
-            for rows in zip(NORMAL_LEFT, NORMAL_RIGHT, strict=True)
-        ]
-        aa, ab, bb = rationals(table, z)
+        aa, ab, bb = rationals(z, NORMAL_LEFT, NORMAL_RIGHT, first=left)
         centre = jnp.where(left, u, 0.0)
         aa = jnp.where(left, aa * (NORMAL_PIVOT - u), aa)
         bb = jnp.where(left, bb * inverse, bb)

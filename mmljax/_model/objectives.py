@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import message
-from .censoring import Censoring, RandomCensoring
+from .censoring import Censoring, RandomCensoring, TypeII
 from .data import Data, broadcast, per_dataset, raise_for_status
 from .families import as_family, require_params
 from .family import Family
@@ -226,7 +226,9 @@ def _guarded(
 
 
 def _open_ended(data: Data) -> bool:
-    return data.scheme is None or hasattr(data.scheme, "time")
+    if isinstance(data.scheme, RandomCensoring):
+        return data.scheme.fraction is not None
+    return not isinstance(data.scheme, TypeII)
 
 
 def _fraction(sample: Sample, mml: bool) -> Array | None:
@@ -305,8 +307,12 @@ def _jacobian(function: Callable, values: list[Array]) -> Array:
 
 def _observed(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
     values, rebuild = _free_values(params, sample, known)
-    score = jax.grad(lambda values: -jnp.sum(_log_likelihood_at(*rebuild(values), sample)))
-    return _jacobian(score, values)
+
+    def misfit(values: list[Array]) -> Array:
+        params, fraction = rebuild(values)
+        return -jnp.sum(_log_likelihood_at(params, fraction, sample))
+
+    return _jacobian(jax.grad(misfit), values)
 
 
 def _expected(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:

@@ -21,6 +21,7 @@ Numeric: TypeAlias = Any
 
 def as_numeric(value: Any, name: str) -> Numeric:
     """``value`` as a JAX or NumPy array of real numbers or booleans."""
+    array: Numeric
     if isinstance(value, jax.Array):
         array = value
     elif isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):

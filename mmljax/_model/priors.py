@@ -93,7 +93,7 @@ class HalfCauchyPrior(SeparablePrior):
 
     failure_floor: ClassVar[float] = 0.0
 
-    def __init__(self, time_unit: Numeric = 1.0):
+    def __init__(self, time_unit: Numeric = 1.0) -> None:
         self.time_unit = positive(time_unit, "time_unit")
         if np.ndim(self.time_unit):
             raise ValueError("time_unit must be one number. For one per dataset, use jax.vmap.")

@@ -33,8 +33,22 @@ def _combine(a: Sequence[Array], b: Sequence[Array], operation: str) -> tuple:
 def _reduce(terms: Sequence[Array], operation: str) -> tuple[Array, ...]:
     if len(terms[0]) == 1:
         return tuple(term[0] for term in terms)
+    return _sums(tuple(terms)) if operation == "sum" else _together(terms, operation)
+
+
+def _together(terms: Sequence[Array], operation: str) -> tuple[Array, ...]:
     identities = tuple(_identity(operation, term.dtype) for term in terms)
     return lax.reduce(tuple(terms), identities, lambda a, b: _combine(a, b, operation), (0,))
+
+
+@jax.custom_jvp
+def _sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    return _together(terms, "sum")
+
+
+@_sums.defjvp
+def _sums_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    return _sums(*primals), tuple(jnp.sum(tangent, 0) for tangent in tangents[0])
 
 
 def reduce_rows(
@@ -44,7 +58,7 @@ def reduce_rows(
     operation: str = "sum",
     fold: int = LIGHT,
 ) -> tuple[Array, ...]:
-    """Reduce each of ``terms(*rows, *shared)`` over the first axis. Not differentiable.
+    """Reduce each of ``terms(*rows, *shared)`` over the first axis.
 
     ``rows`` have that axis and ``shared`` values lack it; either may hold ``None``.
     """

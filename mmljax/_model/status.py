@@ -111,7 +111,7 @@ _ADVICE = {
 class DataError(ValueError):
     """The data cannot be fitted. ``status`` and ``row`` (from 0) are set where they apply."""
 
-    def __init__(self, message: str, status: Status | None = None, row: int | None = None):
+    def __init__(self, message: str, status: Status | None = None, row: int | None = None) -> None:
         super().__init__(message)
         self.status = status
         self.row = row

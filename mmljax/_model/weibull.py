@@ -31,7 +31,7 @@ class Weibull(Family):
     name: ClassVar[str] = "weibull"
     saturation: ClassVar[float] = WEIBULL_SATURATION
 
-    def __init__(self, shape: Numeric, scale: Numeric):
+    def __init__(self, shape: Numeric, scale: Numeric) -> None:
         self.shape = parameter(shape, "shape")
         self.scale = parameter(scale, "scale")
 
@@ -69,7 +69,7 @@ class Weibull(Family):
     @classmethod
     def censored_information(cls, u: Array) -> Information:
         top = jnp.minimum(u, cls.saturation)
-        return Information(top, 1 + top, *rationals(WEIBULL, jnp.exp(top)))
+        return Information(top, 1 + top, *rationals(jnp.exp(top), WEIBULL))
 
     @classmethod
     def complete_information(cls, like: Array) -> Information:
@@ -107,7 +107,7 @@ class Exponential(Weibull):
 
     name: ClassVar[str] = "exponential"
 
-    def __init__(self, scale: Numeric):
+    def __init__(self, scale: Numeric) -> None:
         self.shape = 1.0
         self.scale = parameter(scale, "scale")
 

@@ -54,7 +54,9 @@ def in_blocks(
         padding = [(0, blocks * size - rows)] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, padding, mode="edge").reshape(blocks, size, *x.shape[1:])
 
-    parts = lax.map(lambda x: function(static, *x, shared), jax.tree.map(split, (data, each)))
+    parts = lax.map(
+        lambda x: function(static, x[0], x[1], shared), jax.tree.map(split, (data, each))
+    )
     return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:rows], parts)
 
 
@@ -62,8 +64,10 @@ def _any_batch(
     function: BlockFunction, static: Hashable, cost: int, data: Data, each: Any, shared: Any
 ) -> Any:
     batch = data.batch
-    flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), (data, each))
-    results = in_blocks(function, static, cost, *flat, shared)
+    data, each = jax.tree.map(
+        lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), (data, each)
+    )
+    results = in_blocks(function, static, cost, data, each, shared)
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
 
 

@@ -28,26 +28,33 @@ def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Sol
     location = jnp.where(ok, solution.location - jnp.log(problem.sample.largest), 0)
     point = (location, jnp.where(ok, solution.log_spread, 0))
 
-    def values(point: tuple[Array, Array], problem: Problem) -> tuple[Array, Array]:
+    def prepare(problem: Problem) -> tuple:
         problem = _benign(ok, problem)
+        return problem, source_of(settings, problem.sample)
+
+    def values(point: tuple[Array, Array], inputs: tuple) -> tuple[Array, Array]:
+        problem, source = inputs
         log_spread = point[1] if problem.shape is None else -jnp.log(problem.shape)
-        source = source_of(settings, problem.sample)
         return plain_objective(settings, problem, source, point[0], log_spread)
 
-    score = jax.grad(lambda point, problem: jnp.sum(values(point, problem)[0]))
+    inputs, input_moves = jax.jvp(prepare, primals, tangents)
+    score = jax.grad(lambda point, inputs: jnp.sum(values(point, inputs)[0]))
     one, zero = jnp.ones_like(location), jnp.zeros_like(location)
-    _, bend = jax.linearize(lambda point: score(point, problem), point)
-    hpp, hpq = bend((one, zero))
-    gp, gq = jax.jvp(lambda problem: score(point, problem), primals, tangents)[1]
+    # Both rows of the Hessian from one graph.
+    directions = (jnp.stack([one, zero]), jnp.stack([zero, one]))
+    (hpp, hpq), (_, hqq) = jax.vmap(
+        lambda move: jax.jvp(lambda x: score(x, inputs), (point,), (move,))[1]
+    )(directions)
+    gp, gq = jax.jvp(lambda inputs: score(point, inputs), (inputs,), (input_moves,))[1]
     hpp = jnp.where(ok, hpp, 1)
     if problem.shape is None:
-        pivot = jnp.where(ok, bend((zero, one))[1] - hpq * hpq / hpp, 1)
+        pivot = jnp.where(ok, hqq - hpq * hpq / hpp, 1)
         dq = (hpq / hpp * gp - gq) / pivot
         dp = -(gp + hpq * dq) / hpp
     else:
         dp, dq = -gp / hpp, -tangents[0].shape / jnp.where(ok, problem.shape, 1)
     moves = (jnp.where(ok, dp, 0), jnp.where(ok, dq, 0))
-    changes = jax.jvp(values, (point, problem), (moves, tangents[0]))[1]
+    changes = jax.jvp(values, (point, inputs), (moves, input_moves))[1]
     no_tangent = np.zeros(ok.shape, jax.dtypes.float0)
     value, log_likelihood = (jnp.where(ok, change, 0) for change in changes)
     return solution, Solution(*moves, value, log_likelihood, no_tangent, no_tangent)  # type: ignore[arg-type]

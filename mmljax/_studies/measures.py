@@ -62,7 +62,7 @@ class Estimator:
         interval: str | None = None,
         level: float = 0.95,
         **options: Any,
-    ):
+    ) -> None:
         inspect.signature(fit).bind(None, **options)
         if interval is not None:
             choice(interval, "interval method", INTERVAL_METHODS)

@@ -26,7 +26,7 @@ class StaggeredEntry(eqx.Module):
     duration: Numeric
     entry: Numeric
 
-    def __init__(self, duration: Numeric, entry: Numeric = None):
+    def __init__(self, duration: Numeric, entry: Numeric = None) -> None:
         self.duration = positive(duration, "duration")
         self.entry = self.duration if entry is None else positive(entry, "entry")
         if not is_traced((self.duration, self.entry)) and np.any(self.entry > self.duration):

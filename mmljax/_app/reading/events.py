@@ -46,7 +46,8 @@ def parse_events(
     for value in seen:
         if value not in meaning:
             raise FileError(
-                f"{where(value)}: {value[:60]!r} is not a known event code. Correct it, or list the "
+                f"{where(value)}: {value[:60]!r} is not a known event code. Correct it, "
+                "or list the "
                 "codes with --failure VALUE and --survivor VALUE."
             )
     failed = {cell: meaning[value] for cell, value in codes.items()}
@@ -89,7 +90,9 @@ def _by_vocabulary(seen: set[str], heading: str, column: str, inverted: bool) ->
         )
     if not inverted and is_censoring_name(heading) and not seen.isdisjoint(yes | no):
         raise FileError(
-            f"The name of column {column} suggests that 1 (or true) marks a survivor, but conventions "
-            f"differ. Give --censored {heading!r} if it does, or name the failures' code, as in --failure 1."
+            f"The name of column {column} suggests that 1 (or true) marks a survivor, but "
+            "conventions "
+            f"differ. Give --censored {heading!r} if it does, or name the failures' code, "
+            "as in --failure 1."
         )
     return meaning | dict.fromkeys(yes, not inverted) | dict.fromkeys(no, inverted)

@@ -1,6 +1,7 @@
 """A file's lifetime data, with an account of how it was read."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from .sources import read_grid
 from .table import Column, Table, find_table
 
 
-class Lifetimes(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Lifetimes:
     time: np.ndarray
     event: np.ndarray | None
     count: np.ndarray
@@ -55,10 +57,10 @@ def read_lifetimes(source: str, options: ReadOptions) -> Lifetimes:
             table,
             f"column {roles.count}: a count must be a whole number, 0 or more.",
         )
-    group, group_names = None, []
+    group, group_names = None, list[str]()
     if roles.group is not None:
         group, group_names = _groups(roles.group, table, grid.guessed_encoding)
-    used = dict(zip(Roles._fields[:4], roles[:4], strict=True))
+    used = {"time": roles.time, "event": roles.event, "count": roles.count, "group": roles.group}
     columns = {role: x.heading or f"column {x.number}" for role, x in used.items() if x is not None}
     if roles.event is None:
         notes.append(

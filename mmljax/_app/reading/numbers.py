@@ -65,7 +65,8 @@ def parse_numbers(
             f"{text!r} ({line_of(text).lower()})" for text in misfits.values() if text
         )
         raise FileError(
-            f"No one decimal mark fits the column: see {clash}. Use one form throughout, and check --decimal."
+            f"No one decimal mark fits the column: see {clash}. Use one form throughout, "
+            "and check --decimal."
         )
     marked = [text for text in texts if "." in text or "," in text] if len(possible) > 1 else []
     mark, note = possible[0], None
@@ -74,7 +75,8 @@ def parse_numbers(
         if settled is None:
             whole = marked[0].translate(_REMOVALS["."]).replace(".", "")
             raise FileError(
-                f"{line_of(marked[0])}: {marked[0]!r} may be {whole} or {int(whole) / 1000:g}. Give the "
+                f"{line_of(marked[0])}: {marked[0]!r} may be {whole} or "
+                f"{int(whole) / 1000:g}. Give the "
                 "decimal mark with --decimal . or --decimal ,"
             )
         mark = settled

@@ -1,6 +1,6 @@
 """Decide which column is which, or say which flag would."""
 
-from typing import NamedTuple
+import dataclasses
 
 from . import names
 from .events import looks_like_events
@@ -9,7 +9,8 @@ from .options import FileError, ReadOptions
 from .table import Column, Table
 
 
-class Roles(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Roles:
     time: Column
     event: Column | None
     count: Column | None
@@ -136,7 +137,8 @@ def _check_unused(column: Column, table: Table, has_events: bool, has_counts: bo
         repeats or looks_like_events(column.cells) or names.is_censoring_name(column.heading)
     ):
         raise FileError(
-            f"Column {column} may say which units failed. Give --event {column.flag_value} if it does "
+            f"Column {column} may say which units failed. Give --event "
+            f"{column.flag_value} if it does "
             f"(or --count or --group), or {ignore} if every unit failed."
         )
     if (
@@ -145,5 +147,6 @@ def _check_unused(column: Column, table: Table, has_events: bool, has_counts: bo
         and (not column.heading or names.may_be_count_name(column.heading))
     ):
         raise FileError(
-            f"Column {column} may be a count of units. Give --count {column.flag_value} or {ignore}."
+            f"Column {column} may be a count of units. Give --count {column.flag_value} "
+            f"or {ignore}."
         )

@@ -180,7 +180,8 @@ def _refuse_swallowed_rows(cells: list[str], delimiter: str, line: int) -> None:
             parts = inner.split(delimiter)
             if len(parts) >= len(cells) - 1 and any(is_number(part.strip()) for part in parts):
                 raise FileError(
-                    f"Line {line}: a quote opens here and swallows the rows below. Close or remove it."
+                    f"Line {line}: a quote opens here and swallows the rows below. Close "
+                    "or remove it."
                 )
 
 

@@ -52,7 +52,8 @@ def _find_header(rows: list[Row]) -> tuple[int | None, int]:
     first = next((i for i, places in enumerate(values) if places), None)
     if first is None:
         raise FileError(
-            "No rows of numbers were found at the top of the file. If they start later, give --skip LINES."
+            "No rows of numbers were found at the top of the file. If they start later, "
+            "give --skip LINES."
         )
     usual = collections.Counter(min(x) for x in values if x).most_common(1)[0][0]
     width = collections.Counter(
@@ -64,7 +65,7 @@ def _find_header(rows: list[Row]) -> tuple[int | None, int]:
     )
     headers = [i for i in range(start) if not values[i] and _filled(top[i]) >= min(width, 2)]
     named = [i for i in headers if any(is_known_name(x) and len(x.split()) <= 3 for x in top[i])]
-    header = (named or headers or [None])[-1]
+    header = max(named or headers, default=None)
     return header, first if header is None else header + 1
 
 
@@ -89,7 +90,8 @@ def find_table(rows: list[Row]) -> Table:
         line, cells = next(row for row in body if len(row[1]) > expected)
         raise FileError(
             f"Line {line} has {len(cells)} values where the table has {expected} columns. Quote "
-            "numbers and text that hold the delimiter, give every column a heading, or check --delimiter."
+            "numbers and text that hold the delimiter, give every column a heading, or "
+            "check --delimiter."
         )
     columns = []
     for i in range(max(width, len(headings))):

@@ -70,7 +70,7 @@ class Posterior(NamedTuple):
         mode, width = numerator.span.mode, numerator.span.width
         # In a far-off time unit, neighbouring shapes move the rate by more than its
         # conditional spread. Widening each step to that gap keeps the mixture smooth.
-        gap = lax.stop_gradient(0.8 * jnp.abs(jnp.gradient(log_sums, axis=0)))
+        gap = lax.stop_gradient(0.8 * jnp.abs(jnp.asarray(jnp.gradient(log_sums, axis=0))))
         squeeze = width / jnp.maximum(width, gap)
         centre = jnp.sum(shapes.weights * log_sums, 0)
         away = log_sums - centre[None]

@@ -16,7 +16,7 @@ from ..fit import fit
 
 
 class KoziolGreenParams(NamedTuple):
-    """Lifetimes survive with ``exp(-rate * t ** shape)``, censoring times with its power ``beta``."""
+    """Survival is ``exp(-rate * t ** shape)``; that of censoring times is its power ``beta``."""
 
     shape: Numeric
     rate: Numeric

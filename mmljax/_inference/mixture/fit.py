@@ -159,6 +159,5 @@ def _fit_one(plan: Plan, data: Data) -> Any:
         candidates.score,
         best.log_likelihood,
     )
-    return MixtureResult(
-        jnp.where(status == 0, mixture.size, 0), *nan_unless(status == 0, values), status
-    )
+    size = jnp.where(status == 0, mixture.size, 0)
+    return MixtureResult(*(size, *nan_unless(status == 0, values), status))

@@ -46,7 +46,7 @@ _REPEATED_ROW = "The published row repeats the one in table 5."
 def summaries(
     estimates: KoziolGreenParams, interval: Any, truth: Weibull, beta: float
 ) -> dict[str, Array]:
-    found = {}
+    found: dict[str, Array] = {}
     for name, true in zip(KoziolGreenParams._fields, (truth.shape, 1.0, beta), strict=True):
         estimate, (lower, upper) = getattr(estimates, name), interval(name)
         covered = jnp.where(
@@ -99,7 +99,9 @@ def simulation_table(number: int, **run: Any) -> Reproduction:
     for samples, printed in itertools.product(("kept", "all"), published(f"ajmal-{number}")):
         n, method, figures = int(printed["n"]), printed["method"], {}
         for name in list(printed)[2:]:
-            note = _MISPRINTS.get((number, n, method, name), _SELECTION if samples == "kept" else "")
+            note = _MISPRINTS.get(
+                (number, n, method, name), _SELECTION if samples == "kept" else ""
+            )
             note = _REPEATED_ROW if (number, n, method) == (6, 40, "jeffreys") else note
             row = study.row(n=n, estimator=method, quantity=f"{samples} {name}")
             figure = Figure.of(row, REPLICATES, note=note)

@@ -43,7 +43,7 @@ def figures(**run: Any) -> Reproduction:
     """The curves of figures 1, 2b and 3. Figure 2a is 1 by the factors' definition."""
     study, lines = _study(METHODS, run), []
     for n in _SIZES:
-        curves = {}
+        curves: dict[str, Figure] = {}
         for name in METHODS:
             shape, scale = (
                 study.where(n=n, estimator=name, quantity=x) for x in ("shape", "scale")
