@@ -17,6 +17,7 @@ class Peer(NamedTuple):
     tolerance: float = 1e-8
     datasets: int | None = None  # fewer than all, for the slow ones
     rounds: int | None = None
+    failing: float = 0.0  # the share of datasets on which it may be wrong
 
 
 def _one_by_one(fit: Callable[[np.ndarray], tuple[float, float]]) -> Callable:
@@ -162,7 +163,8 @@ def lbfgs_peer() -> Peer:
                 np.vstack([solve(time[i : i + size]) for i in range(0, len(time), size)]).T
             )
 
-    return Peer(fit, "mml", 1e-5, rounds=1)
+    # Unguarded, its line search diverges on a few datasets and does not say so.
+    return Peer(fit, "mml", 1e-5, rounds=1, failing=1e-3)
 
 
 PEERS = {

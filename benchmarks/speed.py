@@ -36,9 +36,10 @@ print(timing.run_jobs([job], 15)["one core"].rate)
 """
 
 
-def disagreement(found: tuple, ours: mml.FitResult) -> float:
+def disagreement(found: tuple, ours: mml.FitResult, failing: float = 0.0) -> float:
     expected = np.array([ours.params.shape, ours.params.scale])[:, : len(found[0])]
-    return np.max(np.abs(np.array(found) / expected - 1)[:, ours.ok[: len(found[0])]])
+    errors = np.abs(np.array(found) / expected - 1).max(0)[ours.ok[: len(found[0])]]
+    return np.sort(errors)[-1 - int(failing * len(errors))]
 
 
 def peer_jobs(samples: workloads.Samples, own: list[str]) -> list[Job]:
@@ -53,7 +54,9 @@ def peer_jobs(samples: workloads.Samples, own: list[str]) -> list[Job]:
         chosen[name] = found if isinstance(found, peers.Peer) else peers.Peer(found, tolerance=1e-3)
     for name, peer in chosen.items():
         part = time[: peer.datasets]
-        check = functools.partial(disagreement, ours=mml.fit(time, method=peer.method))
+        check = functools.partial(
+            disagreement, ours=mml.fit(time, method=peer.method), failing=peer.failing
+        )
         jobs.append(
             Job(
                 name,

@@ -1,80 +1,21 @@
 """Minimum message length inference for lifetime data, in JAX."""
 
-from ._app.plots import plot_codelength, plot_hazard, plot_probability, plot_survival
-from ._inference.fit import fit
-from ._inference.general import Model
-from ._inference.kls import kls_divergence
-from ._inference.koziol_green.bayes import koziol_green
-from ._inference.koziol_green.ml import koziol_green_ml
-from ._inference.mixture.fit import fit_mixture
-from ._inference.nonparametric import henze_test, kaplan_meier
-from ._inference.rank_regression import RankRegression
-from ._inference.result import FitResult
-from ._inference.select import Selection, select
-from ._model.censoring import RandomCensoring, TypeI, TypeII
-from ._model.datasets import load_dataset
-from ._model.divergence import kl_divergence
-from ._model.family import Family
-from ._model.lognormal import LogNormal
-from ._model.objectives import (
-    censored_log_determinant,
-    codelength,
-    codelength_parts,
-    fisher_information,
-    log_likelihood,
-    observed_information,
-)
-from ._model.priors import HalfCauchyPrior
-from ._model.status import DataError, Status
-from ._model.weibull import Exponential, Weibull
-from ._studies.measures import Estimator, Selector
-from ._studies.monte_carlo import monte_carlo
-from ._studies.simulate import StaggeredEntry, simulate
-from ._studies.study_result import StudyResult
-from ._studies.unbiasing import unbiasing_factor
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "DataError",
-    "Estimator",
-    "Exponential",
-    "Family",
-    "FitResult",
-    "HalfCauchyPrior",
-    "LogNormal",
-    "Model",
-    "RandomCensoring",
-    "RankRegression",
-    "Selection",
-    "Selector",
-    "StaggeredEntry",
-    "Status",
-    "StudyResult",
-    "TypeI",
-    "TypeII",
-    "Weibull",
-    "censored_log_determinant",
-    "codelength",
-    "codelength_parts",
-    "fisher_information",
-    "fit",
-    "fit_mixture",
-    "henze_test",
-    "kaplan_meier",
-    "kl_divergence",
-    "kls_divergence",
-    "koziol_green",
-    "koziol_green_ml",
-    "load_dataset",
-    "log_likelihood",
-    "monte_carlo",
-    "observed_information",
-    "plot_codelength",
-    "plot_hazard",
-    "plot_probability",
-    "plot_survival",
-    "select",
-    "simulate",
-    "unbiasing_factor",
-]
+if _typing.TYPE_CHECKING:
+    from ._exports import *  # noqa: F403
+else:
+    # Loaded on first use, so that the command can prepare its process before JAX starts.
+    def __getattr__(name: str) -> object:
+        if not name.startswith("_") or name == "__all__":
+            exports = _importlib.import_module("._exports", __name__)
+            globals().update({x: getattr(exports, x) for x in [*exports.__all__, "__all__"]})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -1,6 +1,7 @@
 """Run the fits that ``mmljax fit`` was asked for."""
 
 import argparse
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,10 @@ from .._inference.result import FitResult
 from .._inference.select import Selection, compare
 from .._model.censoring import RandomCensoring, TypeI, TypeII
 from .._model.family import Family
-from .._model.precision import checked, evaluate, positive
+from .._model.precision import Precision, checked, positive
 from .._model.priors import HalfCauchyPrior
 from .._solvers.classical import SOLVERS as CLASSICAL_SOLVERS
-from .._solvers.execution import run_in_threads
+from .._solvers.execution import compile_with, run_in_threads
 
 # An estimate, followed by its lower and upper bounds if they were asked for.
 Estimate = tuple[Any, ...]
@@ -94,6 +95,7 @@ def analyse(
     )
 
 
+@functools.partial(compile_with, quick=True, storable=True)
 def _predictions(params: Family, fractions: list, ages: list) -> tuple:
     at_ages = [(params.survival(age), params.mean_remaining_life(age)) for age in ages]
     return params.mean(), [params.quantile(p) for p in fractions], at_ages
@@ -103,7 +105,10 @@ def _estimates(result: FitResult, arguments: argparse.Namespace) -> dict[str, Es
     percents, ages = arguments.b_life or [10.0], arguments.at
     checked(percents, "--b-life", lambda x: (x > 0) & (x < 100), "a percentage between 0 and 100")
     positive(ages, "--at")
-    mean, lives, at_ages = evaluate(_predictions, result.params, [x / 100 for x in percents], ages)
+    inputs = (result.params, [x / 100 for x in percents], ages)
+    precision = Precision.of(inputs)
+    with precision.scope():
+        mean, lives, at_ages = precision.deliver(_predictions(*precision.cast(inputs)))
     asked: dict[str, tuple] = {
         name: (x, result.interval, name) for name, x in result.params.to_dict().items()
     }

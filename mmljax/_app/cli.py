@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import io
 import os
 import sys
 from collections.abc import Sequence
@@ -17,11 +16,11 @@ from .._inference.select import CRITERIA
 from .._model.datasets import DATASETS
 from .._model.families import FAMILIES
 from .._model.priors import PRIORS
+from .._solvers import execution
+from .._solvers.program_store import ProgramStore
 from .._studies.published.catalogue import EXPERIMENTS, reproduce
 from .fit_command import in_flags, run_fit
 from .report import printable
-
-_CACHE_BYTES = 256 * 2**20
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
@@ -131,34 +130,21 @@ def _run_reproduce(arguments: argparse.Namespace) -> None:
     print(result)
 
 
-def _keep_compiled_programs() -> None:
-    """Later runs skip compilation. This is the command's own process, not a user's."""
-    if os.environ.get("MMLJAX_NO_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+def keep_compiled_programs() -> None:
+    if os.environ.get("MMLJAX_NO_CACHE") or jax.local_device_count() > 1:
         return
-    # Without a writable home there is no cache, and nothing else changes.
+    # Without a writable home nothing is kept, and nothing else changes.
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mmljax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        files = list(folder.glob("*-cache"))
-        if sum(file.stat().st_size for file in files) > _CACHE_BYTES:
-            for file in files:
-                file.unlink()
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        execution.store = ProgramStore(root / "mmljax")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    if argv is None:
-        _keep_compiled_programs()
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
         return 130

@@ -94,7 +94,7 @@ def group_rows(data: Lifetimes, columns: dict[str, np.ndarray]) -> list[dict[str
     failures, units = (np.bincount(data.group, x).astype(int) for x in (data.failed, data.count))
     counts = {"failures": failures, "survivors": units - failures}
     values = counts | columns | {"status": tables.status_names(columns["status"])}
-    listed = {"group": data.group_names}
+    listed: dict[str, list] = {"group": data.group_names}
     for name, column in values.items():
         listed[name] = [None if value != value else value for value in column.tolist()]
     return [dict(zip(listed, row, strict=True)) for row in zip(*listed.values(), strict=True)]

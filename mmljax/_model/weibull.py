@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from .coefficients import WEIBULL, WEIBULL_SATURATION
@@ -60,7 +60,7 @@ class Weibull(Family):
 
     @staticmethod
     def standard_quantile(p: Array) -> Array:
-        return log(-log1p(-p))
+        return log(-lax.optimization_barrier(log1p(-p)))
 
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:

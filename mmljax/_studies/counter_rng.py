@@ -35,6 +35,8 @@ def uniform_at(key: Array, position: Array, dtype: Any) -> Array:
         bits = ((high.astype(np.uint64) << 32) | low.astype(np.uint64)) >> 12
     else:
         bits = (high ^ low) >> 9
+    # One long chain from counter to lifetime would leave the processor waiting on itself.
+    bits = lax.optimization_barrier(bits)
     one = np.ones((), dtype).view(bits.dtype)
     return lax.bitcast_convert_type(bits | one, dtype) - np.asarray(
         1 - np.finfo(dtype).eps / 2, dtype

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._model.censoring import TypeI, TypeII
 from .._model.family import Family
-from .._solvers.batching import block_rows
+from .._solvers.blocks import block_rows
 from .._solvers.execution import compile_with
 from .counter_rng import uniform_at
 from .measures import Draws, apply_function, measure
@@ -116,28 +116,37 @@ def _tally(
     key, rows = jax.random.wrap_key_data(key_data, impl="threefry2x32"), block_rows(n)
     powers = 5 if "variance" in design.metrics else 3
 
+    labels: list[Label] = []
+
     @jax.jit
-    def block(first: Array) -> Tally:
+    def block(first: Array) -> tuple[list[Array], Array]:
         index = first + jnp.arange(rows, dtype=np.uint64)
         draws = _draws(design, n, params, scheme, key, index)
-        values, kept = _values(design, draws), _kept(design, draws) & (index < stop)
-        stacked = jnp.stack(list(values.values()))
-        counted = kept[None] & ~jnp.isnan(stacked)
-        terms = tuple(jnp.where(counted, stacked**power, 0) for power in range(powers))
-        return Tally(terms, kept.astype(np.float64), tuple(values))
+        values = _values(design, draws)
+        labels[:] = values
+        return list(values.values()), _kept(design, draws) & (index < stop)
 
     # Each lane of the block keeps its own sums until the end, so the loop has no reduction.
-    def advance(state: tuple[Array, Tally]) -> tuple[Array, Tally]:
-        return state[0] + rows, jax.tree.map(jnp.add, state[1], block(state[0]))
+    def add(lanes: tuple, values: list[Array], kept: Array) -> tuple:
+        stacked = jnp.stack(values)
+        counted = kept[None] & ~jnp.isnan(stacked)
+        sums = [x + jnp.where(counted, stacked**power, 0) for power, x in enumerate(lanes[0])]
+        return sums, lanes[1] + kept.astype(np.float64)
 
-    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), block.eval_shape(start))
-    _, lanes = lax.while_loop(lambda state: state[0] < stop, advance, (start, zero))
-    return Tally(jnp.stack(lanes.sums, 1).sum(-1), lanes.kept.sum(), lanes.labels)
+    def advance(state: tuple[Array, tuple]) -> tuple[Array, tuple]:
+        first, lanes = state
+        # Always true. It keeps XLA from fusing the measures into one loop it cannot vectorise.
+        return first + rows, lax.cond(first < stop, add, lambda x, *_: x, lanes, *block(first))
+
+    measures = len(block.eval_shape(start)[0])
+    zero = ([jnp.zeros((measures, rows))] * powers, jnp.zeros(rows))
+    _, (sums, kept) = lax.while_loop(lambda state: state[0] < stop, advance, (start, zero))
+    return Tally(jnp.stack(sums, 1).sum(-1), kept.sum(), tuple(labels))
 
 
 @functools.cache
 def _program() -> Callable:
-    return compile_with(_tally, static_argnums=(0, 1))
+    return compile_with(_tally, statics=2)
 
 
 def run_replicates(design: Design, cell: Cell, start: int, stop: int, device: Any = None) -> Tally:

@@ -16,7 +16,7 @@ from .._inference.rank_regression import RankRegression
 from .._model.families import require_params
 from .._model.family import Family
 from .._model.precision import as_key, choice, whole_number
-from .._solvers.batching import block_rows
+from .._solvers.blocks import block_rows
 from .checkpoint import Checkpoint, Progress, read_checkpoint
 from .kernel import Cell, Design
 from .measures import METRICS, Estimator, Selector

@@ -160,4 +160,5 @@ def _fit_one(plan: Plan, data: Data) -> Any:
         best.log_likelihood,
     )
     size = jnp.where(status == 0, mixture.size, 0)
-    return MixtureResult(*(size, *nan_unless(status == 0, values), status))
+    weights, components, length, lengths, log_likelihood = nan_unless(status == 0, values)
+    return MixtureResult(size, weights, components, length, lengths, log_likelihood, status)
