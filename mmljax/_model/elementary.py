@@ -101,6 +101,11 @@ def _log_ratio_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return log_ratio(value, reference), value_dot / value - reference_dot / reference
 
 
+def _series_pays(x: Array) -> bool:
+    """For a few values, the series only adds compile time."""
+    return on_cpu() and x.size > 4
+
+
 def _with_limits(x: Array, log_x: Array) -> Array:
     limit = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), log_x, limit)
@@ -108,7 +113,7 @@ def _with_limits(x: Array, log_x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    if not on_cpu():
+    if not _series_pays(x):
         return jnp.log(x)
     return _with_limits(x, log_ratio(x, jnp.ones((), x.dtype)))
 
@@ -118,7 +123,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
-    if not on_cpu():
+    if not _series_pays(x):
         return jnp.log1p(x)
     exponent, difference, total = _split_ratio(1 + x, jnp.ones((), x.dtype))
     return _with_limits(1 + x, _assemble(exponent, jnp.where(exponent == 0, x, difference), total))

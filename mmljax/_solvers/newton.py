@@ -84,6 +84,8 @@ def minimise(
         lower = (jet.value <= best.value) | (_length(step) < 100 * rounding)
         accept = live & lower & jnp.isfinite(jet.value + onward[0] + onward[1])
         converged = convex & (_length(onward) < tolerance)
+        # Without this, XLA repeats the objective's arithmetic for each part of the state.
+        onward, accept, converged = lax.optimization_barrier((onward, accept, converged))
         last = (jnp.where(converged, onward[0], 0), jnp.where(converged, onward[1], 0))
         found = Minimum(
             (trial[0] + last[0], trial[1] + last[1]),
