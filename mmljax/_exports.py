@@ -16,14 +16,8 @@ from ._model.datasets import load_dataset
 from ._model.divergence import kl_divergence
 from ._model.family import Family
 from ._model.lognormal import LogNormal
-from ._model.objectives import (
-    censored_log_determinant,
-    codelength,
-    codelength_parts,
-    fisher_information,
-    log_likelihood,
-    observed_information,
-)
+from ._model.matrices import censored_log_determinant, fisher_information, observed_information
+from ._model.objectives import codelength, codelength_parts, log_likelihood
 from ._model.priors import HalfCauchyPrior
 from ._model.status import DataError, Status
 from ._model.weibull import Exponential, Weibull

@@ -52,6 +52,9 @@ FORMS = [
     ),
     (("Lüfter, März\n" + CLEAN).encode("cp1252"), {}),
     (CLEAN.replace("\n", "\r"), {}),
+    (f"```csv\n{CLEAN}```\n", {}),
+    (CLEAN.replace("450", "\uff14\uff15\uff10"), {}),
+    *((CLEAN.replace("failed\n", f"failed\n{unit},-\n"), {}) for unit in ("[h]", "hours")),
     (CLEAN.replace(",", "\t").replace("\n", "\r\n").upper(), {}),
     (CLEAN.replace(",", ";").replace(".", ","), {}),
     (CLEAN.replace(",", "   "), {}),
@@ -153,7 +156,7 @@ def test_the_summary_accounts_for_every_row_and_column(read):
     assert summary["columns"] == {"time": "hours", "event": "failed", "count": "Qty"}
     assert (summary["rows"], summary["failures"], summary["survivors"]) == (2, 2, 40)
     assert summary["notes"] == [
-        "Skipped as a title: line 1.",
+        "Skipped as a title or units: line 1.",
         "Column 'sex' was not used, though it looks like an event column.",
     ]
 

@@ -7,16 +7,18 @@ import numpy as np
 
 from .._model.censoring import Censoring, RandomCensoring
 from .._model.data import Data, per_dataset, raise_for_status
+from .._model.evaluation import require_common_shape
 from .._model.families import as_family
 from .._model.family import Family
-from .._model.objectives import codelength, require_common_shape
+from .._model.objectives import codelength
 from .._model.precision import Numeric, Precision, choice, positive
 from .._model.priors import resolve_prior
 from .._model.weibull import Exponential
 from .._solvers.batching import map_datasets
+from .fitted_data import keep
 from .methods import METHODS, SOLVERS, Given, Plan, fit_block
 from .rank_regression import RankRegression
-from .result import COPIED_POINTS, FitResult
+from .result import FitResult
 
 
 def fit(
@@ -73,7 +75,7 @@ def fit(
     plan.check(data.scheme, known, start is not None)
     require_common_shape(plan.family, data)
     given = Given(_setting(shape, "shape", data), _setting(start, "start", data))
-    data, given = follow_time((data, given), data.time)
+    data, given = _follow_time((data, given), data.time)
     resolved, precision = resolve_prior(prior, plan.family, known, (data, given))
     mml = plan.method == "mml"
     fitted = map_datasets(fit_block, plan, precision, data, given, resolved if mml else None)
@@ -96,7 +98,7 @@ def fit(
         fitted.iterations,
         fitted.status,
         length,
-        _kept(data._replace(scheme=scheme), precision),
+        keep(data._replace(scheme=scheme), precision),
         plan.method,
         known,
     )
@@ -119,16 +121,8 @@ def _setting(value: Numeric, name: str, data: Data) -> Numeric:
     return None if value is None else per_dataset(positive(value, name), data.batch, name)
 
 
-def follow_time(tree: Any, time: Numeric) -> Any:
+def _follow_time(tree: Any, time: Numeric) -> Any:
     """Host times get double precision, even if some other argument is a JAX array."""
     if isinstance(time, jax.Array) or Precision.of(tree).traced:
         return tree
     return jax.tree.map(np.asarray, tree)
-
-
-def _kept(data: Data, precision: Precision) -> Data:
-    """The data for the result's intervals: a copy, unless that would cost noticeable time."""
-    if not precision.on_host:
-        with precision.scope():
-            return precision.cast(data)
-    return jax.tree.map(np.array, data) if data.time.size <= COPIED_POINTS else data

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,18 +17,15 @@ from .._model.precision import Numeric, Precision, is_traced
 from .._model.sample import nan_unless
 from .._model.status import DataError, Status, first_fault
 from .._solvers import dense
+from .outcome import Outcome
 
 
-class ModelFit(NamedTuple):
+class ModelFit(Outcome):
     params: Any
     codelength: Numeric
     log_likelihood: Numeric
     iterations: Numeric
     status: Numeric
-
-    @property
-    def ok(self) -> Numeric:
-        return self.status == 0
 
 
 class Model(eqx.Module):

@@ -174,7 +174,8 @@ def conditional(surface: Surface, tail: Array) -> Bounds:
     def bounds(quantity: Quantity) -> Array:
         if isinstance(quantity, Shape):
             assert shapes is not None
-            return jax.vmap(shapes.quantile)(jnp.stack([tail, 1 - tail]))
+            ends = jnp.exp(jax.vmap(shapes.quantile)(jnp.stack([tail, 1 - tail])))
+            return jnp.sort(quantity.value(ends, ends), 0)
         estimate, error = delta(quantity)
 
         def offsets(value: Array) -> Array:

@@ -1,8 +1,5 @@
 """The Kaplan-Meier estimate, and Henze's test of proportional censoring."""
 
-from typing import NamedTuple
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,19 +11,16 @@ from .._model.precision import Numeric, Precision, as_numeric, choice, evaluate,
 from .._model.sample import benign_unless, nan_unless
 from .._model.status import Status, unless_failed
 from .._solvers.batching import map_datasets
+from .outcome import Outcome
 
 
-class KaplanMeier(eqx.Module):
+class KaplanMeier(Outcome):
     """The survival curve and Greenwood's standard error at each row's time, in order."""
 
     time: Numeric
     survival: Numeric
     standard_error: Numeric
     status: Numeric
-
-    @property
-    def ok(self) -> Numeric:
-        return self.status == 0
 
     def at(self, time: Numeric) -> Numeric:
         """The curve at ``time``, which broadcasts against the datasets."""
@@ -95,14 +89,10 @@ def _band(survival: Array, error: Array, level: Array, *, linear: bool) -> tuple
     )
 
 
-class HenzeResult(NamedTuple):
+class HenzeResult(Outcome):
     runs: Numeric
     p_value: Numeric
     status: Numeric
-
-    @property
-    def ok(self) -> Numeric:
-        return self.status == 0
 
 
 def henze_test(time: Numeric, event: Numeric, *, count: Numeric = None) -> HenzeResult:

@@ -1,11 +1,13 @@
 """What an interval can be about, each on a scale where it is unbounded.
 
 With ``w = shape * log_time - offset`` and log times relative to the largest, every
-quantity but the shape rises with ``offset``.
+quantity but the shape and the spread rises with ``offset``.
 """
 
 import abc
 import functools
+import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +23,8 @@ class Quantity(eqx.Module):
     argument: Array
     unit: Array  # the largest time
     family: type[Family] = eqx.field(static=True)
+
+    limits: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
     @abc.abstractmethod
     def value(self, offset: Array, shape: Array) -> Array: ...
@@ -41,6 +45,11 @@ class Shape(Quantity):
         return jnp.exp(value)
 
 
+class Spread(Shape):
+    def value(self, offset: Array, shape: Array) -> Array:
+        return -jnp.log(shape)
+
+
 class _LinearQuantity(Quantity):
     """A log time of ``offset / shape`` plus a function of the shape."""
 
@@ -54,6 +63,8 @@ class Scale(_LinearQuantity):
 
 
 class Location(Scale):
+    limits: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+
     def natural(self, value: Array) -> Array:
         return value + jnp.log(self.unit)
 
@@ -69,6 +80,8 @@ class Mean(_LinearQuantity):
 
 
 class Survival(Quantity):
+    limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
     def value(self, offset: Array, shape: Array) -> Array:
         time = jnp.where(self.argument > 0, self.argument, self.unit)
         return offset - shape * log_ratio(time, self.unit)

@@ -1,6 +1,5 @@
 """The result of ``fit``."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -8,14 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model import objectives
 from .._model.censoring import RandomCensoring
-from .._model.data import Data, broadcast, per_dataset, raise_for_status
+from .._model.data import Data, raise_for_status
 from .._model.family import Family, checked_age
 from .._model.precision import (
     Numeric,
-    Precision,
-    as_numeric,
     checked,
     choice,
     evaluate,
@@ -23,18 +19,25 @@ from .._model.precision import (
     probability,
 )
 from .._model.sample import nan_unless
-from .._model.status import DataError, Status
+from .._model.status import Status
 from .._model.weibull import Weibull
-from .._solvers.batching import map_datasets
 from . import intervals, quantities, tables
+from .bounds import Interval, bounds
+from .fitted_data import FittedData
+from .outcome import Outcome
 
-# Results keep a copy of host data up to this size, and a reference to larger data.
-COPIED_POINTS = 2**16
+_BY_NAME: dict[str, type[quantities.Quantity]] = {
+    "shape": quantities.Shape,
+    "scale": quantities.Scale,
+    "mu": quantities.Location,
+    "sigma": quantities.Spread,
+    "location": quantities.Location,
+    "spread": quantities.Spread,
+    "mean": quantities.Mean,
+}
 
-Interval = tuple[Numeric, Numeric]
 
-
-class FitResult(eqx.Module):
+class FitResult(Outcome):
     """Estimates and a status for each dataset. A pytree, so it passes through ``jit``.
 
     Intervals and standard errors come from the data's likelihood, so they are the same
@@ -58,10 +61,6 @@ class FitResult(eqx.Module):
     known_shape: bool = eqx.field(static=True)
 
     @property
-    def ok(self) -> Numeric:
-        return self.status == 0
-
-    @property
     def censoring(self) -> Any:
         """The scheme; under random censoring, with the estimated ``fraction``."""
         return self._data.scheme or "auto"
@@ -78,7 +77,7 @@ class FitResult(eqx.Module):
         """The MML87 codelength at ``params``, in nats."""
         if self._codelength is not None:
             return self._codelength
-        return self._over_data(_codelength_block, self.known_shape, self.params)
+        return self._kept.codelength()
 
     @property
     def detail(self) -> Numeric:
@@ -100,24 +99,12 @@ class FitResult(eqx.Module):
         method: str = "conditional",
     ) -> Interval:
         """An interval for a parameter, or for ``"mean"``, the mean life."""
-        names = [*self.params.to_dict(), "location", "spread", "mean"]
-        if choice(name, "parameter", names) == "shape" and self.known_shape:
-            shape = self.params.spread**-1
-            return shape, shape
-        if name == "mean":
-            return self._interval(quantities.Mean, 1.0, level, side, method)
-        if name in ("shape", "sigma", "spread"):
-            if self.known_shape:
-                return self.params.spread, self.params.spread
-            flip = name != "shape"
-            transform = (lambda x: 1 / x) if flip else None
-            return self._interval(quantities.Shape, 1.0, level, side, method, transform, flip=flip)
-        if name == "scale":
-            return self._interval(quantities.Scale, 1.0, level, side, method)
-        choice(name, "parameter", ("mu", "location"))
-        return self._interval(
-            quantities.Location, 1.0, level, side, method, limits=(-np.inf, np.inf)
-        )
+        choice(name, "parameter", [*self.params.to_dict(), "location", "spread", "mean"])
+        quantity = _BY_NAME[choice(name, "parameter", _BY_NAME)]
+        if self.known_shape and issubclass(quantity, quantities.Shape):
+            known = self.params.spread if name == "spread" else 1 / self.params.spread
+            return known, known
+        return self._interval(quantity, 1.0, level, side, method)
 
     def quantile_interval(
         self,
@@ -140,7 +127,7 @@ class FitResult(eqx.Module):
     ) -> Interval:
         """An interval for the probability of surviving past ``time``."""
         time = checked(time, "time", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
-        return self._interval(quantities.Survival, time, level, side, method, limits=(0.0, 1.0))
+        return self._interval(quantities.Survival, time, level, side, method)
 
     def remaining_life_interval(
         self,
@@ -159,7 +146,7 @@ class FitResult(eqx.Module):
         Keys are the parameters' names, and ``location`` and ``log_spread``.
         """
         family = type(self.params)
-        found, status = self._over_data(intervals.standard_error_block, family, self._shape())
+        found, status = self._kept.map(intervals.standard_error_block, family, self._kept.shape)
         raise_for_status(status, self._data)
         return evaluate(_natural_errors, found, self.ok, family=family)
 
@@ -205,117 +192,14 @@ class FitResult(eqx.Module):
         more = "\n..." if np.size(self.status) > 5 else ""
         return f"{title}, datasets: {tables.status_summary(self.status)}\n{table}{more}"
 
-    def _shape(self) -> Numeric:
-        return 1 / self.params.spread if self.known_shape else None
-
-    def _over_data(
-        self,
-        function: Any,
-        static: Any,
-        each: Any,
-        shared: Any = None,
-        cost: int = 1,
-        data: Any = None,
-    ) -> Any:
-        precision = Precision.of((self._data, each, shared))
-        if precision.on_host and self._data.time.size > COPIED_POINTS:
-            self._check_data_unchanged(precision)
-        with precision.scope():
-            shared = precision.cast(shared)
-        return map_datasets(function, static, precision, data or self._data, each, shared, cost)
-
-    def _check_data_unchanged(self, precision: Precision) -> None:
-        now = map_datasets(_log_likelihood_block, None, precision, self._data, self.params)
-        # The location is rounded, which matters when the spread is tiny.
-        rounding = 1e-13 * (1 + np.abs(self.params.location)) / self.params.spread
-        allowed = (1e-9 + rounding) * (self._data.time.shape[-1] + np.abs(self.log_likelihood))
-        if np.any(self.ok & ~(np.abs(now - self.log_likelihood) <= allowed)):
-            raise DataError(
-                "The data have changed since this fit. Large arrays are not copied: fit "
-                "again, or pass a copy."
-            )
-
     def _interval(
-        self,
-        quantity: type[quantities.Quantity],
-        argument: Numeric,
-        level: float,
-        side: str,
-        method: str,
-        transform: Any = None,
-        flip: bool = False,
-        limits: tuple[float, float] = (0.0, np.inf),
+        self, quantity: type[quantities.Quantity], argument: Numeric, *options: Any
     ) -> Interval:
-        choice(method, "interval method", intervals.INTERVAL_METHODS)
-        tail = tail_probability(level, side)
-        try:
-            shape = np.broadcast_shapes(np.shape(argument), self._data.batch)
-        except ValueError:
-            raise ValueError(
-                f"An argument of shape {np.shape(argument)} does not broadcast against datasets "
-                f"of shape {self._data.batch}. For several values each, add a last axis of 1."
-            ) from None
-        # Leading axes that the datasets lack become a list of questions about each dataset.
-        batch = shape[len(shape) - len(self._data.batch) :]
-        questions = math.prod(shape[: len(shape) - len(batch)])
-        argument = broadcast(as_numeric(argument, "argument"), shape).reshape(questions, *batch)
-        arguments = argument.transpose(*range(1, argument.ndim), 0)
-        scheme, known = per_dataset((self._data.scheme, self._shape()), batch, "censoring")
-        family = type(self.params)
-        kinds = (quantity,) if is_traced(self) else quantities.compiled_with(quantity, family)
-        request = intervals.Request(family, kinds, method)
-        bounds, status = self._over_data(
-            intervals.interval_block,
-            request,
-            (arguments, known),
-            (tail, kinds.index(quantity)),
-            intervals.SHAPE_NODES // 8 if method == "conditional" else 1,
-            self._data.with_batch(batch, scheme),
-        )
-        if np.ndim(status) == 0 and not is_traced(status) and status == Status.TOO_FEW_FAILURES:
-            raise DataError(
-                "Conditional intervals need at least two failures, or a known shape. "
-                "For one failure, use method='profile'.",
-                Status.TOO_FEW_FAILURES,
-            )
-        raise_for_status(status, self._data)
-        xp = jnp if isinstance(bounds, jax.Array) else np
-        bounds = xp.where(broadcast(self.ok, batch)[..., None, None], bounds, np.nan)
-        with np.errstate(divide="ignore"):
-            bounds = bounds if transform is None else transform(bounds)
-        ends = [xp.moveaxis(bounds[..., end], -1, 0).reshape(shape)[()] for end in (0, 1)]
-        # A one-sided bound below 50% confidence is the other end of a two-sided interval.
-        lower, upper = ends[::-1] if flip != (side != "two-sided" and level < 0.5) else ends
-        if side == "lower":
-            upper = xp.where(xp.isnan(upper), upper, limits[1])[()]
-        if side == "upper":
-            lower = xp.where(xp.isnan(lower), lower, limits[0])[()]
-        return lower, upper
+        return bounds(self._kept, quantity, argument, *options)
 
-
-def tail_probability(level: float, side: str = "two-sided") -> float:
-    choice(side, "side", ("two-sided", "lower", "upper"))
-    level = float(
-        checked(
-            level,
-            "level",
-            lambda x: (x >= 1e-6) & (x <= 1 - 1e-6),
-            "a probability such as 0.95, at most 0.999999",
-        )
-    )
-    return (1 - level) / 2 if side == "two-sided" else min(level, 1 - level)
-
-
-def _codelength_block(known_shape: bool, data: Data, params: Family, _: None) -> jax.Array:
-    time, event, count, scheme = data
-    return objectives.codelength(
-        params, time, event, count=count, censoring=scheme or "auto", known_shape=known_shape
-    )
-
-
-def _log_likelihood_block(_: None, data: Data, params: Family, shared: None) -> jax.Array:
-    time, event, count, scheme = data
-    return objectives.log_likelihood(params, time, event, count=count, censoring=scheme or "auto")
+    @property
+    def _kept(self) -> FittedData:
+        return FittedData(self._data, self.params, self.log_likelihood, self.ok, self.known_shape)
 
 
 def _censoring_law(params: Weibull, fraction: jax.Array) -> Weibull:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,12 +11,13 @@ from .._model.censoring import Censoring, RandomCensoring
 from .._model.data import Data
 from .._model.families import as_family
 from .._model.family import Family
-from .._model.precision import Numeric, Precision, choice, is_traced
+from .._model.precision import Numeric, Precision, choice, is_traced, library_of
 from .._model.sample import benign_unless, nan_unless
 from .._solvers.batching import map_datasets
 from . import tables
 from .fit import fit
 from .likelihood_surface import Surface
+from .outcome import Outcome
 from .result import FitResult
 
 CRITERIA = ("mml", "bic", "aic", "si")
@@ -25,7 +25,7 @@ CRITERIA = ("mml", "bic", "aic", "si")
 _STRENGTHS = {"cannot tell": 0.0, "moderate": 1.0, "strong": 3.0, "very strong": 5.0}
 
 
-class Selection(eqx.Module):
+class Selection(Outcome):
     """The families' scores, where lower wins, and their fits."""
 
     _scores: tuple[Numeric, ...]
@@ -47,14 +47,10 @@ class Selection(eqx.Module):
         return self._stacked([result.status for result in self._fits]).max(0)
 
     @property
-    def ok(self) -> Numeric:
-        return self.status == 0
-
-    @property
     def best_index(self) -> Numeric:
         """The winner's place in ``families``, or -1. Unlike ``best``, it works under ``jit``."""
         scores = self._stacked(self._scores)
-        return _library(scores).where(self.ok, scores.argmin(0), -1)[()]
+        return library_of(scores).where(self.ok, scores.argmin(0), -1)[()]
 
     @property
     def best(self) -> Any:
@@ -65,7 +61,7 @@ class Selection(eqx.Module):
     def margin(self) -> Numeric:
         """The winner's lead over the runner-up in nats: a log odds in its favour."""
         scores = self._stacked(self._scores)
-        xp = _library(scores)
+        xp = library_of(scores)
         ranked = xp.sort(scores, axis=0)
         nats = (ranked[1] - ranked[0]) / (2 if self.criterion in ("bic", "aic") else 1)
         return xp.where(self.ok, nats, np.nan)[()]
@@ -116,11 +112,7 @@ class Selection(eqx.Module):
 
     @staticmethod
     def _stacked(values: Sequence[Numeric]) -> Numeric:
-        return _library(values[0]).stack(values)
-
-
-def _library(array: Numeric) -> Any:
-    return jnp if isinstance(array, jax.Array) else np
+        return library_of(values[0]).stack(values)
 
 
 def _words(words: list[str], index: Numeric, name: str, instead: str) -> Any:
@@ -190,7 +182,7 @@ def _score(result: FitResult, criterion: str) -> Numeric:
     if data.count is None:
         log_n = float(np.log(data.time.shape[-1]))
     else:
-        xp = _library(data.count)
+        xp = library_of(result.status)
         log_n = xp.log(xp.where(result.ok, data.count.sum(-1), 1))
     return parameters * log_n - 2 * result.log_likelihood
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .censoring import Scheme, TypeI, TypeII, as_scheme
-from .precision import Numeric, as_numeric
+from .precision import Numeric, as_numeric, library_of
 from .sample import Sample, rounding_allowance, row_faults, screen
 from .status import DataError, Status
 
@@ -15,7 +15,7 @@ from .status import DataError, Status
 def broadcast(array: Numeric, shape: tuple[int, ...]) -> Numeric:
     if np.shape(array) == shape:
         return array
-    return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
+    return library_of(array).broadcast_to(array, shape)
 
 
 class Data(NamedTuple):

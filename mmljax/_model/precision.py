@@ -71,6 +71,11 @@ def _host_array(value: Any, name: str) -> np.ndarray:
     return numbers
 
 
+def library_of(array: Numeric) -> Any:
+    """``jax.numpy`` or ``numpy``, whichever ``array`` belongs to."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from .coefficients import WEIBULL, WEIBULL_SATURATION
 from .elementary import log, log1p, log_ratio, rationals
 from .family import Family, Information, parameter
-from .precision import Numeric
+from .precision import Numeric, library_of
 from .special import log_power_excess
 
 
@@ -113,7 +113,7 @@ class Exponential(Weibull):
 
     @property
     def spread(self) -> Numeric:
-        return (jnp if isinstance(self.scale, Array) else np).ones_like(self.scale)
+        return library_of(self.scale).ones_like(self.scale)
 
     @classmethod
     def from_location_spread(cls, location: Array, spread: Array) -> Self:

@@ -106,7 +106,7 @@ def _groups(column: Column, table: Table, guessed_encoding: bool) -> tuple[np.nd
 def _notes(table: Table, roles: Roles) -> list[str]:
     notes = []
     if table.title_lines:
-        notes.append(f"Skipped as a title: line {', '.join(map(str, table.title_lines))}.")
+        notes.append(f"Skipped as a title or units: line {', '.join(map(str, table.title_lines))}.")
     if not table.has_header and roles.event is not None:
         notes.append(f"There is no header, so check that column {roles.event} is the event.")
     for column in roles.unused:

@@ -22,7 +22,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern:
     )
     mark = re.escape(decimal)
     number = rf"(?:(?:{grouped}|\d+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?"
-    return re.compile(rf"[-+\u2212]?{number}", re.ASCII)
+    return re.compile(rf"[-+\u2212]?{number}")
 
 
 _STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}

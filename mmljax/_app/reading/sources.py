@@ -56,6 +56,8 @@ def read_grid(source: str, options: ReadOptions) -> Grid:
         raise FileError("--sheet is for .xlsx workbooks, and this is a text file.")
     text, guessed = _decode(content, options.encoding)
     text = text.rstrip("\x1a").replace("\ufeff", "")
+    # Text pasted from a chat or a wiki keeps its code fences; their lines stay, empty.
+    text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text) if "```" in text else text
     declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
     skip = max(options.skip, 1 if declared else 0)
     if options.delimiter is not None:

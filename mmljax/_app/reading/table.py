@@ -4,7 +4,7 @@ import collections
 import re
 from typing import NamedTuple
 
-from .names import is_known_name
+from .names import is_known_name, is_time_name
 from .numbers import is_number
 from .options import FileError
 from .sources import Row
@@ -15,6 +15,7 @@ _VALUE = re.compile(
     r"[-+<>~=]?\s*[.,]?\d\S*( \S{1,6})?|[-+]?(n/?a|nan|inf|infinity|null|\?)|#\S+[!?]|#N/A|=.*",
     re.I,
 )
+_UNIT = re.compile(r"-?|\[.*]|\(.*\)|h|d|min|sec|mi")
 
 
 class Column(NamedTuple):
@@ -45,6 +46,15 @@ def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
+def _holds_units(cells: list[str]) -> bool:
+    """A row such as ``[h], -`` under the header."""
+    return (
+        len(cells) > 1
+        and all(_UNIT.fullmatch(cell) or is_time_name(cell) for cell in cells)
+        and not _value_places(cells)
+    )
+
+
 def _find_header(rows: list[Row]) -> tuple[int | None, int]:
     """The header's place, if there is one, and that of the first row of data."""
     top = [cells for _, cells in rows[:_TOP_ROWS]]
@@ -66,7 +76,11 @@ def _find_header(rows: list[Row]) -> tuple[int | None, int]:
     headers = [i for i in range(start) if not values[i] and _filled(top[i]) >= min(width, 2)]
     named = [i for i in headers if any(is_known_name(x) and len(x.split()) <= 3 for x in top[i])]
     header = max(named or headers, default=None)
-    return header, first if header is None else header + 1
+    if header is None:
+        return None, first
+    if header - 1 in headers and _holds_units(top[header]):
+        header -= 1
+    return header, header + 1 + _holds_units(top[header + 1])
 
 
 def find_table(rows: list[Row]) -> Table:
@@ -74,7 +88,7 @@ def find_table(rows: list[Row]) -> Table:
         raise FileError("The file is empty.")
     header, start = _find_header(rows)
     body, headings = rows[start:], [] if header is None else rows[header][1]
-    above = rows[: start if header is None else header]
+    above = [row for i, row in enumerate(rows[:start]) if i != header]
     width = max(len(cells) for _, cells in body)
     if header is None:
         expected = collections.Counter(len(cells) for _, cells in body).most_common(1)[0][0]

@@ -25,6 +25,7 @@ from ..._model.precision import (
 from ..._model.sample import benign_unless, nan_unless
 from ..._model.status import Status, unless_failed
 from ..._solvers.batching import map_datasets
+from ..outcome import Outcome
 from .exact import Posterior
 from .importance import WeightedDraws, weighted_sum
 from .ml import KoziolGreenParams
@@ -41,7 +42,7 @@ class _Question:
     about: Any = None
 
 
-class KoziolGreenPosterior(eqx.Module):
+class KoziolGreenPosterior(Outcome):
     """The posterior of ``(shape, rate, beta)``. A mean that does not exist is ``inf``."""
 
     mean: KoziolGreenParams
@@ -50,10 +51,6 @@ class KoziolGreenPosterior(eqx.Module):
     _data: Data
     _key: Any
     _question: _Question = eqx.field(static=True)
-
-    @property
-    def ok(self) -> Numeric:
-        return self.status == 0
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Numeric, Numeric]:
         """The highest posterior density interval of a parameter."""

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from ..._model.precision import Numeric, choice, evaluate, probability
 from ..._model.sample import benign_unless, nan_unless
 from ..._model.weibull import Weibull
 from ..fit import fit
+from ..outcome import Outcome
 
 
 class KoziolGreenParams(NamedTuple):
@@ -23,7 +23,7 @@ class KoziolGreenParams(NamedTuple):
     beta: Numeric
 
 
-class KoziolGreenFit(eqx.Module):
+class KoziolGreenFit(Outcome):
     """ML estimates, with the expected information of ``(shape, rate, beta)``."""
 
     params: KoziolGreenParams
@@ -31,10 +31,6 @@ class KoziolGreenFit(eqx.Module):
     status: Numeric
     _log_rate: Numeric
     _n: Numeric
-
-    @property
-    def ok(self) -> Numeric:
-        return self.status == 0
 
     @property
     def fisher_information(self) -> Numeric:

@@ -25,11 +25,12 @@ from ..._model.status import Status, unless_failed
 from ..._model.weibull import Exponential
 from ..._solvers.batching import map_datasets
 from .. import tables
+from ..outcome import Outcome
 from .codelength import Mixture, Observations
 from .search import Plan, best_of_size
 
 
-class MixtureResult(eqx.Module):
+class MixtureResult(Outcome):
     """The chosen mixture, with its components in order of location on the last axis.
 
     For a batch or under a trace that axis has ``max_components`` places; unused ones have
@@ -44,10 +45,6 @@ class MixtureResult(eqx.Module):
     codelengths: Numeric
     log_likelihood: Numeric
     status: Numeric
-
-    @property
-    def ok(self) -> Numeric:
-        return self.status == 0
 
     def survival(self, time: Numeric) -> Numeric:
         return self._mixed("survival", time)

@@ -1,0 +1,79 @@
+"""The data that a result keeps, for whatever is asked of it later."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._model import objectives
+from .._model.data import Data
+from .._model.family import Family
+from .._model.precision import Numeric, Precision
+from .._model.status import DataError
+from .._solvers.batching import map_datasets
+
+_COPIED_POINTS = 2**16
+
+
+def keep(data: Data, precision: Precision) -> Data:
+    """The data for the result's intervals: a copy, unless that would cost noticeable time."""
+    if not precision.on_host:
+        with precision.scope():
+            return precision.cast(data)
+    return jax.tree.map(np.array, data) if data.time.size <= _COPIED_POINTS else data
+
+
+class FittedData(NamedTuple):
+    data: Data
+    params: Family
+    log_likelihood: Numeric
+    ok: Numeric
+    known_shape: bool
+
+    @property
+    def shape(self) -> Numeric:
+        """The shape, if it is known."""
+        return 1 / self.params.spread if self.known_shape else None
+
+    def map(
+        self,
+        function: Any,
+        static: Any,
+        each: Any,
+        shared: Any = None,
+        cost: int = 1,
+        data: Any = None,
+    ) -> Any:
+        """``map_datasets`` over these data, or over ``data``, a broadcast of them."""
+        precision = Precision.of((self.data, each, shared))
+        if precision.on_host and self.data.time.size > _COPIED_POINTS:
+            self._check_unchanged(precision)
+        with precision.scope():
+            shared = precision.cast(shared)
+        return map_datasets(function, static, precision, data or self.data, each, shared, cost)
+
+    def codelength(self) -> Numeric:
+        return self.map(_codelength_block, self.known_shape, self.params)
+
+    def _check_unchanged(self, precision: Precision) -> None:
+        now = map_datasets(_log_likelihood_block, None, precision, self.data, self.params)
+        # The location is rounded, which matters when the spread is tiny.
+        rounding = 1e-13 * (1 + np.abs(self.params.location)) / self.params.spread
+        allowed = (1e-9 + rounding) * (self.data.time.shape[-1] + np.abs(self.log_likelihood))
+        if np.any(self.ok & ~(np.abs(now - self.log_likelihood) <= allowed)):
+            raise DataError(
+                "The data have changed since this fit. Large arrays are not copied: fit "
+                "again, or pass a copy."
+            )
+
+
+def _codelength_block(known_shape: bool, data: Data, params: Family, _: None) -> jax.Array:
+    time, event, count, scheme = data
+    return objectives.codelength(
+        params, time, event, count=count, censoring=scheme or "auto", known_shape=known_shape
+    )
+
+
+def _log_likelihood_block(_: None, data: Data, params: Family, shared: None) -> jax.Array:
+    time, event, count, scheme = data
+    return objectives.log_likelihood(params, time, event, count=count, censoring=scheme or "auto")
