@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import integrate, optimize
 
 import mmljax as mml
 from mmljax._studies.published import ajmal, makalic, yari
@@ -76,7 +77,7 @@ def grid(out: Path) -> None:
                         ms=3,
                         label=name if n == 20 else None,
                     )
-            ax.set(ylim=(0.3, 1.3), xticks=makalic.FRACTIONS)
+            ax.set(ylim=(0.3, 2 if metric == "mse" else 1.3), xticks=makalic.FRACTIONS)
         column[0].set_title(f"shape {shape}")
         column[1].set_xlabel("fraction failing")
     axes[0, 0].set_ylabel("MSE of log shape / ML's")
@@ -123,58 +124,58 @@ def grid(out: Path) -> None:
     )
 
 
-def field(out: Path) -> None:
-    """Staggered entry, with the duration set for a given expected number of failures."""
-    from scipy import integrate, optimize
+def _staggered(truth: mml.Weibull, fraction: float) -> mml.StaggeredEntry:
+    """The study in which this fraction of units is expected to fail."""
+    cdf = truth.to_scipy().cdf
+    duration = optimize.brentq(lambda x: integrate.quad(cdf, 0, x)[0] / x - fraction, 1e-3, 1e5)
+    return mml.StaggeredEntry(duration)
 
-    n, failures, shapes = 100, (3, 5, 10, 20, 50), (0.5, 1.5, 4)
-    panels = {
-        "log shape": "MSE of log shape",
-        "log B10": "MSE of log B10",
-        "log B50": "MSE of log median",
-    }
+
+def field(out: Path) -> None:
+    """Few failures among 100 units, under staggered entry and under type I censoring."""
+    failures, quantities = (3, 5, 10, 20, 50), ("log shape", "log B10", "log B50")
     figure, axes = new_figure(1, 3)
     rows = []
-    for shape in shapes:
+    for place, shape in enumerate((0.5, 1.5, 4)):
         truth = mml.Weibull(shape, 1000.0)
-
-        def failing(duration: float, law: Any = truth.to_scipy()) -> float:  # noqa: B008
-            return n * integrate.quad(law.cdf, 0, duration)[0] / duration
-
-        schemes = [
-            mml.StaggeredEntry(optimize.brentq(lambda x, d=d: failing(x) - d, 1e-3, 1e5))
-            for d in failures
+        schemes = [_staggered(truth, d / 100) for d in failures] + [
+            mml.TypeI(fraction=d / 100) for d in failures
         ]
         study = mml.monte_carlo(
             truth,
-            n,
+            100,
             ["ml", "mml"],
             censoring=schemes,
-            quantities=list(panels),
+            quantities=quantities,
             metrics=["bias", "mse"],
             **KEEP,
         )
-        ratios = {}
-        for ax, (quantity, label) in zip(axes[0], panels.items(), strict=True):
-            ours, ml = (
-                series(study, estimator=x, quantity=quantity, metric="mse") for x in ("mml", "ml")
+
+        def both(quantity: str, metric: str, study: mml.StudyResult = study) -> list[np.ndarray]:
+            found = (
+                series(study, estimator=x, quantity=quantity, metric=metric) for x in ("mml", "ml")
             )
-            ratios[quantity] = ours / ml
-            ax.plot(failures, ours / ml, "o-", ms=3, label=f"shape {shape}")
+            return [x.reshape(2, -1) for x in found]
+
+        ratios = [np.divide(*both(quantity, "mse")) for quantity in quantities]
+        for ax, quantity, (staggered, type_one) in zip(axes[0], quantities, ratios, strict=True):
+            ax.plot(failures, staggered, "o-", ms=3, color=f"C{place}", label=f"shape {shape}")
+            ax.plot(failures, type_one, ":", color=f"C{place}")
             ax.axhline(1, color="0.6", lw=0.8)
-            ax.set(
-                xscale="log",
-                yscale="log",
-                xlabel="expected failures of 100",
-                title=f"{label}: MML / ML",
-            )
+            ax.set(xscale="log", yscale="log", xlabel="expected failures of 100", title=quantity)
+            ax.minorticks_off()
             ax.set_xticks(failures, map(str, failures))
+            ax.set_yticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
+        columns = [*(x[0] for x in ratios), ratios[1][1], *(x[0] for x in both("log B10", "bias"))]
         rows += [
-            [shape, d, *(f"{x[i]:.2f}" for x in ratios.values())] for i, d in enumerate(failures)
+            [shape, d, *(f"{x[i]:.2f}" for x in columns)]
+            for i, d in enumerate(failures)
+            if d in (5, 10, 20)
         ]
-        print("failed:", series(study, "failed").max())
+    axes[0, 0].set_ylabel("MSE of MML / ML's")
     save(figure, out / "field.png")
-    print_table(["shape", "expected failures", *panels], rows)
+    head = [*quantities, "log B10, type I", "bias of log B10, MML", "and ML"]
+    print_table(["shape", "failures", *head], rows)
 
 
 def importance(out: Path) -> None:

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+SLICE = 2**12
+
 
 class Peer(NamedTuple):
     fit: Callable[[np.ndarray], tuple]
@@ -157,7 +159,7 @@ def lbfgs_peer() -> Peer:
 
     def fit(time: np.ndarray) -> tuple:
         # In slices on a CPU, where that is quicker than one vmap over everything.
-        size = 2**12 if jax.default_backend() == "cpu" else len(time)
+        size = SLICE if jax.default_backend() == "cpu" else len(time)
         with jax.enable_x64(True):
             return tuple(
                 np.vstack([solve(time[i : i + size]) for i in range(0, len(time), size)]).T

@@ -67,6 +67,8 @@ def peer_jobs(samples: workloads.Samples, own: list[str]) -> list[Job]:
                 peer.rounds,
             )
         )
+        if peer.rounds == 1:
+            jobs[-1].warm_up = functools.partial(peer.fit, time[: peers.SLICE])
     if "Numba loop" in chosen:
         check = functools.partial(disagreement, ours=mml.fit(*samples.type_one, method="ml"))
         jobs.append(
@@ -113,8 +115,12 @@ def ratios(jobs: dict[str, Job], sizes: dict[str, Job]) -> dict[str, float]:
         "inside jit over fit": ("inside jit", "mmljax MML"),
     }
     found = {name: jobs[a].rate / jobs[b].rate for name, (a, b) in pairs.items() if b in jobs}
-    per_point = [job.seconds / job.datasets / int(name.split()[-1]) for name, job in sizes.items()]
-    found["slowest over fastest time per point"] = max(per_point) / min(per_point)
+    per_point = {
+        name: job.seconds / job.datasets / int(name.split()[-1]) for name, job in sizes.items()
+    }
+    for label, fixed_n in (("n", False), ("batch size", True)):
+        times = [x for name, x in per_point.items() if name.endswith(f"x {workloads.N}") == fixed_n]
+        found[f"slowest over fastest time per point, by {label}"] = max(times) / min(times)
     if jax.default_backend() == "cpu":
         floor = jobs["one log and one exp per point"].rate * cores()
         found["time over the log and exp floor"] = floor / jobs["mmljax MML"].rate

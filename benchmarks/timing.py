@@ -22,6 +22,7 @@ class Job:
     check: Callable[[Any], float] | None = None  # gives the error of an answer
     tolerance: float = 1e-8
     rounds: int | None = None
+    warm_up: Callable[[], Any] | None = None  # if given, the checked run is the one timed
     first: float = math.nan
     error: float | None = None
     times: list[float] = dataclasses.field(default_factory=list)
@@ -54,7 +55,9 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
 def run_jobs(jobs: Sequence[Job], rounds: int) -> dict[str, Job]:
     """No job is timed until its answer has passed its check."""
     for job in jobs:
-        job.first, answer = timed(job.run)
+        compiling = 0.0 if job.warm_up is None else timed(job.warm_up)[0]
+        seconds, answer = timed(job.run)
+        job.first, job.times = seconds + compiling, [seconds] if job.warm_up else []
         job.error = None if job.check is None else float(job.check(answer))
         if job.error is not None and not job.error <= job.tolerance:
             raise SystemExit(
@@ -62,7 +65,7 @@ def run_jobs(jobs: Sequence[Job], rounds: int) -> dict[str, Job]:
             )
     for turn in range(rounds):
         for job in jobs:
-            if turn < (job.rounds or rounds):
+            if len(job.times) == turn < (job.rounds or rounds):
                 job.times.append(timed(job.run)[0])
     return {job.name: job for job in jobs}
 

@@ -37,6 +37,12 @@ def as_text(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) 
         rows += [[f"  {name}", float(x), *[None] * len(bounds)] for name, x in totals.items()]
         parts.append(tables.text_table(rows))
     closing = [] if analysis.selection is None else [analysis.selection.verdict()]
+    counts = data.summary()
+    if arguments.method == "mml" and counts["failures"] < min(20, counts["survivors"]):
+        closing.append(
+            "With few failures, MML's estimates of lives beyond the data tend to be too long. "
+            "Rely on the lower bounds."
+        )
     if arguments.intervals:
         side = arguments.side if arguments.side == "two-sided" else f"one-sided {arguments.side}"
         closing.append(
