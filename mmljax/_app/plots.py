@@ -47,6 +47,19 @@ def _band(result: FitResult, times: np.ndarray, level: float) -> tuple[np.ndarra
     return np.asarray(lower, float), np.asarray(upper, float)
 
 
+def _log_x_axis(ax: Any) -> None:
+    """Matplotlib's own labels collide on spans of about a decade."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    if decades < 2.5:
+        few = ticker.MaxNLocator(4) if decades < 1 else ticker.LogLocator(subs=(1, 3))
+        ax.xaxis.set_major_locator(few)
+        ax.xaxis.set_major_formatter("{x:g}")
+
+
 def _label(result: FitResult) -> str:
     return f"{result.params.name} ({result.method})"
 
@@ -63,7 +76,8 @@ def plot_probability(result: FitResult, ax: Any = None, *, level: float | None =
     ax = _axes(result, ax)
     family, (time, event, count) = type(result.params), _rows(result)
     failures, positions = plotting_points(time, event, count)
-    times = np.geomspace(failures.min() / 1.5, time.max() * 1.5, _CURVE_POINTS)
+    margin = np.exp(min(0.4, 0.7 * float(result.params.spread)))
+    times = np.geomspace(failures.min() / margin, time.max() * margin, _CURVE_POINTS)
     points, line = (
         _on_paper(family, positions),
         _on_paper(family, np.asarray(result.params.cdf(times), float)),
@@ -82,7 +96,8 @@ def plot_probability(result: FitResult, ax: Any = None, *, level: float | None =
         if place - max(ticks, default=-np.inf) > (high - low) / 18:
             ticks[place] = f"{percent:g}"
     ax.set_yticks(list(ticks), list(ticks.values()))
-    ax.set(xscale="log", xlim=times[[0, -1]], ylim=(low, high), xlabel="time")
+    ax.set(xlim=times[[0, -1]], ylim=(low, high), xlabel="time")
+    _log_x_axis(ax)
     ax.set_ylabel(f"percent failed ({result.params.name} paper)")
     ax.grid(which="both", alpha=0.3)
     ax.legend(loc="upper left")
@@ -164,7 +179,9 @@ def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invarian
     contours = ax.contour(
         values[x], values[y], excess, levels=[0.5, 1, 2, 3, 4], cmap="viridis", vmax=5
     )
-    ax.set(xlabel=x, ylabel=y, xscale="log" if x == "scale" else "linear")
+    ax.set(xlabel=x, ylabel=y)
+    if x == "scale":
+        _log_x_axis(ax)
     ax.clabel(contours, fmt="%g", fontsize="small")
     ax.plot(fitted[x], fitted[y], "k+", markersize=10, label=_label(result))
     ax.legend(title="contours: extra nats", loc="best")

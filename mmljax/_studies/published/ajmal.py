@@ -40,6 +40,10 @@ _MISPRINTS = {
     (1, 60, "ml", "length_beta"): "A misprint: tables 2 and 3 have 1.06 and 1.05 here.",
     (4, 20, "reference", "mean_beta"): "A misprint: tables 5 and 6 have 0.64 and 0.65 here.",
 }
+_OBSERVED = (
+    "We use the paper's expected information. Its R listing uses the observed Hessian, which "
+    "lengthens this interval by about 1%."
+)
 _REPEATED_ROW = "The published row repeats the one in table 5."
 
 
@@ -86,6 +90,15 @@ def _kept_and_all(estimator: Callable, beta: float) -> Callable:
     return both
 
 
+def _reason(table: int, samples: str, n: int, method: str, figure: str) -> str:
+    """Why a published figure would differ from ours, if we know."""
+    if (table, n, method) == (6, 40, "jeffreys"):
+        return _REPEATED_ROW
+    if (method, figure) == ("ml", "length_shape"):
+        return _OBSERVED
+    return _MISPRINTS.get((table, n, method, figure), _SELECTION if samples == "kept" else "")
+
+
 def simulation_table(number: int, **run: Any) -> Reproduction:
     shape, beta = _SETTINGS[number]
     methods = {"ml": functools.partial(_by_ml, beta)} | {
@@ -99,10 +112,7 @@ def simulation_table(number: int, **run: Any) -> Reproduction:
     for samples, printed in itertools.product(("kept", "all"), published(f"ajmal-{number}")):
         n, method, figures = int(printed["n"]), printed["method"], {}
         for name in list(printed)[2:]:
-            note = _MISPRINTS.get(
-                (number, n, method, name), _SELECTION if samples == "kept" else ""
-            )
-            note = _REPEATED_ROW if (number, n, method) == (6, 40, "jeffreys") else note
+            note = _reason(number, samples, n, method, name)
             row = study.row(n=n, estimator=method, quantity=f"{samples} {name}")
             figure = Figure.of(row, REPLICATES, note=note)
             # A sample that the rule leaves out has not failed.
