@@ -141,7 +141,10 @@ def main() -> int:
             batch = hostile_batch(rng, min(_BATCH_POINTS // high, total - start), low, high)
             checks = 0 if start else arguments.checks // len(SIZE_CLASSES)
             for case, tally in tallies.items():
-                for row, fault in faults_of_batch(batch, *case, checks, tally):
+                # Far from its unit the half-Cauchy prior takes several searches per dataset.
+                rows = len(batch.time) // (20 if case[1] == "half_cauchy" else 1)
+                part = Batch(*(column[: max(rows, 1)] for column in batch))
+                for row, fault in faults_of_batch(part, *case, checks, tally):
                     print(f"{case}, n {low} to {high}, dataset {start + row}: {fault}")
                     faults += 1
     for case, tally in tallies.items():

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 import mmljax as mml
 from benchmarks import sweep
 from tests import oracle
-from tests.helpers import FAMILIES, REFERENCE, censored_sample
+from tests.helpers import FAMILIES, REFERENCE, censored_sample, quick_jit
 
 
 @pytest.mark.parametrize("criterion", ["ml", "invariant", "half_cauchy"])
@@ -49,14 +49,14 @@ def test_reference_fits(family, criterion):
 def test_lbfgs_agrees_with_newton_under_vmap(x64, family, scheme, options):
     time, event, declared = censored_sample(scheme, (40, 15))
     time[3, 0] = np.nan
-    newton, lbfgs = (
-        jax.vmap(
-            lambda t, e, s=solver: mml.fit(
-                t, e, family=family, censoring=declared, solver=s, **options
-            )
-        )(time, event)
-        for solver in ("newton", "lbfgs")
-    )
+
+    def fit_by(solver):
+        def one(time, event):
+            return mml.fit(time, event, family=family, censoring=declared, solver=solver, **options)
+
+        return quick_jit(jax.vmap(one))(time, event)
+
+    newton, lbfgs = fit_by("newton"), fit_by("lbfgs")
     assert list(newton.status) == list(lbfgs.status) == [0, 0, 0, mml.Status.NAN_TIME] + [0] * 36
     assert_allclose(jax.tree.leaves(lbfgs.params), jax.tree.leaves(newton.params), rtol=1e-8)
 

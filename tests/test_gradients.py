@@ -88,9 +88,10 @@ def test_derivatives_on_the_batched_path_in_the_time_unit_and_a_known_shape(x64)
 
 def test_reverse_over_reverse(x64):
     time = censored_sample("complete", (5,))[0]
-    slope = quick_jit(jax.grad(lambda t: mml.fit(t, method="ml").params.shape))
+    gradient = jax.grad(lambda t: mml.fit(t, method="ml").params.shape)
+    slope = quick_jit(gradient)
     assert_allclose(
-        quick_jit(jax.jacrev(slope))(time),
+        quick_jit(jax.jacrev(gradient))(time),
         [central_difference(slope, time, d) for d in np.eye(5)],
         rtol=1e-5,
         atol=1e-7,

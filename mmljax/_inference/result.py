@@ -48,7 +48,7 @@ class FitResult(Outcome):
     >>> import mmljax as mml
     >>> result = mml.fit([16, 34, 53, 75, 93, 120])
     >>> print("%.2f to %.2f" % result.interval("shape"))
-    0.71 to 3.06
+    0.66 to 3.06
     """
 
     params: Family

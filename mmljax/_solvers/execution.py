@@ -58,7 +58,7 @@ def cores() -> int:
 
 def worker_count(devices: int) -> int:
     """One per core on CPUs, where XLA keeps a small block on one core; else two per device."""
-    return max(cores(), devices) if on_cpu() else 2 * devices
+    return max(cores(), devices) if on_cpu() else 2 * max(devices, 1)
 
 
 @functools.cache

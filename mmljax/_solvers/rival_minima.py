@@ -12,6 +12,9 @@ from .._model.elementary import log
 from .charts import CentredChart, Pair, Totals
 from .newton import Minimum
 
+# A first search that needs more evaluations than this is better restarted.
+PATIENCE = 25
+
 
 def lowest_minimum(
     first: Minimum,
@@ -42,7 +45,13 @@ def lowest_minimum(
             jnp.abs(unit - mean) + 1 / failures, -unit * jnp.maximum(n / failures - 1, 1)
         )
         narrow = jnp.where(mean < 0, -mean, spread) / 10
-        starts = [(unit, wide, doubtful), (zero, narrow, lone), (unit, zero + 1, lone)]
+        starts = [
+            # A first search that stalled in a curved valley goes on where that is straight.
+            (offset * spread, spread, active & ~first.converged),
+            (unit, wide, doubtful),
+            (zero, narrow, lone),
+            (unit, zero + 1, lone),
+        ]
 
         def try_start(best: Minimum, start: tuple) -> tuple[Minimum, None]:
             centre, width, wanted = start

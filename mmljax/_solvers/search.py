@@ -17,7 +17,7 @@ from .charts import CentredChart, Chart, Pair, Totals, View, WeibullChart, best_
 from .jet import Jet
 from .penalty import ShapePenalty, message_penalty
 from .problem import Problem, Settings, Solution, plain_objective, source_of, yang_xie_power
-from .rival_minima import lowest_minimum
+from .rival_minima import PATIENCE, lowest_minimum
 
 Penalty = Callable[[View], Jet] | None
 
@@ -45,6 +45,8 @@ def search(settings: Settings, problem: Problem) -> Solution:
             settings.family, problem.prior, sample, log_time, totals, known, tuned
         )
 
+    has_rivals = isinstance(problem.prior, HalfCauchyPrior) and not known
+
     def centred() -> CentredChart:
         return centred_chart(settings.family, sample, log_time, totals, lump=False)
 
@@ -61,9 +63,11 @@ def search(settings: Settings, problem: Problem) -> Solution:
         start = other.locate(chart.view(start).offset.value, start[1])
         best = descend(other, start, active)
     else:
-        best = _by_newton(chart, penalty, start, active, known, tuned)
+        limit = PATIENCE if has_rivals else newton.MAX_EVALUATIONS
+        best = _by_newton(chart, penalty, start, active, known, tuned, limit)
     log_unit = log(sample.largest)
-    if isinstance(problem.prior, HalfCauchyPrior) and settings.criterion == "mml" and not known:
+    if has_rivals:
+        assert isinstance(problem.prior, HalfCauchyPrior)
         unit = log(problem.prior.time_unit) - log_unit
         best = lowest_minimum(best, unit, totals, centred, descend, active)
     misfit, offset = best.extras
@@ -114,13 +118,21 @@ def _by_newton(
     active: Array,
     known: bool,
     tuned: bool = False,
+    limit: int = newton.MAX_EVALUATIONS,
 ) -> newton.Minimum:
     steps: Any = 0
     if tuned and start[0].dtype == np.float64:
         single = jax.tree.map(_to_single, (chart, penalty), is_leaf=_is_user_prior)
         rough = functools.partial(_objective, *single)
         start, steps = newton.warm_up(rough, start, active, known, chart.bend)
-    best = newton.minimise(functools.partial(_objective, chart, penalty), 2, start, active, known)
+    best = newton.minimise(
+        functools.partial(_objective, chart, penalty),
+        2,
+        start,
+        active,
+        known,
+        max_evaluations=limit,
+    )
     return best._replace(iterations=best.iterations + steps)
 
 
