@@ -21,6 +21,10 @@ _HEAVY_TAIL = (
     "Samples with two or three failures give this estimate a heavy tail, so its mean squared "
     "error does not settle and the standard error understates the noise."
 )
+_SAMPLE_DEVIATION = (
+    "The published BIC and SI figures are reproduced if the lognormal's sigma is the sample "
+    "standard deviation, with n - 1. We use the ML estimate, as both criteria are defined."
+)
 _SI_OVERFLOW = (
     "The published SI collapses to one family when many units are censored. Computed in logs, "
     "it does not."
@@ -94,12 +98,12 @@ def type_2(**run: Any) -> Reproduction:
     return Reproduction("Table 2's design under type II censoring; KL is for complete data", lines)
 
 
-def _accuracy_figures(cell: StudyResult, si_note: str = "") -> dict[str, Figure]:
+def _accuracy_figures(cell: StudyResult, notes: dict[str, str]) -> dict[str, Figure]:
     figures = {
         f"{truth.name}_{name}": Figure.of(
             cell.row(family=truth.name, estimator=name),
             REPLICATES,
-            note=si_note if name == "si" else "",
+            note=notes.get(name, ""),
         )
         for truth in _TRUTHS
         for name in _SELECTORS
@@ -113,8 +117,13 @@ def _accuracy_figures(cell: StudyResult, si_note: str = "") -> dict[str, Figure]
 
 def table_3(**run: Any) -> Reproduction:
     study = monte_carlo(_TRUTHS, [10, 25, 50, 100, 200], _SELECTORS, **run)
+    notes = dict.fromkeys(("bic", "si"), _SAMPLE_DEVIATION)
     lines = [
-        Line({"n": int(printed["n"])}, _accuracy_figures(study.where(n=int(printed["n"]))), printed)
+        Line(
+            {"n": int(printed["n"])},
+            _accuracy_figures(study.where(n=int(printed["n"])), notes),
+            printed,
+        )
         for printed in published("makalic-3")
     ]
     return Reproduction(
@@ -136,7 +145,7 @@ def table_4(**run: Any) -> Reproduction:
     for printed in published("makalic-4"):
         n, censored = int(printed["n"]), float(printed["censored"])
         cell = study.where(n=n, censoring=describe_scheme(schemes[censored]))
-        figures = _accuracy_figures(cell, _SI_OVERFLOW if n * censored >= 25 else "")
+        figures = _accuracy_figures(cell, {"si": _SI_OVERFLOW} if n * censored >= 25 else {})
         lines.append(Line({"n": n, "censored": censored}, figures, printed))
     return Reproduction(
         "Makalic and Schmidt, table 4: choosing the family under type I censoring", lines
