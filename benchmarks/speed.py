@@ -42,11 +42,11 @@ def disagreement(found: tuple, ours: mml.FitResult, failing: float = 0.0) -> flo
     return np.sort(errors)[-1 - int(failing * len(errors))]
 
 
-def peer_jobs(samples: workloads.Samples, own: list[str]) -> list[Job]:
+def peer_jobs(samples: workloads.Samples, names: list[str], own: list[str]) -> list[Job]:
     time, chosen, jobs = samples.complete, {}, []
-    for name, build in peers.PEERS.items():
+    for name in names:
         try:
-            chosen[name] = build()
+            chosen[name] = peers.PEERS[name]()
         except ImportError as error:
             print(f"Skipping {name}: {error}. Install the 'peers' extra.", file=sys.stderr)
     for name in own:
@@ -154,6 +154,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--datasets", type=int, default=2**20)
+    parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=list(peers.PEERS))
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--estimator", action="append", default=[], metavar="MODULE:FUNCTION")
     parser.add_argument(
@@ -162,7 +163,7 @@ def main() -> None:
     arguments = parser.parse_args()
     figures = small_data_figures() | process_figures()
     samples = workloads.Samples(arguments.datasets)
-    others = peer_jobs(samples, arguments.estimator)
+    others = peer_jobs(samples, arguments.peers, arguments.estimator)
     jobs = run_jobs(
         workloads.fit_jobs(samples) + workloads.other_path_jobs(samples) + others, arguments.rounds
     )

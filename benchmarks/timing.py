@@ -54,6 +54,8 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
 
 def run_jobs(jobs: Sequence[Job], rounds: int) -> dict[str, Job]:
     """No job is timed until its answer has passed its check."""
+    # Preparing the checks has compiled some jobs' programs already.
+    jax.clear_caches()
     for job in jobs:
         compiling = 0.0 if job.warm_up is None else timed(job.warm_up)[0]
         seconds, answer = timed(job.run)
