@@ -7,15 +7,15 @@ Each prints Markdown tables, and some draw a plot.
 
 import argparse
 import functools
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import integrate, optimize
 
 import mmljax as mml
+from benchmarks.few_failures import choice, coverage, goodness, risk, rival_bounds
+from benchmarks.tables import print_table
 from mmljax._studies.published import ajmal, makalic, yari
 from mmljax._studies.study_result import describe_scheme
 
@@ -23,16 +23,11 @@ REPLICATES = 100_000
 ESTIMATORS = {
     "ML": "ml",
     "Yang-Xie": "yang_xie",
-    "MML, default": "mml",
+    "MML, exposure": mml.Estimator(prior="exposure"),
+    "MML, invariant": "mml",
     "MML, half_cauchy": mml.Estimator(prior="half_cauchy"),
 }
 KEEP = {"min_failures": 2, "min_survivors": 1, "replicates": REPLICATES}
-
-
-def print_table(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    for row in (head, ["---"] * len(head), *rows):
-        print("|", " | ".join(map(str, row)), "|")
-    print(flush=True)
 
 
 def series(study: mml.StudyResult, column: str = "value", **where: Any) -> np.ndarray:
@@ -45,7 +40,7 @@ def new_figure(rows: int, columns: int) -> tuple[Figure, Any]:
 
 
 def save(figure: Figure, path: Path) -> None:
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=100)
 
 
@@ -124,60 +119,6 @@ def grid(out: Path) -> None:
     )
 
 
-def _staggered(truth: mml.Weibull, fraction: float) -> mml.StaggeredEntry:
-    """The study in which this fraction of units is expected to fail."""
-    cdf = truth.to_scipy().cdf
-    duration = optimize.brentq(lambda x: integrate.quad(cdf, 0, x)[0] / x - fraction, 1e-3, 1e5)
-    return mml.StaggeredEntry(duration)
-
-
-def field(out: Path) -> None:
-    """Few failures among 100 units, under staggered entry and under type I censoring."""
-    failures, quantities = (3, 5, 10, 20, 50), ("log shape", "log B10", "log B50")
-    figure, axes = new_figure(1, 3)
-    rows = []
-    for place, shape in enumerate((0.5, 1.5, 4)):
-        truth = mml.Weibull(shape, 1000.0)
-        schemes = [_staggered(truth, d / 100) for d in failures] + [
-            mml.TypeI(fraction=d / 100) for d in failures
-        ]
-        study = mml.monte_carlo(
-            truth,
-            100,
-            ["ml", "mml"],
-            censoring=schemes,
-            quantities=quantities,
-            metrics=["bias", "mse"],
-            **KEEP,
-        )
-
-        def both(quantity: str, metric: str, study: mml.StudyResult = study) -> list[np.ndarray]:
-            found = (
-                series(study, estimator=x, quantity=quantity, metric=metric) for x in ("mml", "ml")
-            )
-            return [x.reshape(2, -1) for x in found]
-
-        ratios = [np.divide(*both(quantity, "mse")) for quantity in quantities]
-        for ax, quantity, (staggered, type_one) in zip(axes[0], quantities, ratios, strict=True):
-            ax.plot(failures, staggered, "o-", ms=3, color=f"C{place}", label=f"shape {shape}")
-            ax.plot(failures, type_one, ":", color=f"C{place}")
-            ax.axhline(1, color="0.6", lw=0.8)
-            ax.set(xscale="log", yscale="log", xlabel="expected failures of 100", title=quantity)
-            ax.minorticks_off()
-            ax.set_xticks(failures, map(str, failures))
-            ax.set_yticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
-        columns = [*(x[0] for x in ratios), ratios[1][1], *(x[0] for x in both("log B10", "bias"))]
-        rows += [
-            [shape, d, *(f"{x[i]:.2f}" for x in columns)]
-            for i, d in enumerate(failures)
-            if d in (5, 10, 20)
-        ]
-    axes[0, 0].set_ylabel("MSE of MML / ML's")
-    save(figure, out / "field.png")
-    head = [*quantities, "log B10, type I", "bias of log B10, MML", "and ML"]
-    print_table(["shape", "failures", *head], rows)
-
-
 def importance(out: Path) -> None:
     """Coverage of 95% HPD intervals in the Koziol-Green model."""
     methods, sizes = ("exact", "importance"), (20, 60, 200)
@@ -224,42 +165,6 @@ def kls(out: Path) -> None:
     save(figure, out / "kls.png")
 
 
-def coverage(out: Path) -> None:
-    """Two-sided 95% intervals for the spread and B10."""
-    estimators = {
-        name: mml.Estimator("ml", interval=name) for name in ("conditional", "profile", "wald")
-    }
-    rows = []
-    for truth in (mml.Weibull(2.0, 1.0), mml.LogNormal(0.0, 0.5)):
-        cases = {
-            "complete, n = 10": (10, "complete"),
-            "type II, 5 of 20": (20, mml.TypeII(5)),
-            "type I, 5 of 20 expected": (20, mml.TypeI(fraction=0.25)),
-            "type I, 10 of 20 expected": (20, mml.TypeI(fraction=0.5)),
-            "staggered entry, n = 20": (20, mml.StaggeredEntry(truth.quantile(0.75))),
-        }
-        for label, (n, scheme) in cases.items():
-            study = mml.monte_carlo(
-                truth,
-                n,
-                estimators,
-                censoring=scheme,
-                quantities=["spread", "B10"],
-                metrics=[],
-                min_failures=2,
-                replicates=20_000,
-            )
-            cells = [
-                " / ".join(
-                    f"{100 * x:.1f}" for x in series(study, estimator=name, metric="coverage")
-                )
-                for name in estimators
-            ]
-            rows.append([truth.name, label, *cells, series(study, "failed").max()])
-            print(rows[-1], flush=True)
-    print_table(["family", "data", *estimators, "failed"], rows)
-
-
 def mixtures(out: Path) -> None:
     """How often each criterion finds the true number of Weibull components."""
     rng, replicates, rows = np.random.default_rng(0), 100, []
@@ -290,7 +195,18 @@ def mixtures(out: Path) -> None:
 
 def main() -> None:
     studies = {
-        study.__name__: study for study in (grid, field, importance, kls, coverage, mixtures)
+        study.__name__: study
+        for study in (
+            risk,
+            choice,
+            coverage,
+            rival_bounds,
+            goodness,
+            grid,
+            importance,
+            kls,
+            mixtures,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="+", choices=studies)

@@ -16,7 +16,7 @@ import mmljax as mml
 from tests import oracle
 
 FAMILIES = ("weibull", "lognormal")
-CRITERIA = ("ml", "invariant", "half_cauchy")
+CRITERIA = ("ml", "invariant", "exposure", "half_cauchy")
 SIZE_CLASSES = ((2, 8), (9, 32), (33, 128), (129, 400), (401, 1000))
 _BATCH_POINTS = 2**23
 
@@ -85,6 +85,8 @@ def faults_of_row(batch: Batch, row: int, result: mml.FitResult, criterion: str)
     if not abs(objective(point) - ours) < allowed:
         yield "the reported value is not the objective's"
     starts = [point, data.start()]
+    if criterion == "exposure":
+        starts += [np.array([data.x.max(), x]) for x in (-4.0, 0.5)]
     if criterion == "half_cauchy":
         starts += [
             np.array([0, np.log(k * np.abs(data.x).max() + 1)]) for k in (1, data.n / data.d)

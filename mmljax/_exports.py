@@ -11,6 +11,7 @@ from ._inference.nonparametric import henze_test, kaplan_meier
 from ._inference.rank_regression import RankRegression
 from ._inference.result import FitResult
 from ._inference.select import Selection, select
+from ._inference.weibayes import weibayes
 from ._model.censoring import RandomCensoring, TypeI, TypeII
 from ._model.datasets import load_dataset
 from ._model.divergence import kl_divergence
@@ -18,7 +19,7 @@ from ._model.family import Family
 from ._model.lognormal import LogNormal
 from ._model.matrices import censored_log_determinant, fisher_information, observed_information
 from ._model.objectives import codelength, codelength_parts, log_likelihood
-from ._model.priors import HalfCauchyPrior
+from ._model.priors import ExposurePrior, HalfCauchyPrior
 from ._model.status import DataError, Status
 from ._model.weibull import Exponential, Weibull
 from ._studies.measures import Estimator, Selector
@@ -31,6 +32,7 @@ __all__ = [
     "DataError",
     "Estimator",
     "Exponential",
+    "ExposurePrior",
     "Family",
     "FitResult",
     "HalfCauchyPrior",
@@ -69,4 +71,5 @@ __all__ = [
     "select",
     "simulate",
     "unbiasing_factor",
+    "weibayes",
 ]

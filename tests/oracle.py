@@ -88,7 +88,32 @@ class Dataset:
 
         return log_information(self.family, np.empty(0), np.empty(0), seen)
 
-    def codelength(self, location, log_spread, prior="invariant", unit=1.0, known_shape=False):
+    def log_failing(self, location, log_spread):
+        if self.type2:
+            return math.log(self.d / self.n)
+        u = (np.log(self.ends) - location) / math.exp(log_spread)
+        with np.errstate(over="ignore"):
+            log_cdf = np.append(LAWS[self.family].logcdf(u), 0)
+        return special.logsumexp(log_cdf, b=-np.diff([1, *self.remaining, 0]))
+
+    def log_exposure_prior(self, location, log_spread, shapes):
+        """A density in the location and, unless ``shapes`` is None, the log spread."""
+        log_a, log_d = self.log_information(location, log_spread)
+        log_p = self.log_failing(location, log_spread)
+        surviving, ratio = -math.expm1(log_p), math.exp(log_a - log_p)
+        density = 1.65 * log_p + surviving * (math.log(ratio) / 2 - log_spread) - math.log(100)
+        if shapes is None:
+            return density
+        if self.type2:
+            density += surviving * (log_d - log_a - log_p) / 3
+        ratio += (self.family == "lognormal") * (math.pi**2 / 6 - 1)
+        low, high = np.log(shapes)
+        law = (low + high) / 2, (high - low) / 2 / special.ndtri(0.95)
+        return density + stats.norm.logpdf(math.log(ratio) / 2 - log_spread, *law)
+
+    def codelength(
+        self, location, log_spread, prior="invariant", unit=1.0, known_shape=False, shapes=(0.3, 75)
+    ):
         z = location - math.log(unit)
         if prior == "half_cauchy" and self.family == "weibull":
             log_prior = math.log(2 / math.pi) - np.logaddexp(z, -z)
@@ -97,11 +122,17 @@ class Dataset:
         else:
             log_prior = -math.log(100) if prior == "invariant" else 0.0
         log_mass, log_d = self.log_information(location, log_spread)
+        if prior == "exposure":
+            log_prior = self.log_exposure_prior(
+                location, log_spread, None if known_shape else shapes
+            )
         misfit = -self.log_likelihood(location, log_spread)
         if known_shape:
             volume = (math.log(self.n) + log_mass) / 2 - log_spread
             return volume - log_prior + (1 - math.log(12)) / 2 + misfit
-        if prior != "yang_xie":
+        if prior == "exposure":
+            log_prior -= log_spread
+        elif prior != "yang_xie":
             log_prior += math.log(2 / math.pi) - np.logaddexp(0, 2 * log_spread)
         volume = math.log(self.n) + log_d / 2 - 2 * log_spread
         return volume - log_prior + 1 + math.log(5 / (36 * math.sqrt(3))) + misfit

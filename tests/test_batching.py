@@ -9,10 +9,10 @@ from scipy import optimize
 
 import mmljax as mml
 from mmljax._model.data import Data
+from mmljax._model.jet import Jet
 from mmljax._model.precision import evaluate
 from mmljax._model.priors import PRIORS
 from mmljax._solvers.charts import Totals, best_chart
-from mmljax._solvers.jet import Jet
 from mmljax._solvers.penalty import message_penalty
 from mmljax._solvers.problem import Problem, Settings, plain_objective, source_of
 from tests import oracle
@@ -26,10 +26,11 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.parametrize("prior", ["half_cauchy", "exposure"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("family", FAMILIES)
-def test_tuned_jets_equal_autodiff_of_the_plain_codelength(family, scheme):
-    law, prior = FAMILIES[family], PRIORS["half_cauchy"]
+def test_tuned_jets_equal_autodiff_of_the_plain_codelength(family, scheme, prior):
+    law, prior = FAMILIES[family], PRIORS[prior]
 
     def both(data, point, prior):
         sample, settings = data.screen(), Settings(law, "mml")

@@ -62,6 +62,8 @@ def test_the_main_job_as_a_process(tmp_path):
         ("--family weibull --time-unit 5", "multiple", {"prior": mml.HalfCauchyPrior(5)}),
         ("--family weibull --censoring type2", "type2", {"censoring": mml.TypeII()}),
         ("--family weibull --censoring-time 2.8", "type1", {"censoring": mml.TypeI(2.8)}),
+        ("--family weibull --prior exposure", "multiple", {"prior": "exposure"}),
+        ("--family weibull --shape-range 1 4", "multiple", {"prior": mml.ExposurePrior((1, 4))}),
         ("--censoring random", "random", {"censoring": mml.RandomCensoring()}),
         ("--method ml --shape 2.5", "multiple", {"method": "ml", "shape": 2.5}),
         (
@@ -115,6 +117,10 @@ def test_the_report_with_intervals_and_a_plot(run, tmp_path):
     [
         ("Title\n\nhours,failed\n5,1\n-6,1\n", [], "Line 5 (time -6"),
         ("hours,failed\n5,1\n6,0\n", [], "use --time-unit"),
+        ("hours,failed\n5,1\n6,0\n", [], "use --prior exposure"),
+        ("hours,failed\n5,0\n6,0\n", [], "give a known --shape"),
+        ("hours\n5\n6\n", ["--shape-range", "4", "1"], "low below high"),
+        ("hours\n5\n6\n", ["--shape-range", "1", "4", "--prior", "invariant"], "belongs to"),
         ("hours,failed\n5,1\n6,1\n7,0\n", ["--method", "menon"], "Use --method mml"),
         ("hours\n5\n6\n", ["--time", "days"], "no column 'days'"),
         ("hours\n5\n6\n", ["--censoring", "type1"], "go together"),
@@ -125,6 +131,25 @@ def test_errors_go_to_standard_error(run, content, flags, words):
     code, out, err = run(content, *flags)
     assert (code, out) == (1, "")
     assert words in err
+
+
+def test_few_failures_get_the_exposure_estimates_too(run):
+    time, event, _ = censored_sample("multiple")
+    out = run(as_csv(time, event), "--family", "weibull")[1]
+    shape = mml.fit(time, event, prior="exposure").params.shape
+    assert f"{shape:.6g}" in out.partition("--prior exposure")[2]
+    assert "exposure" not in run(as_csv(time, event), "--family", "weibull", "--method", "ml")[1]
+
+
+def test_a_known_shape_bounds_the_life_without_failures(run):
+    content = as_csv(np.arange(100, 700, 100), [0] * 6)
+    code, out, _ = run(content, "--shape", "2")
+    assert code == 0 and "628.656" in out and "90%" in out
+    found = json.loads(run(content, "--shape", "2", "--level", "0.95", "--json")[1])["weibayes"]
+    assert_allclose(found["lower"]["B10 life"], (910_000 * np.log(0.9) / np.log(0.05)) ** 0.5)
+    out = run("lot,time,event\na,100,0\nb,5,1\n", "--shape", "2", "--group", "lot")[1]
+    row = next(csv.DictReader(io.StringIO(out)))
+    assert_allclose(float(row["weibayes_scale_lower"]), 100 / np.log(10) ** 0.5)
 
 
 def test_a_missing_file(capsys):

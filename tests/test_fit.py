@@ -75,7 +75,12 @@ def test_the_default_prior_ignores_the_time_unit():
 
 @pytest.mark.parametrize(
     ("family", "criterion"),
-    [("weibull", "invariant"), ("weibull", "ml"), ("lognormal", "half_cauchy")],
+    [
+        ("weibull", "invariant"),
+        ("weibull", "exposure"),
+        ("weibull", "ml"),
+        ("lognormal", "half_cauchy"),
+    ],
 )
 def test_hostile_sweep(family, criterion):
     batch, tally = sweep.hostile_batch(np.random.default_rng(5), 1500, 2, 24), collections.Counter()

@@ -76,11 +76,12 @@ def test_weibull_conditional_bounds_by_adaptive_quadrature(data):
             )
         )
 
+    exact = {"method": "conditional"}
     found = [
-        [integral(lambda k: 1, bound) for bound in result.interval("shape")],
-        [below(bound, 0.01) for bound in result.quantile_interval(0.01)],
-        [below(bound, 1 - 1 / np.e) for bound in result.interval("scale")],
-        [below(2.5, 1 - bound) for bound in result.survival_interval(2.5)],
+        [integral(lambda k: 1, bound) for bound in result.interval("shape", **exact)],
+        [below(bound, 0.01) for bound in result.quantile_interval(0.01, **exact)],
+        [below(bound, 1 - 1 / np.e) for bound in result.interval("scale", **exact)],
+        [below(2.5, 1 - bound) for bound in result.survival_interval(2.5, **exact)],
     ]
     assert_allclose(np.array(found) / integral(lambda k: 1), [[0.025, 0.975]] * 4, atol=2e-6)
 
@@ -120,8 +121,8 @@ def test_conditional_bounds_on_lives_by_brute_force(family):
         return sum(np.interp(bound, *row) for row in zip(values, running, strict=True))
 
     for values, bounds in (
-        (mean, result.interval("mean", 0.8)),
-        (remaining, result.remaining_life_interval(2.0, 0.8)),
+        (mean, result.interval("mean", 0.8, method="conditional")),
+        (remaining, result.remaining_life_interval(2.0, 0.8, method="conditional")),
     ):
         assert_allclose([below(bound, values) for bound in bounds], [0.1, 0.9], atol=2e-4)
 
@@ -129,7 +130,7 @@ def test_conditional_bounds_on_lives_by_brute_force(family):
 def test_known_shape_gives_the_chi_square_interval():
     result = mml.fit(TIME, EVENT, family="exponential")
     assert_allclose(
-        result.interval("scale"),
+        result.interval("scale", method="conditional"),
         2 * TIME.sum() / stats.chi2.isf([0.025, 0.975], 2 * EVENT.sum()),
         rtol=1e-6,
     )
@@ -165,7 +166,7 @@ def test_sides_ranges_and_shapes():
     with pytest.raises(ValueError, match=r"such as 0\.95"):
         result.interval("mu", 95)
     with pytest.raises(mml.DataError, match="method='profile'"):
-        mml.fit([1.0, 2.0], [1, 0], method="ml").interval("shape")
+        mml.fit([1.0, 2.0], [1, 0], method="ml").interval("shape", method="conditional")
 
 
 def test_a_batch_equals_its_rows():
@@ -186,12 +187,12 @@ def test_changed_data_are_noticed():
         result.standard_errors()
 
 
-@pytest.mark.parametrize("method", ["wald", "profile", "conditional"])
+@pytest.mark.parametrize("method", ["wald", "profile", "conditional", "matching"])
 def test_intervals_are_differentiable(x64, method):
-    time = censored_sample("complete")[0]
+    time, event, _ = censored_sample("multiple" if method == "matching" else "complete")
     run = quick_jit(
         jax.value_and_grad(
-            lambda t: mml.fit(t, method="ml").quantile_interval(0.1, method=method)[0]
+            lambda t: mml.fit(t, event, method="ml").quantile_interval(0.1, method=method)[0]
         )
     )
     assert_allclose(
@@ -214,7 +215,9 @@ def test_conditional_intervals_cover_under_type_two_censoring():
         censoring=mml.TypeII(5),
         replicates=25_000,
         quantities=["shape", "B10"],
-        metrics=[],
+        metrics=["lower_coverage", "upper_coverage"],
     )
+    for side in ("lower_coverage", "upper_coverage"):
+        assert_allclose([row["value"] for row in study.where(metric=side).rows], 0.975, atol=0.004)
     coverage = [row["value"] for row in study.where(metric="coverage", failed=0).rows]
     assert_allclose(coverage, [0.95, 0.95], atol=0.005, rtol=0)

@@ -69,3 +69,29 @@ def test_henze_at_large_n_and_with_counts():
     assert_allclose(tied.p_value, exact_p_value(4, 300, 300), rtol=1e-9)
     with pytest.raises(mml.DataError, match="one censored"):
         mml.henze_test([1, 2, 3], [1, 1, 1])
+
+
+def test_kaplan_meier_takes_a_time_of_zero():
+    curve = mml.kaplan_meier([0, 8, 13])
+    assert_allclose([curve.time, curve.survival], [[0, 8, 13], [2 / 3, 1 / 3, 0]], atol=0)
+    assert_allclose(curve.at([-1, 0]), [1, 2 / 3])
+    assert_allclose(mml.kaplan_meier([0, 0, 0], [1, 0, 0]).survival, 2 / 3)
+    with pytest.raises(mml.DataError, match=r"Row 2 .*negative"):
+        mml.kaplan_meier([0, 8, -1])
+
+
+@pytest.mark.filterwarnings("ignore:The confidence interval is undefined")
+def test_kaplan_meier_quantiles():
+    time = np.random.default_rng(0).weibull(2, (3, 10))
+    p = np.array([0.1, 0.25, 0.5, 0.9])
+    expected = np.quantile(time, p, axis=1, method="averaged_inverted_cdf")
+    assert_allclose(mml.kaplan_meier(time).quantile(p[:, None]), expected)
+    time, event = mml.load_dataset("pbc_group4")
+    theirs = stats.ecdf(stats.CensoredData.right_censored(time, event == 0)).sf
+    ends = theirs.confidence_interval(0.9, method="log-log")
+    expected = [x.quantiles[np.argmax(x.probabilities < 0.5)] for x in (theirs, *ends)]
+    curve = mml.kaplan_meier(time, event)
+    assert_allclose([curve.median(), *curve.quantile_interval(0.5, 0.9)], expected)
+    fans = mml.kaplan_meier(*mml.load_dataset("genfan"))
+    assert np.isnan(fans.median())
+    assert fans.quantile_interval(0.9) == (11500, np.inf)

@@ -11,15 +11,19 @@ from .._inference.methods import METHODS
 from .._inference.rank_regression import RankRegression
 from .._inference.result import FitResult
 from .._inference.select import Selection, compare
+from .._inference.weibayes import weibayes
 from .._model.censoring import RandomCensoring, TypeI, TypeII
 from .._model.family import Family
 from .._model.precision import Precision, checked, positive
-from .._model.priors import HalfCauchyPrior
+from .._model.priors import ExposurePrior, HalfCauchyPrior
+from .._model.status import DataError
 from .._solvers.classical import SOLVERS as CLASSICAL_SOLVERS
 from .._solvers.execution import compile_with, run_in_threads
+from .reading.lifetimes import Lifetimes
 
 # An estimate, followed by its lower and upper bounds if they were asked for.
 Estimate = tuple[Any, ...]
+_FEW_FAILURES = 20
 
 
 class Analysis(NamedTuple):
@@ -49,11 +53,24 @@ def _censoring(arguments: argparse.Namespace) -> Any:
 
 
 def prior_of(arguments: argparse.Namespace) -> Any:
+    if arguments.shape_range is not None:
+        if arguments.prior not in (None, "exposure") or arguments.time_unit is not None:
+            raise ValueError("--shape-range belongs to --prior exposure.")
+        if known_shape(arguments) is not None:
+            raise ValueError("--shape-range is for a shape that is estimated, not a known one.")
+        return ExposurePrior(tuple(arguments.shape_range))
     if arguments.time_unit is None:
         return arguments.prior or "invariant"
     if arguments.prior not in (None, "half_cauchy"):
         raise ValueError("--time-unit belongs to --prior half_cauchy.")
     return HalfCauchyPrior(arguments.time_unit)
+
+
+def known_shape(arguments: argparse.Namespace) -> float | None:
+    families = _families(arguments)
+    if families == ["exponential"] and arguments.shape is None:
+        return 1.0
+    return arguments.shape if families == ["weibull"] else None
 
 
 def _method(arguments: argparse.Namespace) -> Any:
@@ -95,32 +112,59 @@ def analyse(
     )
 
 
+def under_exposure(arguments: argparse.Namespace, data: Lifetimes) -> Analysis | None:
+    """A second opinion, where the default prior's estimates are known to be poor."""
+    few = data.failed.sum() < _FEW_FAILURES
+    if not (few and arguments.method == "mml" and prior_of(arguments) == "invariant"):
+        return None
+    changed = argparse.Namespace(**vars(arguments) | {"prior": "exposure", "intervals": None})
+    try:
+        return analyse(changed, data.time, data.event, data.count)
+    except DataError:
+        return None
+
+
+def lower_bounds(
+    arguments: argparse.Namespace, time: np.ndarray, event: Any, count: np.ndarray
+) -> dict[str, Any]:
+    """What a known shape says of each quantity, even without failures."""
+    bound = weibayes(time, event, count, known_shape(arguments), arguments.bound_level)
+    return {name: x for name, (x, _, _) in _quantities(bound, arguments).items() if name != "shape"}
+
+
 @functools.partial(compile_with, quick=True, storable=True)
 def _predictions(params: Family, fractions: list, ages: list) -> tuple:
     at_ages = [(params.survival(age), params.mean_remaining_life(age)) for age in ages]
     return params.mean(), [params.quantile(p) for p in fractions], at_ages
 
 
-def _estimates(result: FitResult, arguments: argparse.Namespace) -> dict[str, Estimate]:
+def _quantities(params: Family, arguments: argparse.Namespace) -> dict[str, tuple]:
+    """Each value to report, with the method and the argument that bound it."""
     percents, ages = arguments.b_life or [10.0], arguments.at
     checked(percents, "--b-life", lambda x: (x > 0) & (x < 100), "a percentage between 0 and 100")
     positive(ages, "--at")
-    inputs = (result.params, [x / 100 for x in percents], ages)
+    inputs = (params, [x / 100 for x in percents], ages)
     precision = Precision.of(inputs)
     with precision.scope():
         mean, lives, at_ages = precision.deliver(_predictions(*precision.cast(inputs)))
     asked: dict[str, tuple] = {
-        name: (x, result.interval, name) for name, x in result.params.to_dict().items()
+        name: (x, FitResult.interval, name) for name, x in params.to_dict().items()
     }
     for percent, life in zip(percents, lives, strict=True):
-        asked[f"B{percent:.12g} life"] = (life, result.quantile_interval, percent / 100)
-    asked["mean life"] = (mean, result.interval, "mean")
+        asked[f"B{percent:.12g} life"] = (life, FitResult.quantile_interval, percent / 100)
+    asked["mean life"] = (mean, FitResult.interval, "mean")
     for age, (survival, remaining) in zip(ages, at_ages, strict=True):
-        asked[f"survival at {age:.12g}"] = (survival, result.survival_interval, age)
-        asked[f"remaining life at {age:.12g}"] = (remaining, result.remaining_life_interval, age)
+        asked[f"survival at {age:.12g}"] = (survival, FitResult.survival_interval, age)
+        asked[f"remaining life at {age:.12g}"] = (remaining, FitResult.remaining_life_interval, age)
+    return asked
+
+
+def _estimates(result: FitResult, arguments: argparse.Namespace) -> dict[str, Estimate]:
+    asked = _quantities(result.params, arguments)
     if arguments.intervals is None:
         return {name: (value,) for name, (value, _, _) in asked.items()}
     options = {"level": arguments.level, "side": arguments.side, "method": arguments.intervals}
     return {
-        name: (value, *bounds(about, **options)) for name, (value, bounds, about) in asked.items()
+        name: (value, *bounds(result, about, **options))
+        for name, (value, bounds, about) in asked.items()
     }

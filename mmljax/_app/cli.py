@@ -54,11 +54,18 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         help="repeat for more; default: weibull and lognormal",
     )
     add("--method", choices=METHODS, default="mml")
-    add("--prior", choices=PRIORS, help="default: invariant")
+    add("--prior", choices=PRIORS, help="default: invariant; with few failures, use exposure")
+    add(
+        "--shape-range",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="shapes that you are 90%% sure of; selects exposure",
+    )
     add("--time-unit", type=float, help="the life you expect, roughly; selects half_cauchy")
     add("--censoring", choices=("auto", "type1", "type2", "random"), default="auto")
     add("--censoring-time", type=float, metavar="TIME", help="the end of a type I test")
-    add("--shape", type=float, help="a known Weibull shape")
+    add("--shape", type=float, help="a known Weibull shape; bounds the life even with no failures")
     add(
         "--criterion",
         choices=CRITERIA,
@@ -76,11 +83,11 @@ def _add_report_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--intervals",
         nargs="?",
-        const="conditional",
+        const="auto",
         choices=INTERVAL_METHODS,
-        help="add confidence bounds; default: conditional",
+        help="add confidence bounds; default: auto",
     )
-    add("--level", type=float, help="their confidence; default: 0.95")
+    add("--level", type=float, help="their confidence; default: 0.95, or 0.9 with no failures")
     add("--side", choices=("two-sided", "lower", "upper"))
     add("--b-life", type=float, action="append", metavar="PERCENT", help="default: 10")
     add(

@@ -13,16 +13,17 @@ from .._inference.groups import buckets
 from .._model.datasets import dataset_path
 from .._model.status import DataError
 from . import plots, report
-from .analysis import Analysis, analyse
+from .analysis import Analysis, analyse, known_shape, lower_bounds, under_exposure
 from .reading.lifetimes import Lifetimes, read_lifetimes
 from .reading.options import ReadOptions
 
 # The library's advice names Python arguments; these are the flags that do the same.
 _AS_FLAGS = {
     r"HalfCauchyPrior\(time_unit=\.\.\.\)": "--time-unit",
+    r"use weibayes with a known shape": "give a known shape",
     r"a known shape": "a known --shape",
     r"(use )method='profile'": r"\1--intervals profile",
-    r"\b(method|solver|censoring|family|criterion)='(\w+)'": r"--\1 \2",
+    r"\b(method|solver|censoring|family|criterion|prior)='(\w+)'": r"--\1 \2",
     r"leave the row out with count=0": "remove the row",
     r", with event=0": ", as a survivor",
 }
@@ -38,7 +39,8 @@ def run_fit(arguments: argparse.Namespace) -> None:
     if (arguments.file is None) == (arguments.example is None):
         raise ValueError("Give a FILE, - for standard input, or --example genfan.")
     if arguments.intervals is None and (arguments.level is not None or arguments.side is not None):
-        arguments.intervals = "conditional"
+        arguments.intervals = "auto"
+    arguments.bound_level = 0.9 if arguments.level is None else arguments.level
     arguments.level = 0.95 if arguments.level is None else arguments.level
     arguments.side = arguments.side or "two-sided"
     if arguments.plot and arguments.group:
@@ -47,45 +49,62 @@ def run_fit(arguments: argparse.Namespace) -> None:
         **{x.name: getattr(arguments, x.name) for x in dataclasses.fields(ReadOptions)}
     )
     data = read_lifetimes(arguments.file or str(dataset_path(arguments.example)), options)
-    if data.group is None:
-        _fit_one(data, arguments)
-    else:
+    if data.group is not None:
         _fit_groups(data, data.group, arguments)
-
-
-def _print_json(content: dict) -> None:
-    print(json.dumps(tables.json_ready(content), indent=None if "groups" in content else 2))
-
-
-def _fit_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
+        return
     try:
-        analysis = analyse(arguments, data.time, data.event, data.count)
+        if data.failed.any() or known_shape(arguments) is None:
+            _fit_one(data, arguments)
+        else:
+            _bound_one(data, arguments)
     except DataError as error:
         if error.row is None:
             raise ValueError(f"{error}\n{report.reading_lines(data)}") from None
         raise ValueError(
             str(error).replace(f"Row {error.row}", f"Line {data.lines[error.row]}", 1)
         ) from None
+
+
+def _print_json(content: dict) -> None:
+    print(json.dumps(tables.json_ready(content), indent=None if "groups" in content else 2))
+
+
+def _bound_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
+    if arguments.plot:
+        raise ValueError("With no failures there is no fit to draw. Leave out --plot.")
+    if arguments.side == "upper":
+        raise ValueError("With no failures the life has no upper bound. Leave out --side.")
+    bounds = lower_bounds(arguments, data.time, data.event, data.count)
+    if arguments.json:
+        _print_json(report.bounds_as_dict(data, bounds, arguments))
+    else:
+        print(report.bounds_as_text(data, bounds, arguments))
+
+
+def _fit_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
+    analysis = analyse(arguments, data.time, data.event, data.count)
     if arguments.json:
         _print_json(report.as_dict(data, analysis, arguments))
     else:
-        print(report.as_text(data, analysis, arguments))
+        print(report.as_text(data, analysis, under_exposure(arguments, data), arguments))
     if arguments.plot:
         _save_plot(analysis, data.columns["time"], arguments)
 
 
 def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespace) -> None:
     members, parts = [], []
+    bounded = known_shape(arguments) is not None and not np.bincount(group, data.failed).all()
     for bucket in buckets(group, data.time, data.event, data.count):
         members.append(bucket.groups)
-        parts.append(
-            report.group_columns(analyse(arguments, bucket.time, bucket.event, bucket.count))
-        )
+        observed = (bucket.time, bucket.event, bucket.count)
+        parts.append(report.group_columns(analyse(arguments, *observed)))
+        if bounded:
+            parts[-1] |= report.bound_columns(lower_bounds(arguments, *observed))
     order = np.argsort(np.concatenate(members))
     columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
     rows = report.group_rows(data, columns)
     if arguments.json:
-        _print_json(report.header(data, arguments) | {"groups": rows})
+        _print_json(report.header(data, arguments, arguments.intervals) | {"groups": rows})
     else:
         sys.stdout.write(tables.csv_text(rows))
     print(

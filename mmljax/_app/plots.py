@@ -10,7 +10,7 @@ from .._inference.result import FitResult
 from .._model.family import Family
 from .._model.objectives import codelength
 from .._model.precision import evaluate
-from .._model.status import DataError
+from .._model.status import DataError, Status
 from .._model.weibull import Weibull
 
 _PERCENTS = (1e-4, 0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9)
@@ -41,9 +41,12 @@ def _rows(result: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _band(result: FitResult, times: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    _, event, count = _rows(result)
-    method = "conditional" if result.known_shape or event @ count > 1 else "profile"
-    lower, upper = result.survival_interval(times, level, method=method)
+    try:
+        lower, upper = result.survival_interval(times, level)
+    except DataError as error:
+        if error.status != Status.TOO_FEW_FAILURES:
+            raise
+        lower, upper = result.survival_interval(times, level, method="profile")
     return np.asarray(lower, float), np.asarray(upper, float)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._inference import tables
+from .._inference.intervals import resolve_method
 from .._model.status import Status
-from .analysis import Analysis
+from .analysis import Analysis, known_shape
 from .reading.lifetimes import Lifetimes
 
 FORMAT = {"format": "mmljax-fit", "format_version": 1}
@@ -25,7 +26,9 @@ def reading_lines(data: Lifetimes) -> str:
     return printable("\n".join([f"Read {counts}.", f"Columns: {columns}.", *data.notes]))
 
 
-def as_text(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) -> str:
+def as_text(
+    data: Lifetimes, analysis: Analysis, second: Analysis | None, arguments: argparse.Namespace
+) -> str:
     parts = [reading_lines(data)]
     bounds = ["lower", "upper"] if arguments.intervals else []
     for family, result in analysis.fits.items():
@@ -37,20 +40,32 @@ def as_text(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) 
         rows += [[f"  {name}", float(x), *[None] * len(bounds)] for name, x in totals.items()]
         parts.append(tables.text_table(rows))
     closing = [] if analysis.selection is None else [analysis.selection.verdict()]
-    counts = data.summary()
-    if arguments.method == "mml" and counts["failures"] < min(20, counts["survivors"]):
-        closing.append(
-            "With few failures, MML's estimates of lives beyond the data tend to be too long. "
-            "Rely on the lower bounds."
-        )
     if arguments.intervals:
         side = arguments.side if arguments.side == "two-sided" else f"one-sided {arguments.side}"
-        closing.append(
-            f"Bounds: {100 * arguments.level:g}% {side}, by the {arguments.intervals} method."
-        )
+        method = _interval_method(analysis, arguments)
+        closing.append(f"Bounds: {100 * arguments.level:g}% {side}, by the {method} method.")
     else:
         closing.append("Add --intervals for confidence bounds.")
-    return "\n\n".join([*parts, "\n".join(closing)])
+    parts.append("\n".join(closing))
+    return "\n\n".join(parts if second is None else [*parts, _second_opinion(second)])
+
+
+def _second_opinion(analysis: Analysis) -> str:
+    rows: list[list[Any]] = []
+    for family, estimates in analysis.estimates.items():
+        rows.append([f"{family} (exposure prior)", "estimate"])
+        rows += [[f"  {name}", float(x)] for name, (x,) in estimates.items()]
+    lines = [
+        "With few failures the default prior's estimates run long beyond the data.",
+        "These, from --prior exposure, are more accurate on average:",
+        tables.text_table(rows),
+    ]
+    return "\n".join(lines + ([] if analysis.selection is None else [analysis.selection.verdict()]))
+
+
+def _interval_method(analysis: Analysis, arguments: argparse.Namespace) -> str | None:
+    data = next(iter(analysis.fits.values()))._data
+    return arguments.intervals and resolve_method(arguments.intervals, data)
 
 
 def as_dict(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -64,14 +79,36 @@ def as_dict(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) 
     choice = (
         {"best": next(iter(fits))} if analysis.selection is None else analysis.selection.summary()
     )
-    return header(data, arguments) | {"fits": fits} | choice
+    return header(data, arguments, _interval_method(analysis, arguments)) | {"fits": fits} | choice
 
 
-def header(data: Lifetimes, arguments: argparse.Namespace) -> dict[str, Any]:
-    intervals = {"method": arguments.intervals, "level": arguments.level, "side": arguments.side}
+def bounds_as_text(data: Lifetimes, bounds: dict[str, Any], arguments: argparse.Namespace) -> str:
+    head = [f"weibull with shape {known_shape(arguments):g}", "lower bound"]
+    table = tables.text_table([head, *([f"  {name}", float(x)] for name, x in bounds.items())])
+    closing = (
+        "With no failures there is no estimate. These are one-sided "
+        f"{100 * arguments.bound_level:g}% bounds (Weibayes), as good as the shape that you gave."
+    )
+    return "\n\n".join([reading_lines(data), table, closing])
+
+
+def bounds_as_dict(
+    data: Lifetimes, bounds: dict[str, Any], arguments: argparse.Namespace
+) -> dict[str, Any]:
+    found = {"shape": known_shape(arguments), "level": arguments.bound_level}
+    found["lower"] = tables.plain_values(bounds)
+    return header(data, arguments, None) | {"fits": {}, "best": None, "weibayes": found}
+
+
+def bound_columns(bounds: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {f"weibayes_{name.replace(' ', '_')}_lower": x for name, x in bounds.items()}
+
+
+def header(data: Lifetimes, arguments: argparse.Namespace, method: str | None) -> dict[str, Any]:
+    intervals = {"method": method, "level": arguments.level, "side": arguments.side}
     return FORMAT | {
         "data": data.summary(),
-        "intervals": intervals if arguments.intervals else None,
+        "intervals": intervals if method else None,
     }
 
 

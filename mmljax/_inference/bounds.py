@@ -22,7 +22,7 @@ def bounds(
     side: str,
     method: str,
 ) -> Interval:
-    choice(method, "interval method", intervals.INTERVAL_METHODS)
+    method = intervals.resolve_method(method, fitted.data)
     tail, data, family = _tail_probability(level, side), fitted.data, type(fitted.params)
     try:
         shape = np.broadcast_shapes(np.shape(argument), data.batch)
@@ -42,12 +42,12 @@ def bounds(
         intervals.Request(family, kinds, method),
         (library_of(argument).moveaxis(argument, 0, -1), known),
         (tail, kinds.index(quantity)),
-        intervals.SHAPE_NODES // 8 if method == "conditional" else 1,
+        intervals.SHAPE_NODES // 8 if method in intervals.POSTERIOR_METHODS else 1,
         data.with_batch(batch, scheme),
     )
     if np.ndim(status) == 0 and not is_traced(status) and status == Status.TOO_FEW_FAILURES:
         raise DataError(
-            "Conditional intervals need at least two failures, or a known shape. "
+            f"On these data, {method} intervals need at least two failures, or a known shape. "
             "For one failure, use method='profile'.",
             Status.TOO_FEW_FAILURES,
         )
@@ -57,8 +57,6 @@ def bounds(
     ends = [xp.moveaxis(found[..., end], -1, 0).reshape(shape)[()] for end in (0, 1)]
     if side == "two-sided":
         return ends[0], ends[1]
-    # A one-sided bound below 50% confidence is the other end of a two-sided interval.
-    ends = ends[::-1] if level < 0.5 else ends
     open_end = 1 if side == "lower" else 0
     ends[open_end] = xp.where(xp.isnan(ends[open_end]), np.nan, quantity.limits[open_end]).astype(
         found.dtype
@@ -70,4 +68,4 @@ def _tail_probability(level: float, side: str) -> float:
     choice(side, "side", ("two-sided", "lower", "upper"))
     need = "a probability such as 0.95, at most 0.999999"
     level = float(checked(level, "level", lambda x: (x >= 1e-6) & (x <= 1 - 1e-6), need))
-    return (1 - level) / 2 if side == "two-sided" else min(level, 1 - level)
+    return (1 - level) / 2 if side == "two-sided" else 1 - level

@@ -2,16 +2,13 @@
 
 from typing import Any
 
-import jax
-import numpy as np
-
 from .._model.censoring import Censoring, RandomCensoring
 from .._model.data import Data, per_dataset, raise_for_status
 from .._model.evaluation import require_common_shape
 from .._model.families import as_family
 from .._model.family import Family
 from .._model.objectives import codelength
-from .._model.precision import Numeric, Precision, choice, positive
+from .._model.precision import Numeric, choice, positive
 from .._model.priors import resolve_prior
 from .._model.weibull import Exponential
 from .._solvers.batching import map_datasets
@@ -44,9 +41,10 @@ def fit(
         family: ``"weibull"``, ``"lognormal"``, ``"exponential"`` or a ``Family`` subclass.
         method: ``"mml"``, ``"ml"``, ``"yang_xie"``, ``"ross"``, ``"sirvanci_yang"``,
             ``"menon"``, ``"kls"``, ``"rank_regression"`` or a ``RankRegression``.
-        prior: ``"invariant"``, ``"half_cauchy"``, ``"yang_xie"``, a ``HalfCauchyPrior``, or
-            a function from the parameters to their log density. It moves MML's estimate
-            alone, but sets the codelength that any method reports.
+        prior: ``"invariant"``, ``"exposure"`` (best with few failures), ``"half_cauchy"``,
+            ``"yang_xie"``, an ``ExposurePrior``, a ``HalfCauchyPrior``, or a function from
+            the parameters to their log density. It moves MML's estimate alone, but sets
+            the codelength that any method reports.
         censoring: ``"auto"``, ``TypeI(time)``, ``TypeII()`` or ``RandomCensoring()``.
         solver: ``"newton"`` or ``"lbfgs"``; for Weibull ML also ``"sip"`` and
             ``"newton_raphson"``.
@@ -75,7 +73,7 @@ def fit(
     plan.check(data.scheme, known, start is not None)
     require_common_shape(plan.family, data)
     given = Given(_setting(shape, "shape", data), _setting(start, "start", data))
-    data, given = _follow_time((data, given), data.time)
+    data, given = data.with_its_precision(given)
     resolved, precision = resolve_prior(prior, plan.family, known, (data, given))
     mml = plan.method == "mml"
     fitted = map_datasets(fit_block, plan, precision, data, given, resolved if mml else None)
@@ -119,10 +117,3 @@ def _plan(family: Any, method: Any, solver: str, tolerance: float | None) -> Pla
 
 def _setting(value: Numeric, name: str, data: Data) -> Numeric:
     return None if value is None else per_dataset(positive(value, name), data.batch, name)
-
-
-def _follow_time(tree: Any, time: Numeric) -> Any:
-    """Host times get double precision, even if some other argument is a JAX array."""
-    if isinstance(time, jax.Array) or Precision.of(tree).traced:
-        return tree
-    return jax.tree.map(np.asarray, tree)

@@ -1,5 +1,7 @@
 """The Kaplan-Meier estimate, and Henze's test of proportional censoring."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,27 @@ class KaplanMeier(Outcome):
         level = probability(level, "level")
         return evaluate(_band, self.survival, self.standard_error, level, linear=linear)
 
+    def quantile(self, p: Numeric) -> Numeric:
+        """The first time by which a fraction ``p`` has failed, or NaN if it never has.
+
+        Where the curve stays at exactly ``1 - p`` it is the middle of that stretch, so that
+        complete data give their sample median. ``p`` broadcasts against the datasets.
+        """
+        return evaluate(_quantile, self.time, self.survival, probability(p, "p"))
+
+    def median(self) -> Numeric:
+        return self.quantile(0.5)
+
+    def quantile_interval(
+        self, p: Numeric, level: float = 0.95, method: str = "log-log"
+    ) -> tuple[Numeric, Numeric]:
+        """The times at which ``band`` holds ``1 - p``.
+
+        A bound beyond the data is the last time if it is the lower, and infinite if the upper.
+        """
+        band = self.band(level, method)
+        return evaluate(_quantile_bounds, self.time, self.survival, band, probability(p, "p"))
+
 
 def kaplan_meier(time: Numeric, event: Numeric = None, *, count: Numeric = None) -> KaplanMeier:
     """The product-limit estimate (Kaplan and Meier 1958). At a tie, failures come first.
@@ -39,6 +62,8 @@ def kaplan_meier(time: Numeric, event: Numeric = None, *, count: Numeric = None)
     >>> import mmljax as mml
     >>> mml.kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0]).survival
     array([0.75 , 0.75 , 0.375, 0.375])
+    >>> print(mml.kaplan_meier([0, 8, 13]).median())  # a time may be 0
+    8.0
     """
     data = Data.of(time, event, count)
     curve = evaluate(_product_limit, data)
@@ -47,6 +72,9 @@ def kaplan_meier(time: Numeric, event: Numeric = None, *, count: Numeric = None)
 
 
 def _product_limit(data: Data) -> KaplanMeier:
+    # No log is taken here, so the least positive time can stand in for 0.
+    least = np.finfo(data.time.dtype).tiny
+    data = data._replace(time=jnp.where(data.time == 0, least, data.time))
     status = data.screen().status
     status = jnp.where(status == Status.NO_FAILURES.value, 0, status)
     time, count, failed = benign_unless(status == 0, data).screen().in_order()
@@ -63,7 +91,10 @@ def _product_limit(data: Data) -> KaplanMeier:
     index = lax.broadcasted_iota(np.int32, time.shape, 0)
     ends = jnp.concatenate([time[1:] != time[:-1], jnp.ones_like(time[:1], bool)])
     last = lax.cummin(jnp.where(ends, index, len(time)), 0, reverse=True)
-    columns = [time, *(jnp.take_along_axis(x, last, 0) for x in (survival, error))]
+    columns = [
+        jnp.where(time == least, 0, time),
+        *(jnp.take_along_axis(x, last, 0) for x in (survival, error)),
+    ]
     time, survival, error = nan_unless(status == 0, [jnp.moveaxis(x, 0, -1) for x in columns])
     return KaplanMeier(time, survival, error, status)
 
@@ -74,8 +105,40 @@ def _step_at(steps: Array, values: Array, time: Array) -> Array:
         value = jnp.where(passed > 0, values[passed - 1], 1)
         return jnp.where(jnp.isnan(time) | jnp.isnan(steps[0]), jnp.nan, value)
 
+    return _over_curves(one, steps, values, time)
+
+
+def _over_curves(function: Callable, steps: Array, values: Array, argument: Array) -> Array:
     with jax.numpy_rank_promotion("allow"):
-        return jnp.vectorize(one, signature="(n),(n),()->()")(steps, values, time)
+        return jnp.vectorize(function, signature="(n),(n),()->()")(steps, values, argument)
+
+
+def _first_below(steps: Array, values: Array, height: Array) -> Array:
+    """The first time at which ``values`` is below ``height``, or infinity."""
+
+    def one(steps: Array, values: Array, height: Array) -> Array:
+        first = jnp.min(jnp.where(values < height, steps, jnp.inf))
+        return jnp.where(jnp.isnan(steps[0] + height), jnp.nan, first)
+
+    return _over_curves(one, steps, values, height)
+
+
+def _last_time(steps: Array, like: Array) -> Array:
+    return jnp.broadcast_to(steps[..., -1], like.shape)
+
+
+def _quantile(steps: Array, survival: Array, p: Array) -> Array:
+    rounding = 1e-11 if steps.dtype == np.float64 else 2e-6
+    reaches, leaves = (_first_below(steps, survival, 1 - p + x) for x in (rounding, -rounding))
+    middle = reaches / 2 + jnp.minimum(leaves, _last_time(steps, leaves)) / 2
+    return jnp.where(reaches < jnp.inf, middle, jnp.nan)
+
+
+def _quantile_bounds(steps: Array, survival: Array, band: tuple, p: Array) -> tuple[Array, Array]:
+    lower = _first_below(steps, band[0], 1 - p)
+    # Once the curve is 0 Greenwood's variance is undefined, and bounds nothing from above.
+    upper = _first_below(steps, jnp.where(survival > 0, band[1], 1), 1 - p)
+    return jnp.minimum(lower, _last_time(steps, lower)), upper
 
 
 def _band(survival: Array, error: Array, level: Array, *, linear: bool) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from .._model.weibull import Weibull
 from . import intervals, quantities, tables
 from .bounds import Interval, bounds
 from .fitted_data import FittedData
+from .goodness import GoodnessOfFit, goodness_of_fit
 from .outcome import Outcome
 
 _BY_NAME: dict[str, type[quantities.Quantity]] = {
@@ -43,7 +44,8 @@ class FitResult(Outcome):
     Intervals and standard errors come from the data's likelihood, so they are the same
     whichever method gave the point estimate. Each interval method takes ``level``,
     ``side`` (``"two-sided"``, ``"lower"`` or ``"upper"``) and ``method``
-    (``"conditional"``, ``"profile"`` or ``"wald"``), and returns ``(lower, upper)``.
+    (``"auto"``, ``"matching"``, ``"conditional"``, ``"profile"`` or ``"wald"``), and returns
+    ``(lower, upper)``.
 
     >>> import mmljax as mml
     >>> result = mml.fit([16, 34, 53, 75, 93, 120])
@@ -96,7 +98,7 @@ class FitResult(Outcome):
         level: float = 0.95,
         *,
         side: str = "two-sided",
-        method: str = "conditional",
+        method: str = "auto",
     ) -> Interval:
         """An interval for a parameter, or for ``"mean"``, the mean life."""
         choice(name, "parameter", [*self.params.to_dict(), "location", "spread", "mean"])
@@ -112,7 +114,7 @@ class FitResult(Outcome):
         level: float = 0.95,
         *,
         side: str = "two-sided",
-        method: str = "conditional",
+        method: str = "auto",
     ) -> Interval:
         """An interval for the time by which a fraction ``p`` has failed."""
         return self._interval(quantities.Quantile, probability(p, "p"), level, side, method)
@@ -123,7 +125,7 @@ class FitResult(Outcome):
         level: float = 0.95,
         *,
         side: str = "two-sided",
-        method: str = "conditional",
+        method: str = "auto",
     ) -> Interval:
         """An interval for the probability of surviving past ``time``."""
         time = checked(time, "time", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
@@ -135,7 +137,7 @@ class FitResult(Outcome):
         level: float = 0.95,
         *,
         side: str = "two-sided",
-        method: str = "conditional",
+        method: str = "auto",
     ) -> Interval:
         """An interval for the mean remaining life of a unit that has survived to ``age``."""
         return self._interval(quantities.RemainingLife, checked_age(age), level, side, method)
@@ -149,6 +151,20 @@ class FitResult(Outcome):
         found, status = self._kept.map(intervals.standard_error_block, family, self._kept.shape)
         raise_for_status(status, self._data)
         return evaluate(_natural_errors, found, self.ok, family=family)
+
+    def goodness_of_fit(self, seed: Numeric = 0, *, replicates: int = 999) -> GoodnessOfFit:
+        """Test whether the family could have given these data at all.
+
+        The statistic is the Anderson-Darling distance between the Kaplan-Meier estimate and
+        the ML fit. The ``p_value`` ranks it among those of ``replicates`` samples from that
+        fit, censored as the data were and refitted. ``seed`` is an integer or a JAX key.
+
+        >>> import mmljax as mml
+        >>> early_and_late = [1, 2, 3, 4, 5, 6, 901, 922, 943, 964, 985, 999]
+        >>> print(mml.fit(early_and_late).goodness_of_fit(seed=0).p_value < 0.01)
+        True
+        """
+        return goodness_of_fit(self._kept, seed, replicates)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values: numbers for one dataset, arrays for a batch."""

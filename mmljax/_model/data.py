@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .censoring import Scheme, TypeI, TypeII, as_scheme
-from .precision import Numeric, as_numeric, library_of
+from .precision import Numeric, as_numeric, is_traced, library_of
 from .sample import Sample, rounding_allowance, row_faults, screen
 from .status import DataError, Status
 
@@ -52,6 +52,12 @@ class Data(NamedTuple):
         shape = (*batch, self.time.shape[-1])
         time, event, count = jax.tree.map(lambda x: broadcast(x, shape), self[:3])
         return Data(time, event, count, scheme)
+
+    def with_its_precision(self, others: Any) -> tuple["Data", Any]:
+        """Host times get double precision, even if some other argument is a JAX array."""
+        if isinstance(self.time, jax.Array) or is_traced((self, others)):
+            return self, others
+        return jax.tree.map(np.asarray, (self, others))
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -105,7 +111,7 @@ def raise_for_status(status: Numeric, data: Data) -> None:
     event = np.ones(time.shape) if data.event is None else np.asarray(data.event)
     count = np.ones(time.shape) if data.count is None else np.asarray(data.count)
     message, rows = fault.advice, np.zeros(time.shape, bool)
-    if fault >= Status.INVALID_EVENT:
+    if Status.INVALID_EVENT <= fault <= Status.INVALID_COUNT:
         # The device flushes subnormal numbers to zero.
         flushed = np.where(np.abs(time) < np.finfo(np.result_type(time, 1.0)).tiny, 0, time)
         rows = {status: rows for rows, status in row_faults(flushed, event, count)}[fault]

@@ -55,6 +55,10 @@ class Family(eqx.Module):
     name: ClassVar[str]
     # The value of w past which censoring loses no information.
     saturation: ClassVar[float] = 40.0
+    # Whether the log hazard is w itself. The location's information is then the failing fraction.
+    proportional_hazards: ClassVar[bool] = False
+    # Added to the square of the hazard's slope, to give that of the Weibull shape most alike.
+    shape_offset: ClassVar[float] = 0.0
 
     @property
     @abc.abstractmethod
@@ -79,6 +83,10 @@ class Family(eqx.Module):
     @staticmethod
     @abc.abstractmethod
     def standard_quantile(p: Array) -> Array: ...
+
+    @classmethod
+    def standard_log_cdf(cls, w: Array) -> Array:
+        return jnp.log(-jnp.expm1(cls.standard_log_survival(w)))
 
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:

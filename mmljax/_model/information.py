@@ -104,6 +104,15 @@ def information_source(family: type[Family], sample: Sample) -> CensoringLaw | I
     return constant_information(family, sample) if law is None else law
 
 
+def _ends(
+    law: CensoringLaw, sample: Sample, standardise: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The values of ``w`` at which a test may end, and their probabilities."""
+    u = standardise(law.time)
+    # Parameters per observation: each unit meets the end of the test at its own w.
+    return u, law.mass if len(u) == len(law.mass) else sample.count / sample.n[None]
+
+
 def unit_information(
     family: type[Family],
     source: CensoringLaw | Information,
@@ -112,11 +121,25 @@ def unit_information(
 ) -> Information:
     if isinstance(source, Information):
         return source
-    u, mass = standardise(source.time), source.mass
-    if len(u) != len(mass):
-        # Parameters per observation: each unit meets the end of the test at its own w.
-        mass = sample.count / sample.n[None]
-    return mix(family, u, mass, source.uncensored)
+    return mix(family, *_ends(source, sample, standardise), source.uncensored)
+
+
+def log_failing_fraction(
+    family: type[Family],
+    source: CensoringLaw | Information,
+    sample: Sample,
+    standardise: Callable[[Array], Array],
+) -> Array:
+    """The log of the chance that a unit is seen to fail."""
+    if isinstance(source, Information):
+        return log(sample.failures / sample.n)
+    u, mass = _ends(source, sample, standardise)
+    log_cdf = family.standard_log_cdf(jnp.where(mass > 0, jnp.minimum(u, family.saturation), 0))
+    log_cdf = jnp.concatenate([log_cdf, jnp.zeros_like(log_cdf[:1])])
+    mass = jnp.concatenate([mass, source.uncensored[None]])
+    log_cdf = jnp.where(mass > 0, log_cdf, -jnp.inf)
+    largest = lax.stop_gradient(jnp.max(log_cdf, 0))
+    return largest + log(jnp.sum(mass * jnp.exp(log_cdf - largest[None]), 0))
 
 
 def log_determinant(information: Information, known_spread: bool = False) -> Array:

@@ -84,6 +84,8 @@ class LogNormal(Family):
 
     name: ClassVar[str] = "lognormal"
     saturation: ClassVar[float] = NORMAL_SATURATION
+    # On complete data this matches the Weibull with the same variance of log life.
+    shape_offset: ClassVar[float] = math.pi**2 / 6 - 1
 
     def __init__(self, mu: Numeric, sigma: Numeric) -> None:
         self.mu = checked(mu, "mu", lambda x: ~np.isinf(x), "finite")
@@ -112,6 +114,10 @@ class LogNormal(Family):
     @staticmethod
     def standard_quantile(p: Array) -> Array:
         return ndtri(p)
+
+    @classmethod
+    def standard_log_cdf(cls, w: Array) -> Array:
+        return _log_survival(-w)
 
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .censoring import TypeII
 from .family import Family, Information
-from .information import CensoringLaw, log_determinant, unit_information
-from .priors import Prior
+from .information import CensoringLaw, log_determinant, log_failing_fraction, unit_information
+from .priors import Exposure, Prior
 from .sample import Sample
 
 # Mean squared errors of the best lattice quantisers (Conway and Sloane 1998).
@@ -59,11 +61,18 @@ def assertion(
 ) -> Array:
     """``-log prior + log|J| / 2 + (p / 2) log kappa_p``, in location and log spread."""
     parameters = 1 if known_spread else 2
-    local = -prior.log_density(family, point.location, point.log_spread, known_spread)
+    information = unit_information(family, source, sample, point.standardise)
+    exposure = None
+    if prior.uses_exposure:
+        log_failing = log_information = log_determinant(information, known_spread=True)
+        if not family.proportional_hazards:
+            log_failing = log_failing_fraction(family, source, sample, point.standardise)
+        type_two = log_determinant(information) if isinstance(sample.scheme, TypeII) else None
+        exposure = jax.tree.map(lambda x: x[None], Exposure(log_failing, log_information, type_two))
+    local = -prior.log_density(family, point.location, point.log_spread, known_spread, exposure)
     local = local - point.log_spread
     if len(local) > 1:
         local = jnp.sum(sample.count * local, 0, keepdims=True) / sample.n[None]
-    information = unit_information(family, source, sample, point.standardise)
     volume = parameters * jnp.log(sample.n) + log_determinant(information, known_spread)
     return local[0] + volume / 2 + lattice_term(parameters)
 

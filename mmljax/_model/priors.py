@@ -1,10 +1,15 @@
-"""Priors, as densities of the location and the log of the spread."""
+"""Priors, as densities of the location and the log of the spread.
+
+A density is written once, for arrays and for the solver's jets alike: with ``+``, ``-``
+and ``*`` (jets on the left), and ``jet.apply`` for any other function.
+"""
 
 import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from statistics import NormalDist
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,27 +17,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .elementary import softplus
+from .elementary import log, softplus
 from .family import Family
-from .precision import Numeric, Precision, choice, positive
+from .jet import apply, apply_two
+from .precision import Numeric, Precision, choice, is_traced, positive
 
-# The width in log time over which the default prior spreads the location.
+# The width in log time over which a prior that ignores the time unit spreads the location.
 LOCATION_RANGE = 100.0
+_FAILING_POWER = 1.65
+_NINETY_PERCENT = NormalDist().inv_cdf(0.95)
+
+
+class Exposure(NamedTuple):
+    """How much of a unit's life the test is expected to see, at given parameters."""
+
+    log_failing: Any  # the chance of being seen to fail
+    log_information: Any  # about the location, in units of the spread
+    type_two: Any = None  # the log determinant of the information, under that scheme alone
 
 
 class Prior(eqx.Module):
+    uses_exposure: ClassVar[bool] = False
+
     @abc.abstractmethod
     def log_density(
-        self, family: type[Family], location: Array, log_spread: Array, known_spread: bool
-    ) -> Array: ...
+        self,
+        family: type[Family],
+        location: Any,
+        log_spread: Any,
+        known_spread: bool,
+        exposure: Exposure | None,
+    ) -> Any: ...
 
     def too_few(self, failures: Array, known_spread: bool) -> Array:
         """Whether there are too few failures for this prior to leave a minimum."""
         return failures <= 0
 
     def yields_to_ties(self, failures: Array) -> Array:
-        """Whether this many failures, all at the largest time, surely drive the spread to 0."""
-        return failures < 0
+        """Whether this many failures, all at the largest time, leave no spread to estimate."""
+        return failures >= 2
+
+    def positive_settings(self) -> list[Numeric]:
+        """The values that must be positive and finite, for checking under a trace."""
+        return []
+
+    def attraction(self) -> Array | None:
+        """The location near which this prior can make a second minimum, if there is one."""
+        return None
+
+    def in_single_precision(self) -> Self:
+        return jax.tree.map(lambda x: x.astype(np.float32), self)
+
+
+def log_half_cauchy(log_spread: Array) -> Array:
+    """Half-Cauchy on the spread, which is the same law on its reciprocal, the shape."""
+    return math.log(2 / math.pi) + log_spread - softplus(2 * log_spread)
 
 
 class SeparablePrior(Prior):
@@ -41,38 +80,39 @@ class SeparablePrior(Prior):
     # A free spread needs more failures than this.
     failure_floor: ClassVar[float]
 
-    def location_log_density(self, family: type[Family], location: Array) -> Array:
-        return jnp.zeros_like(location)
+    def location_log_density(self, family: type[Family], location: Any) -> Any:
+        return 0.0
 
-    def spread_log_density(self, log_spread: Array) -> Array:
-        """Half-Cauchy on the spread, which is the same law on its reciprocal, the shape."""
-        return math.log(2 / math.pi) + log_spread - softplus(2 * log_spread)
+    def spread_log_density(self, log_spread: Any) -> Any:
+        return apply(log_half_cauchy, log_spread)
 
     def log_density(
-        self, family: type[Family], location: Array, log_spread: Array, known_spread: bool
-    ) -> Array:
+        self,
+        family: type[Family],
+        location: Any,
+        log_spread: Any,
+        known_spread: bool,
+        exposure: Exposure | None,
+    ) -> Any:
         density = self.location_log_density(family, location)
-        return density if known_spread else density + self.spread_log_density(log_spread)
+        return density if known_spread else self.spread_log_density(log_spread) + density
 
     def too_few(self, failures: Array, known_spread: bool) -> Array:
         # The information term costs half a failure for each free parameter.
         return failures <= (0.5 if known_spread else self.failure_floor)
 
-    def yields_to_ties(self, failures: Array) -> Array:
-        return failures >= 2
-
 
 class InvariantPrior(SeparablePrior):
     failure_floor: ClassVar[float] = 1.0
 
-    def location_log_density(self, family: type[Family], location: Array) -> Array:
-        return jnp.full_like(location, -math.log(LOCATION_RANGE))
+    def location_log_density(self, family: type[Family], location: Any) -> Any:
+        return -math.log(LOCATION_RANGE)
 
 
 class YangXiePrior(SeparablePrior):
     failure_floor: ClassVar[float] = 2.0
 
-    def spread_log_density(self, log_spread: Array) -> Array:
+    def spread_log_density(self, log_spread: Any) -> Any:
         return log_spread
 
 
@@ -98,9 +138,80 @@ class HalfCauchyPrior(SeparablePrior):
         if np.ndim(self.time_unit):
             raise ValueError("time_unit must be one number. For one per dataset, use jax.vmap.")
 
-    def location_log_density(self, family: type[Family], location: Array) -> Array:
-        centre = jnp.log(self.time_unit).astype(location.dtype)
-        return family.log_cauchy_location(location - centre)
+    def location_log_density(self, family: type[Family], location: Any) -> Any:
+        centre = self.attraction()
+        return apply(lambda x: family.log_cauchy_location(x - centre.astype(x.dtype)), location)
+
+    def positive_settings(self) -> list[Numeric]:
+        return [self.time_unit]
+
+    def attraction(self) -> Array:
+        return jnp.log(self.time_unit)
+
+
+class ExposurePrior(Prior):
+    """The prior for few failures. It is the same in every time unit.
+
+    With ``P`` the fraction of units expected to fail and ``s`` the Weibull shape, or its
+    equivalent in another family, the density of the location and log spread is
+    ``P^1.65 s^(1 - P) Normal(log s) / 100``. docs/methods.md has the details.
+
+    ``shape=(low, high)`` is a range that you are 90% sure holds the shape, and sets that
+    normal law. The default is what ``prior="exposure"`` means.
+
+    >>> import mmljax as mml
+    >>> prior = mml.ExposurePrior(shape=(1, 4))
+    >>> print(f"{mml.fit([400.0, 900.0], [1, 0], count=[1, 50], prior=prior).params.shape:.2f}")
+    1.84
+    """
+
+    shape: tuple[Numeric, Numeric]
+
+    uses_exposure: ClassVar[bool] = True
+
+    def __init__(self, shape: tuple[Numeric, Numeric] = (0.3, 75.0)) -> None:
+        ends = positive(shape, "shape")
+        if np.shape(ends) != (2,):
+            raise ValueError(
+                "shape must be a range, (low, high). For a known shape, pass shape= to fit."
+            )
+        if not is_traced(ends) and not ends[0] < ends[1]:
+            raise ValueError(f"shape must be (low, high) with low below high, but got {shape}.")
+        self.shape = (ends[0], ends[1])
+
+    def log_density(
+        self,
+        family: type[Family],
+        location: Any,
+        log_spread: Any,
+        known_spread: bool,
+        exposure: Exposure | None,
+    ) -> Any:
+        assert exposure is not None
+        log_failing, log_information, type_two = exposure
+        log_ratio = log_information - log_failing
+        log_slope = log_ratio * 0.5 - log_spread
+        tilt = log_slope
+        if type_two is not None and not known_spread:
+            # A constant, without which a test that stops at a failure favours the Weibull.
+            tilt = tilt + (type_two - log_information - log_failing) * (1 / 3)
+        density = log_failing * _FAILING_POWER + tilt - tilt * apply(jnp.exp, log_failing)
+        density = density - math.log(LOCATION_RANGE)
+        if known_spread:
+            return density
+        log_shape = log_slope
+        if family.shape_offset:
+            log_shape = (
+                apply(log, apply(jnp.exp, log_ratio) + family.shape_offset) * 0.5 - log_spread
+            )
+        low, high = map(jnp.log, self.shape)
+        deviation = (high - low) / (2 * _NINETY_PERCENT)
+        z = (log_shape - (low + high) / 2) * (1 / deviation)
+        return density - z * z * 0.5 - jnp.log(deviation * math.sqrt(2 * math.pi))
+
+    def positive_settings(self) -> list[Numeric]:
+        low, high = self.shape
+        return [low, high - low]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,8 +254,22 @@ class FunctionPrior(Prior):
         return cls(list(traced.consts), _Program(identity, traced.jaxpr, dtype))
 
     def log_density(
-        self, family: type[Family], location: Array, log_spread: Array, known_spread: bool
-    ) -> Array:
+        self,
+        family: type[Family],
+        location: Any,
+        log_spread: Any,
+        known_spread: bool,
+        exposure: Exposure | None,
+    ) -> Any:
+        return apply_two(self._at, location, log_spread)
+
+    def yields_to_ties(self, failures: Array) -> Array:
+        return failures < 0
+
+    def in_single_precision(self) -> Self:
+        return self
+
+    def _at(self, location: Array, log_spread: Array) -> Array:
         points = jnp.stack(jnp.broadcast_arrays(location, log_spread), -1)
         density = jax.vmap(lambda x: jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0])(
             points.reshape(-1, 2).astype(self.program.dtype)
@@ -166,6 +291,7 @@ def _inner_constants(jaxpr: Any) -> tuple:
 
 PRIORS: dict[str, Prior] = {
     "invariant": InvariantPrior(),
+    "exposure": ExposurePrior(),
     "half_cauchy": HalfCauchyPrior(),
     "yang_xie": YangXiePrior(),
 }

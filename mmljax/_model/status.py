@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     INFINITE_TIME = 16
     NAN_TIME = 17
     INVALID_COUNT = 18
+    NEEDS_CONCRETE_COUNTS = 19
 
     @property
     def advice(self) -> str:
@@ -58,12 +59,14 @@ _ADVICE = {
     ),
     Status.TOO_FEW_FAILURES: (
         "Too few failures for this method. MML with the default prior needs at least two; "
-        "for one, use HalfCauchyPrior(time_unit=...) with the expected order of magnitude, "
-        "or a known shape. Ross, and Yang-Xie's prior or complete-data estimate, need three."
+        "for one, use prior='exposure', or use HalfCauchyPrior(time_unit=...) with the expected "
+        "order of magnitude, or a known shape. Ross, and Yang-Xie's prior or complete-data "
+        "estimate, need three."
     ),
     Status.NO_FAILURES: (
-        "There are no failures, so no method can estimate a lifetime. Check that event is 1 "
-        "for a failure and 0 for a censored unit, or test for longer."
+        "There are no failures, so no method can estimate a lifetime. For a lower bound on "
+        "it, use weibayes with a known shape. If some units did fail, check that event is 1 for "
+        "a failure and 0 for a censored unit."
     ),
     Status.NO_SURVIVORS: (
         "This method needs at least one censored unit, and every unit failed. "
@@ -82,7 +85,8 @@ _ADVICE = {
         "Use method='mml' or 'ml' for real weights."
     ),
     Status.INVALID_SETTING: (
-        "A known shape, censoring time, start or time unit is not positive and finite."
+        "A known shape, censoring time, start or time unit is not positive and finite, or a "
+        "level or a range of shapes is invalid."
     ),
     Status.CONTRADICTS_SCHEME: (
         "The data contradict the declared censoring scheme. Correct them, or use censoring='auto'."
@@ -105,6 +109,10 @@ _ADVICE = {
     ),
     Status.NAN_TIME: "A time is NaN (missing). Fill it in, or leave the row out with count=0.",
     Status.INVALID_COUNT: "A count is negative, NaN or infinite. Counts must be zero or more.",
+    Status.NEEDS_CONCRETE_COUNTS: (
+        "Under a JAX transformation there is no room to simulate many more failures than rows. "
+        "Call this outside the transformation, or give each failure its own row."
+    ),
 }
 
 

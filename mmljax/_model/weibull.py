@@ -30,6 +30,7 @@ class Weibull(Family):
 
     name: ClassVar[str] = "weibull"
     saturation: ClassVar[float] = WEIBULL_SATURATION
+    proportional_hazards: ClassVar[bool] = True
 
     def __init__(self, shape: Numeric, scale: Numeric) -> None:
         self.shape = parameter(shape, "shape")
@@ -61,6 +62,12 @@ class Weibull(Family):
     @staticmethod
     def standard_quantile(p: Array) -> Array:
         return log(-lax.optimization_barrier(log1p(-p)))
+
+    @classmethod
+    def standard_log_cdf(cls, w: Array) -> Array:
+        # Below this the cdf is exp(w) to rounding.
+        safe = jnp.maximum(w, -40)
+        return log(-jnp.expm1(-jnp.exp(safe))) + (w - safe)
 
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:

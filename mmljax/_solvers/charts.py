@@ -6,6 +6,7 @@ the dataset's largest time, so nothing here depends on the time unit.
 """
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -15,12 +16,12 @@ from jax import Array
 from .._model.censoring import TypeI, TypeII
 from .._model.elementary import log
 from .._model.family import Family
+from .._model.jet import Jet, derivatives
 from .._model.lognormal import LogNormal
 from .._model.reductions import reduce_rows
 from .._model.sample import Sample
 from .._model.weibull import Weibull
-from .jet import Jet, derivatives
-from .points import Points, sum_over
+from .points import Points, sum_over, total_over
 
 Pair: TypeAlias = tuple[Array, Array]
 
@@ -31,6 +32,9 @@ class View(NamedTuple):
     log_shape: Jet
     shape: Jet
     offset: Jet
+    # Up to a constant factor: the cumulative hazard of all units for the Weibull, else of the
+    # survivors. Under heavy censoring either is the expected number of failures.
+    hazard: Jet | None
 
 
 class Totals(NamedTuple):
@@ -56,6 +60,9 @@ class Chart(eqx.Module):
     @abc.abstractmethod
     def view(self, point: Pair) -> View: ...
 
+    def offset(self, point: Pair) -> Array:
+        return self.view(point).offset.value
+
 
 class WeibullChart(Chart):
     """``p = log(sum(exp(w)) / failures)``, which is 0 at the best scale for any shape.
@@ -77,8 +84,9 @@ class WeibullChart(Chart):
         tilted = first * inverse
         profile = shape.chain(log(total / failures), tilted, second * inverse - tilted * tilted)
         offset = profile - excess
-        misfit = (offset - shape * mean - log_shape + excess.exp()) * failures
-        return View(misfit, log_shape, shape, offset)
+        hazard = excess.exp()
+        misfit = (offset - shape * mean - log_shape + hazard) * failures
+        return View(misfit, log_shape, shape, offset, hazard)
 
 
 def _powers(x: Array, count: Array | None, shape: Array) -> tuple[Array, Array, Array]:
@@ -96,7 +104,11 @@ class CentredChart(Chart):
     survived: Points | None
     family: type[Family] = eqx.field(static=True)
 
-    def view(self, point: Pair) -> View:
+    def offset(self, point: Pair) -> Array:
+        return jnp.exp(point[1]) * self.centre + point[0]
+
+    def view(self, point: Pair, curved: bool = True) -> View:
+        """Unless ``curved``, only the jets' values mean anything."""
         shift, log_shape = Jet.variables(*point)
         shape, (_, failures, mean) = log_shape.exp(), self.totals
         offset = shape * self.centre + shift
@@ -105,13 +117,18 @@ class CentredChart(Chart):
             gap = shape * (mean - self.centre) - shift
             peak = self.family.standard_log_pdf(jnp.zeros_like(mean))
             misfit += ((gap * gap + shape * shape * self.variance) * 0.5 - peak) * failures
-        for points, term in (
-            (self.failed, self.family.standard_log_pdf),
-            (self.survived, self.family.standard_log_survival),
-        ):
-            if points is not None:
-                misfit -= sum_over(points, lambda w, f=term: [derivatives(f, w)], shape, offset)[0]  # type: ignore[misc]
-        return View(misfit, log_shape, shape, offset)
+
+        def total(points: Points, term: Callable[[Array], Array]) -> Jet:
+            if not curved:
+                return Jet(total_over(points, term, shape.value, offset.value))
+            return sum_over(points, lambda w: [derivatives(term, w)], shape, offset)[0]
+
+        if self.failed is not None:
+            misfit -= total(self.failed, self.family.standard_log_pdf)
+        if self.survived is None:
+            return View(misfit, log_shape, shape, offset, None)
+        hazard = total(self.survived, self.family.standard_log_survival) * -1
+        return View(misfit + hazard, log_shape, shape, offset, hazard)
 
     def locate(self, offset: Array, log_shape: Array) -> Pair:
         return offset - jnp.exp(log_shape) * self.centre, log_shape

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._model.jet import Jet
 from .charts import Pair
-from .jet import Jet
 
 # Maps a point to the objective's jet and to other jets wanted at the minimum.
 Objective = Callable[[Pair], tuple[Jet, tuple[Jet, ...]]]

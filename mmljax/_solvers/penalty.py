@@ -1,8 +1,10 @@
 """What MML adds to the likelihood, as jets: the tuned form of ``message.assertion``."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,89 +12,95 @@ from jax import Array, lax
 from .._model import information
 from .._model.censoring import TypeI, TypeII
 from .._model.elementary import log, log_ratio, slope_of
-from .._model.family import Family
-from .._model.information import CensoringLaw
+from .._model.family import Family, Information
+from .._model.information import CensoringLaw, log_determinant
+from .._model.jet import Jet, as_jet
 from .._model.message import lattice_term
-from .._model.priors import HalfCauchyPrior, Prior, SeparablePrior
+from .._model.priors import Exposure, Prior
 from .._model.sample import Sample
 from .charts import Totals, View
-from .jet import Jet, map_two
 from .points import Points, sum_over
 
 # Up to this many rows, comparing every pair is quicker than XLA's sort.
 _PAIRWISE_ROWS = 256
 
 
-class Exposure(NamedTuple):
-    """The censoring law on the chart's log time scale; ``end`` is its last point."""
+class Ends(NamedTuple):
+    """The censoring law on the chart's log time scale; ``last`` is its last point."""
 
     points: Points
     uncensored: Array
-    end: Array
+    last: Array
+
+
+class Expected(NamedTuple):
+    """What a test is expected to yield: jets, or arrays where the scheme fixes them."""
+
+    log_determinant: Any
+    exposure: Exposure | None
 
 
 class MessagePenalty(eqx.Module):
     prior: Prior
-    exposure: Exposure | None
+    design: Ends | Expected
     log_unit: Array
     constant: Array
     family: type[Family] = eqx.field(static=True)
     known_spread: bool = eqx.field(static=True)
 
     def __call__(self, view: View) -> Jet:
-        penalty = view.log_shape - self._log_prior(view) + self.constant
-        if self.exposure is None:
-            return penalty
-        return penalty + self._log_determinant(view, self.exposure) * 0.5
-
-    def _log_prior(self, view: View) -> Jet:
-        prior, family, log_spread = self.prior, self.family, view.log_shape * -1
+        design, log_spread = self.design, view.log_shape * -1
+        expected = self._expected(view, design) if isinstance(design, Ends) else design
+        exposure = jax.tree.map(as_jet, expected.exposure)
         location = view.offset * log_spread.exp() + self.log_unit
-        if not isinstance(prior, SeparablePrior):
-            return map_two(
-                lambda x, y: prior.log_density(family, x, y, self.known_spread),
-                location,
-                log_spread,
-            )
-        if isinstance(prior, HalfCauchyPrior):
-            density = location.map(lambda x: prior.location_log_density(family, x))
-        else:
-            density = Jet(prior.location_log_density(family, self.log_unit))
-        return density if self.known_spread else density + log_spread.map(prior.spread_log_density)
+        log_prior = self.prior.log_density(
+            self.family, location, log_spread, self.known_spread, exposure
+        )
+        return view.log_shape - log_prior + expected.log_determinant * 0.5 + self.constant
 
-    def _log_determinant(self, view: View, exposure: Exposure) -> Jet:
+    def _expected(self, view: View, ends: Ends) -> Expected:
         family = self.family
-        last = view.shape.value * exposure.end - view.offset.value
-        top = jnp.where(exposure.uncensored > 0, family.saturation, last)
+        last = view.shape.value * ends.last - view.offset.value
+        top = jnp.where(ends.uncensored > 0, family.saturation, last)
         top = jnp.minimum(top, family.saturation)
         # Any constant centre and unit give the same determinant. These avoid cancellation
         # and underflow.
         centre = jnp.minimum(top, 0)
         log_unit = family.standard_log_pdf(centre)
+        wanted = 1 if self.known_spread else 3
+        with_cdf = self.prior.uses_exposure and not family.proportional_hazards
 
         def entries(u: Array) -> list[tuple[Array, Array, Array]]:
             limit, about, unit = (jnp.broadcast_to(x, u.shape) for x in (top, centre, log_unit))
             u = jnp.minimum(u, limit)
 
             # The derivative of the information in u is the integrand that defines it.
-            def integrand(w: Array) -> tuple[Array, Array, Array]:
+            def integrand(w: Array) -> list[Array]:
                 density, a = jnp.exp(family.standard_log_pdf(w) - unit), family.hazard_slope(w)
                 b = 1 + (w - about) * a
-                return density * a * a, density * a * b, density * b * b
+                products = [density * a * a, density * a * b, density * b * b]
+                return products[:wanted] + [density] * with_cdf
 
             kernel = family.censored_information(u)
-            values = [jnp.exp(kernel.log_unit - unit) * entry for entry in kernel.about(about)]
-            rows = list(zip(values, *slope_of(integrand, u), strict=True))
-            return rows[:1] if self.known_spread else rows
+            values = [jnp.exp(kernel.log_unit - unit) * x for x in kernel.about(about)[:wanted]]
+            if with_cdf:
+                values.append(jnp.exp(family.standard_log_cdf(u) - unit))
+            return list(zip(values, *slope_of(integrand, u), strict=True))
 
         zero = jnp.zeros((1,), centre.dtype)
         complete = family.complete_information(zero)
-        weight = exposure.uncensored * jnp.exp(complete.log_unit - family.standard_log_pdf(zero))
-        sums = sum_over(exposure.points, entries, view.shape, view.offset)
-        aa, *rest = (x + weight * y for x, y in zip(sums, complete.about(zero), strict=False))
+        limits = [jnp.exp(complete.log_unit) * x for x in complete.about(zero)[:wanted]]
+        weight = ends.uncensored * jnp.exp(-family.standard_log_pdf(zero))
+        sums = sum_over(ends.points, entries, view.shape, view.offset)
+        aa, *rest = (x + weight * y for x, y in zip(sums, limits + [1] * with_cdf, strict=True))
+        exposure = None
+        if self.prior.uses_exposure:
+            log_information = aa.log() + log_unit
+            log_failing = rest[-1].log() + log_unit if with_cdf else log_information
+            exposure = Exposure(log_failing, log_information)
         if self.known_spread:
-            return aa.log() + log_unit
-        return (aa * rest[1] - rest[0] * rest[0]).log() + 2 * log_unit
+            return Expected(aa.log() + log_unit, exposure)
+        return Expected((aa * rest[1] - rest[0] * rest[0]).log() + 2 * log_unit, exposure)
 
 
 class ShapePenalty(eqx.Module):
@@ -115,30 +123,36 @@ def message_penalty(
 ) -> MessagePenalty:
     parameters = 1 if known_spread else 2
     constant = parameters / 2 * (1 + log(totals.n)) + lattice_term(parameters)
-    exposure = None
+    design: Ends | Expected
     if isinstance(sample.scheme, TypeI):
         end = log_ratio(sample.scheme.time, sample.largest)
-        exposure = Exposure(Points(end[None], jnp.ones_like(end)[None]), jnp.zeros_like(end), end)
+        design = Ends(Points(end[None], jnp.ones_like(end)[None]), jnp.zeros_like(end), end)
     elif sample.complete or isinstance(sample.scheme, TypeII):
-        constant += _constant_log_determinant(family, sample, totals, known_spread, lump) / 2
+        matrix = _fixed_information(family, sample, totals, lump)
+        exposure = Exposure(
+            log(totals.failures / totals.n),
+            log_determinant(matrix, known_spread=True),
+            log_determinant(matrix) if isinstance(sample.scheme, TypeII) else None,
+        )
+        design = Expected(
+            log_determinant(matrix, known_spread), exposure if prior.uses_exposure else None
+        )
     else:
-        exposure = _estimated_exposure(sample, log_time, totals, lump)
-    return MessagePenalty(prior, exposure, log(sample.largest), constant, family, known_spread)
+        design = _estimated_ends(sample, log_time, totals, lump)
+    return MessagePenalty(prior, design, log(sample.largest), constant, family, known_spread)
 
 
-def _constant_log_determinant(
-    family: type[Family], sample: Sample, totals: Totals, known_spread: bool, lump: bool
-) -> Array:
+def _fixed_information(
+    family: type[Family], sample: Sample, totals: Totals, lump: bool
+) -> Information:
     if sample.complete:
-        return information.log_determinant(family.complete_information(totals.n), known_spread)
+        return family.complete_information(totals.n)
     counts = (totals.failures, totals.n - totals.failures)
+    each = functools.partial(information.type_two_information, family)
 
-    def each(failures: Array, survivors: Array) -> Array:
-        matrix = information.type_two_information(family, failures, survivors)
-        return information.log_determinant(matrix, known_spread)
-
-    def once(*counts: Array) -> Array:
-        return jnp.broadcast_to(each(*(x[:1] for x in counts)), totals.n.shape)
+    def once(*counts: Array) -> Information:
+        first = each(*(x[:1] for x in counts))
+        return Information(*(jnp.broadcast_to(x, totals.n.shape) for x in first))
 
     if not lump:
         return each(*counts)
@@ -146,7 +160,7 @@ def _constant_log_determinant(
     return lax.cond(alike, once, each, *counts)
 
 
-def _estimated_exposure(sample: Sample, log_time: Array, totals: Totals, lump: bool) -> Exposure:
+def _estimated_ends(sample: Sample, log_time: Array, totals: Totals, lump: bool) -> Ends:
     def estimate() -> tuple[Array, Array]:
         short = len(log_time) <= _PAIRWISE_ROWS
         return (pairwise_law(sample) if short else information.kaplan_meier_law(sample))[1:]
@@ -154,12 +168,12 @@ def _estimated_exposure(sample: Sample, log_time: Array, totals: Totals, lump: b
     end = jnp.zeros_like(totals.n)
     if not lump:
         mass, uncensored = estimate()
-        return Exposure(Points(log_time, mass), uncensored, end)
+        return Ends(Points(log_time, mass), uncensored, end)
     lumped = jnp.all(sample.singly_censored)
     censored = (totals.n > totals.failures).astype(end.dtype)
     # Lumped points are never read, so any array of their shape stands in for the masses.
     mass, uncensored = lax.cond(lumped, lambda: (log_time, 1 - censored), estimate)
-    return Exposure(Points(log_time, mass, lumped, censored), uncensored, end)
+    return Ends(Points(log_time, mass, lumped, censored), uncensored, end)
 
 
 def pairwise_law(sample: Sample) -> CensoringLaw:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._model.jet import Jet, chain_two
 from .._model.reductions import HEAVY, reduce_rows
-from .jet import Jet, chain_two
 
 # Maps w to a list of functions, each as (value, slope, curvature).
 Functions = Callable[[Array], Sequence[tuple[Array, Array, Array]]]
@@ -29,22 +29,35 @@ def _moments(
     return weight * value, slope * x, slope, curvature * x * x, curvature * x, curvature
 
 
-def sum_over(points: Points, functions: Functions, shape: Jet, offset: Jet) -> list[Jet]:
+def _weighted_sums(
+    points: Points, functions: Callable, terms: Callable, shape: Array, offset: Array
+) -> list[tuple[Array, ...]]:
     def spread_out() -> list[tuple[Array, ...]]:
         x, weight = points.log_time, points.weight
         # A point without weight must not overflow, or it would give NaN.
-        w = jnp.where(weight > 0, shape.value[None] * x - offset.value[None], 0)
-        return [reduce_rows(_moments, (x, weight, *f), fold=HEAVY) for f in functions(w)]
+        w = jnp.where(weight > 0, shape[None] * x - offset[None], 0)
+        return [reduce_rows(terms, (x, weight, *f), fold=HEAVY) for f in functions(w)]
 
     def at_zero() -> list[tuple[Array, ...]]:
-        total, zero = points.total, jnp.zeros_like(offset.value)
+        total, zero = points.total, jnp.zeros_like(offset)
         assert total is not None
-        return [
-            _moments(zero, total, *f) for f in functions(jnp.where(total > 0, -offset.value, 0))
-        ]
+        return [terms(zero, total, *f) for f in functions(jnp.where(total > 0, -offset, 0))]
 
-    sums = spread_out() if points.lumped is None else lax.cond(points.lumped, at_zero, spread_out)
+    return spread_out() if points.lumped is None else lax.cond(points.lumped, at_zero, spread_out)
+
+
+def sum_over(points: Points, functions: Functions, shape: Jet, offset: Jet) -> list[Jet]:
+    sums = _weighted_sums(points, functions, _moments, shape.value, offset.value)
     return [
         chain_two(shape, offset, value, (by_shape, -slope), (by_shape_twice, -mixed, curvature))
         for value, by_shape, slope, by_shape_twice, mixed, curvature in sums
     ]
+
+
+def total_over(
+    points: Points, function: Callable[[Array], Array], shape: Array, offset: Array
+) -> Array:
+    """The value alone of ``sum_over``, for one function."""
+    return _weighted_sums(
+        points, lambda w: [(function(w),)], lambda _, weight, x: (weight * x,), shape, offset
+    )[0][0]

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.elementary import slope_of
+from .._model.jet import Jet, derivatives
 from . import newton
-from .jet import Jet, derivatives
 
 _MAX_STEPS = 100
 

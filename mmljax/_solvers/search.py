@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from .._model.elementary import log
-from .._model.priors import HalfCauchyPrior
+from .._model.jet import Jet
+from .._model.priors import Prior
 from .._model.status import Status, unless_failed
 from . import classical, lbfgs, newton
 from .charts import CentredChart, Chart, Pair, Totals, View, WeibullChart, best_chart, centred_chart
-from .jet import Jet
 from .penalty import ShapePenalty, message_penalty
 from .problem import Problem, Settings, Solution, plain_objective, source_of, yang_xie_power
 from .rival_minima import PATIENCE, lowest_minimum
@@ -45,7 +45,7 @@ def search(settings: Settings, problem: Problem) -> Solution:
             settings.family, problem.prior, sample, log_time, totals, known, tuned
         )
 
-    has_rivals = isinstance(problem.prior, HalfCauchyPrior) and not known
+    attraction = None if problem.prior is None or known else problem.prior.attraction()
 
     def centred() -> CentredChart:
         return centred_chart(settings.family, sample, log_time, totals, lump=False)
@@ -63,13 +63,11 @@ def search(settings: Settings, problem: Problem) -> Solution:
         start = other.locate(chart.view(start).offset.value, start[1])
         best = descend(other, start, active)
     else:
-        limit = PATIENCE if has_rivals else newton.MAX_EVALUATIONS
+        limit = newton.MAX_EVALUATIONS if attraction is None else PATIENCE
         best = _by_newton(chart, penalty, start, active, known, tuned, limit)
     log_unit = log(sample.largest)
-    if has_rivals:
-        assert isinstance(problem.prior, HalfCauchyPrior)
-        unit = log(problem.prior.time_unit) - log_unit
-        best = lowest_minimum(best, unit, totals, centred, descend, active)
+    if attraction is not None:
+        best = lowest_minimum(best, attraction - log_unit, totals, centred, descend, active)
     misfit, offset = best.extras
     failure_log_times = totals.failures * (totals.mean + log_unit)
     return Solution(
@@ -85,7 +83,7 @@ def search(settings: Settings, problem: Problem) -> Solution:
 def _obstacles(settings: Settings, problem: Problem, failures: Array) -> list[tuple[Array, Status]]:
     """The cases in which no minimum exists; docs/methods.md derives them."""
     sample, prior = problem.sample, problem.prior
-    settings_given = [problem.shape, problem.start, getattr(prior, "time_unit", None)]
+    settings_given = [problem.shape, problem.start, *(prior.positive_settings() if prior else [])]
     obstacles = [
         (~((value > 0) & (value < jnp.inf)), Status.INVALID_SETTING)
         for value in settings_given
@@ -122,7 +120,7 @@ def _by_newton(
 ) -> newton.Minimum:
     steps: Any = 0
     if tuned and start[0].dtype == np.float64:
-        single = jax.tree.map(_to_single, (chart, penalty), is_leaf=_is_user_prior)
+        single = jax.tree.map(_to_single, (chart, penalty), is_leaf=lambda x: isinstance(x, Prior))
         rough = functools.partial(_objective, *single)
         start, steps = newton.warm_up(rough, start, active, known, chart.bend)
     best = newton.minimise(
@@ -136,12 +134,10 @@ def _by_newton(
     return best._replace(iterations=best.iterations + steps)
 
 
-def _is_user_prior(node: Any) -> bool:
-    return hasattr(node, "program")
-
-
-def _to_single(leaf: Any) -> Any:
-    return leaf.astype(np.float32) if getattr(leaf, "dtype", None) == np.float64 else leaf
+def _to_single(leaf: Prior | Array) -> Prior | Array:
+    if isinstance(leaf, Prior):
+        return leaf.in_single_precision()
+    return leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf
 
 
 def _by_lbfgs(

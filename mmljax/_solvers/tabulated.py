@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from .._model.jet import derivatives
 from .._model.quadrature import along_first_axis
-from .jet import derivatives
 from .roots import find_root, golden_section
 
 # Tables end where the log density has fallen by this much.
@@ -30,6 +30,17 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes, weights, and the matrix from values to the series of their running integral."""
     integral = chebyshev.chebint(_interpolation(order), lbnd=-1)
     return chebyshev.chebpts1(order), integral.sum(0), integral
+
+
+@functools.cache
+def _refinement(coarse: int, fine: int) -> np.ndarray:
+    return chebyshev.chebvander(chebyshev.chebpts1(fine), coarse - 1) @ _interpolation(coarse)
+
+
+def refine(values: Array, order: int, axis: int = 0) -> Array:
+    """A smooth function on a span's grid of this ``order``, from its values on a coarser one."""
+    matrix = _refinement(values.shape[axis], order).astype(values.dtype)
+    return jnp.moveaxis(jnp.tensordot(matrix, values, (1, axis), precision="highest"), 0, axis)
 
 
 class Span(NamedTuple):
@@ -89,13 +100,18 @@ class Tabulated(NamedTuple):
         return cls(span, nodes, mass / total[None], series / total[None], peak + jnp.log(total))
 
     @classmethod
+    def of_series(cls, series: Array, span: Span) -> "Tabulated":
+        """A table of the cdf alone: it has no nodes or weights for expectations."""
+        unknown = jnp.full_like(series, jnp.nan)
+        return cls(span, unknown, unknown, series, jnp.zeros_like(series[0]))
+
+    @classmethod
     def from_cdf(cls, cdf: Array, span: Span) -> "Tabulated":
-        """From the cdf at ``span.grid``. Such a table has no weights."""
-        nodes = span.grid(len(cdf))[0]
+        """From the cdf at ``span.grid``."""
         series = jnp.tensordot(
             _interpolation(len(cdf)).astype(cdf.dtype), cdf, 1, precision="highest"
         )
-        return cls(span, nodes, jnp.full_like(cdf, jnp.nan), series, jnp.zeros_like(cdf[0]))
+        return cls.of_series(series, span)
 
     def cdf(self, x: Array) -> Array:
         """``x`` has as many axes as the span."""

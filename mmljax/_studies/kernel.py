@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.censoring import TypeI, TypeII
+from .._model.counter_rng import uniform_at
 from .._model.family import Family
 from .._solvers.blocks import block_rows
 from .._solvers.execution import compile_with
-from .counter_rng import uniform_at
 from .measures import Draws, apply_function, measure
 from .simulate import draw, end_of_test
 

@@ -22,7 +22,7 @@ from .._model.lognormal import LogNormal
 from .._model.precision import choice
 from .._model.weibull import Weibull
 
-METRICS = ("bias", "mse", "variance", "kl", "steps")
+METRICS = ("bias", "mse", "variance", "kl", "steps", "lower_coverage", "upper_coverage")
 
 # Keyed by (quantity, metric), with one value per replicate; NaN marks a failure.
 Measures = dict[tuple[str, str], Array]
@@ -48,7 +48,8 @@ class Estimator:
 
     ``family`` defaults to the true one, and type I or II ``censoring`` is declared unless
     you say otherwise. ``interval`` names an interval method whose coverage and length at
-    ``level`` are also reported.
+    ``level`` are also reported. Each end of that interval is a one-sided bound at
+    ``(1 + level) / 2``, scored by the metrics ``"lower_coverage"`` and ``"upper_coverage"``.
     """
 
     options: tuple[tuple[str, Any], ...]
@@ -131,10 +132,11 @@ def measure(
         for name in names:
             lower, upper = _Quantity.parse(name).interval(outcome, entry)
             true = _Quantity.parse(name).of(draws.truth)
-            measures[name, "coverage"] = _where(
-                ~jnp.isnan(lower), (lower <= true) & (true <= upper)
-            )
+            held = {"lower_coverage": lower <= true, "upper_coverage": true <= upper}
+            found = ~jnp.isnan(lower)
+            measures[name, "coverage"] = _where(found, (lower <= true) & (true <= upper))
             measures[name, "length"] = upper - lower
+            measures |= {(name, x): _where(found, held[x]) for x in metrics if x in held}
     return measures
 
 

@@ -62,7 +62,8 @@ def monte_carlo(
         seed: fixes the result, to rounding, however the work is divided.
         quantities: what bias, MSE and intervals are about: parameters (the default),
             ``"mean"`` or a B-life such as ``"B10"``, each also as in ``"log B10"``.
-        metrics: any of ``"bias"``, ``"mse"``, ``"variance"``, ``"kl"`` and ``"steps"``.
+        metrics: any of ``"bias"``, ``"mse"``, ``"variance"``, ``"kl"``, ``"steps"`` and,
+            for intervals, ``"lower_coverage"`` and ``"upper_coverage"``.
         baseline: the label that paired differences are taken from. Default: the first.
         min_failures, min_survivors: samples with fewer are dropped, for every estimator.
         drop: a JAX function of one sample that is true for those to drop.

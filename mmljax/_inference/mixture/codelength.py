@@ -17,7 +17,7 @@ from ..._model.elementary import log, log_ratio, softplus
 from ..._model.family import Family, Information
 from ..._model.information import CensoringLaw, kaplan_meier_law, log_determinant, mix
 from ..._model.message import lattice_term
-from ..._model.priors import InvariantPrior
+from ..._model.priors import log_half_cauchy
 from ..._model.sample import Sample
 
 _CENSORING_ATOMS = 16
@@ -111,7 +111,7 @@ class Mixture(NamedTuple):
         """The codelength less the negative log likelihood."""
         _, location, log_spread = self.point
         size, log_n = self.size.astype(location.dtype), jnp.log(data.n)
-        log_prior = InvariantPrior().spread_log_density(log_spread + jnp.log(data.half_range))
+        log_prior = log_half_cauchy(log_spread + jnp.log(data.half_range))
         log_prior -= math.log(math.pi) + jnp.log1p(location**2)
         volume = log_n + self.log_weights + log_determinant(self.information(data)) / 2 - log_spread
         # A statement cannot have negative length, however little is known of a component.

@@ -28,9 +28,14 @@ def _threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
 
 def uniform_at(key: Array, position: Array, dtype: Any) -> Array:
     """``open_uniform(key, shape, dtype).ravel()[position]``, for uint64 positions."""
-    high, low = _threefry(
-        jax.random.key_data(key), (position >> 32).astype(np.uint32), position.astype(np.uint32)
+    return uniform_of_pair(
+        key, (position >> 32).astype(np.uint32), position.astype(np.uint32), dtype
     )
+
+
+def uniform_of_pair(key: Array, first: Array, second: Array, dtype: Any) -> Array:
+    """One uniform, never 0 or 1, for each pair of uint32 counters."""
+    high, low = _threefry(jax.random.key_data(key), first, second)
     if dtype == np.float64:
         bits = ((high.astype(np.uint64) << 32) | low.astype(np.uint64)) >> 12
     else:

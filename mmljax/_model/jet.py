@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.elementary import log, slope_of
+from .elementary import log, slope_of
 
 _PAIRS = ((0, 0), (0, 1), (1, 1))
 
@@ -114,10 +114,23 @@ def chain_two(x: Jet, y: Jet, value: Any, gradient: tuple, hessian: tuple) -> Je
     )
 
 
-def map_two(function: Callable[[Array, Array], Array], x: Jet, y: Jet) -> Jet:
-    """The jet of an elementwise ``function(x, y)``, by autodiff."""
+def apply(function: Callable[[Array], Array], x: Any) -> Any:
+    """An elementwise function of an array or of a jet, so that one formula serves both."""
+    if not isinstance(x, Jet):
+        return function(x)
+    return x.exp() if function is jnp.exp else x.map(function)
+
+
+def apply_two(function: Callable[[Array, Array], Array], x: Any, y: Any) -> Any:
+    """``apply`` for a function of two arrays or two jets."""
+    if not isinstance(x, Jet):
+        return function(x, y)
     one, zero = jnp.ones_like(x.value), jnp.zeros_like(x.value)
     gradient = jax.grad(lambda x, y: jnp.sum(function(x, y)), (0, 1))
     slopes, bend = jax.linearize(gradient, x.value, y.value)
     hessian = (*bend(one, zero), bend(zero, one)[1])
     return chain_two(x, y, function(x.value, y.value), slopes, hessian)
+
+
+def as_jet(x: Any) -> Jet:
+    return x if isinstance(x, Jet) else Jet(x)
