@@ -12,6 +12,8 @@ import numpy as np
 import mmljax as mml
 from benchmarks.designs import LAWS, SCHEMES, SHAPES, Design, Samples, designs
 from benchmarks.tables import print_table
+from mmljax._inference.intervals.entry import bounds
+from mmljax._inference.intervals.quantities import Quantile, Question, Shape, Survival
 
 LIVES = {"B1": 0.01, "B10": 0.1, "median": 0.5}
 RISKS = ("KL", "log shape", *(f"log {name}" for name in LIVES))
@@ -114,15 +116,12 @@ def one_sided_coverage(design: Design, samples: Samples, method: str = "auto") -
     """How often the 95% lower and upper bounds held, for each of ``BOUNDED``."""
     result = mml.fit(**samples.options(), family=design.family, prior="exposure")
     # Survival at B10 would repeat B10's figure, so it is taken at B5.
-    p, options = np.array([*LIVES.values()])[:, None], {"level": 0.9, "method": method}
-    found = [
-        (1 / np.array(result.interval("spread", **options))[::-1, None], design.shape),
-        (np.array(result.quantile_interval(p, **options)), design.quantile(p)),
-        (np.array(result.survival_interval(design.quantile(0.05), **options))[:, None], 0.95),
-    ]
-    assert not any(np.isnan(ends[..., result.ok]).any() for ends, _ in found), design
-    held = [np.stack([ends[0] <= true, true <= ends[1]], 1) for ends, true in found]
-    return np.concatenate(held)[..., result.ok].mean(-1)
+    questions = [Question(Shape), *(Question(Quantile, p) for p in LIVES.values())]
+    questions.append(Question(Survival, design.quantile(0.05)))
+    true = np.array([design.shape, *map(design.quantile, LIVES.values()), 0.95])[:, None]
+    ends = np.array(bounds(result._kept, questions, 0.9, "two-sided", method))[..., result.ok]
+    assert not np.isnan(ends).any(), design
+    return np.stack([ends[:, 0] <= true, true <= ends[:, 1]], 1).mean(-1)
 
 
 def _coverage_designs(family: str) -> list[Design]:

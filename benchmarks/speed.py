@@ -24,7 +24,7 @@ import mmljax as mml
 from benchmarks import peers, workloads
 from benchmarks.timing import Job, machine, run_jobs, timed
 from mmljax._inference.tables import text_table
-from mmljax._solvers.execution import cores
+from mmljax._runtime.threads import cores
 from tests.helpers import counting_compilations
 
 _ONE_CORE = """

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from mmljax._solvers.execution import cores
+from mmljax._runtime.threads import cores
 
 
 @dataclasses.dataclass

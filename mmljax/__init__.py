@@ -3,7 +3,11 @@
 import importlib as _importlib
 import typing as _typing
 
+from ._moved import keep_former_modules as _keep_former_modules
+
 __version__ = "0.1.0"
+
+_keep_former_modules()
 
 if _typing.TYPE_CHECKING:
     from ._exports import *  # noqa: F403

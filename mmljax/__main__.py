@@ -7,18 +7,18 @@ import os
 import sys
 from typing import NoReturn
 
+from ._runtime.waiting import waiting_for
+
 
 def run() -> NoReturn:
-    # jax 0.10 logs a false alarm about processor features for each stored program it loads.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Scanning JAX's modules for garbage, and unloading them, would take a third of a short run.
     gc.disable()
-    from ._app import cli
+    with waiting_for("starting"):
+        from ._app import cli
 
     gc.freeze()
     gc.set_threshold(200_000)
     gc.enable()
-    cli.keep_compiled_programs()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     code = cli.main()

@@ -1,27 +1,33 @@
 """The public names. Each is a promise."""
 
 from ._app.plots import plot_codelength, plot_hazard, plot_probability, plot_survival
-from ._inference.fit import fit
-from ._inference.general import Model
-from ._inference.kls import kls_divergence
+from ._inference.fit.entry import fit
+from ._inference.fit.kls import kls_divergence
+from ._inference.fit.rank_regression import RankRegression
+from ._inference.fit.result import FitResult
+from ._inference.fit.weibayes import weibayes
 from ._inference.koziol_green.bayes import koziol_green
 from ._inference.koziol_green.ml import koziol_green_ml
 from ._inference.mixture.fit import fit_mixture
-from ._inference.nonparametric import henze_test, kaplan_meier
-from ._inference.rank_regression import RankRegression
-from ._inference.result import FitResult
-from ._inference.select import Selection, select
-from ._inference.weibayes import weibayes
-from ._model.censoring import RandomCensoring, TypeI, TypeII
-from ._model.datasets import load_dataset
+from ._inference.nonparametric.henze import henze_test
+from ._inference.nonparametric.kaplan_meier import kaplan_meier
+from ._inference.selection.entry import select
+from ._inference.selection.result import Selection
+from ._inference.user_model.model import Model
 from ._model.divergence import kl_divergence
-from ._model.family import Family
-from ._model.lognormal import LogNormal
-from ._model.matrices import censored_log_determinant, fisher_information, observed_information
-from ._model.objectives import codelength, codelength_parts, log_likelihood
+from ._model.families.base import Family
+from ._model.families.lognormal import LogNormal
+from ._model.families.weibull import Exponential, Weibull
 from ._model.priors import ExposurePrior, HalfCauchyPrior
-from ._model.status import DataError, Status
-from ._model.weibull import Exponential, Weibull
+from ._model.public.information_matrices import (
+    censored_log_determinant,
+    fisher_information,
+    observed_information,
+)
+from ._model.public.scores import codelength, codelength_parts, log_likelihood
+from ._observations.bundled import load_dataset
+from ._observations.schemes import RandomCensoring, TypeI, TypeII
+from ._observations.status import DataError, Status
 from ._studies.measures import Estimator, Selector
 from ._studies.monte_carlo import monte_carlo
 from ._studies.simulate import StaggeredEntry, simulate

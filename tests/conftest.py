@@ -1,6 +1,9 @@
+import os
+
 import jax
 import pytest
 
+os.environ["MMLJAX_NO_CACHE"] = "1"
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 import mmljax as mml
-from mmljax._solvers.execution import compile_with
+from mmljax._runtime.compiler import compile_with
+from mmljax._runtime.small_programs import run_small
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -48,7 +49,8 @@ def central_difference(function, x, direction, step=1e-5):
 
 def quick_jit(function):
     """For large derivative graphs on tiny data, where compiling is all the time there is."""
-    return compile_with(function, quick=True)
+    compiled = compile_with(function, quick=True)
+    return lambda *arguments: run_small(function, (), arguments, compiled)
 
 
 def run_python(code, **environment):

@@ -106,7 +106,7 @@ class Dataset:
             return density
         if self.type2:
             density += surviving * (log_d - log_a - log_p) / 3
-        ratio += (self.family == "lognormal") * (math.pi**2 / 6 - 1)
+        ratio += (self.family == "lognormal") * 0.2
         low, high = np.log(shapes)
         law = (low + high) / 2, (high - low) / 2 / special.ndtri(0.95)
         return density + stats.norm.logpdf(math.log(ratio) / 2 - log_spread, *law)

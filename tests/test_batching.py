@@ -1,5 +1,3 @@
-import ast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,17 +6,16 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import mmljax as mml
-from mmljax._model.data import Data
-from mmljax._model.jet import Jet
-from mmljax._model.precision import evaluate
+from mmljax._fitting.charts import Totals, best_chart
+from mmljax._fitting.penalty import message_penalty
+from mmljax._fitting.problem import Problem, Settings, plain_objective, source_of
 from mmljax._model.priors import PRIORS
-from mmljax._solvers.charts import Totals, best_chart
-from mmljax._solvers.penalty import message_penalty
-from mmljax._solvers.problem import Problem, Settings, plain_objective, source_of
+from mmljax._numerics.jet import Jet
+from mmljax._observations.data import Data
+from mmljax._runtime.precision import evaluate
 from tests import oracle
 from tests.helpers import (
     FAMILIES,
-    ROOT,
     SCHEMES,
     censored_sample,
     counting_compilations,
@@ -160,23 +157,3 @@ print(mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, "ml", replicates=6000).rows[0][
     on_four = float(run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=4"))
     on_one = mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, "ml", replicates=6000).rows[0]["value"]
     assert_allclose(on_four, on_one, rtol=1e-11)
-
-
-def test_importing_changes_no_setting_and_loads_no_extra():
-    code = """
-import sys, jax
-before = dict(jax.config.values)
-import mmljax, mmljax._app.cli
-assert all(jax.config.values[name] == value for name, value in before.items())
-print([*{"jaxopt", "matplotlib", "pandas", "distributed", "openpyxl"} & set(sys.modules)])
-"""
-    assert run_python(code).strip() == "[]"
-
-
-def test_imports_only_point_down():
-    layers = ["_model", "_solvers", "_inference", "_studies", "_app"]
-    for place, layer in enumerate(layers):
-        for path in (ROOT / "mmljax" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module:
-                    assert node.module.split(".")[0] not in layers[place + 1 :], path

@@ -13,7 +13,7 @@ from scipy import stats
 
 import mmljax as mml
 from mmljax._app.cli import main
-from mmljax._inference.groups import buckets
+from mmljax._observations.groups import buckets
 from tests.helpers import REFERENCE, ROOT, censored_sample
 
 
@@ -40,7 +40,7 @@ def test_the_main_job_as_a_process(tmp_path):
         capture_output=True,
         text=True,
         cwd=ROOT,
-        env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
+        env=os.environ | {"XDG_CACHE_HOME": str(tmp_path), "MMLJAX_NO_CACHE": ""},
     )
     assert (done.returncode, done.stderr) == (0, "")
     report = json.loads(done.stdout)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import mmljax as mml
-from mmljax._model import elementary, special
-from mmljax._model.precision import evaluate
+from mmljax._numerics import elementary, special
+from mmljax._runtime.precision import evaluate
 
 CASES = [
     (mml.Weibull(0.6, 3.0), stats.weibull_min(0.6, scale=3.0)),

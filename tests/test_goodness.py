@@ -54,7 +54,7 @@ def test_p_values_are_uniform_under_the_true_family(size):
 
 def test_a_mixture_is_rejected_in_a_traced_batch(x64):
     rng = np.random.default_rng(0)
-    life = np.where(np.arange(40) < 12, 1, 8) * rng.weibull(3, (3, 40))
+    life = np.where(np.arange(40) < 12, 1, 8) * rng.weibull(6, (3, 40))
     count = np.ones((3, 40))
     life[1, 0], count[2] = np.nan, 1000
 

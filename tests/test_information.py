@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmljax as mml
-from mmljax._model.data import Data
+from mmljax._fitting.penalty import pairwise_law
 from mmljax._model.information import kaplan_meier_law
-from mmljax._model.precision import evaluate
-from mmljax._solvers.penalty import pairwise_law
+from mmljax._observations.data import Data
+from mmljax._runtime.precision import evaluate
 from tests import oracle
 from tests.helpers import DATA, FAMILIES, ROOT, SCHEMES, censored_sample, oracle_scheme
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from scipy.interpolate import CubicSpline
 
 import mmljax as mml
 from benchmarks.designs import Design
@@ -30,27 +31,28 @@ def test_matching_bounds_are_quantiles_of_the_documented_posterior(family, colum
     power = np.average(a * a, weights=survived * hazard) * (survived @ cumulative)
     power /= 2 * (data.count * data.event) @ (a * a)
     # w at the last time, and the log shape: the prior is flat in w / shape.
-    u, log_shape = np.meshgrid(np.linspace(-18, 9, 1800), np.linspace(-18, 3.5, 1200))
+    u, log_shape = np.meshgrid(np.linspace(-18, 9, 700), np.linspace(-18, 3.5, 500))
     w = u[..., None] + np.exp(log_shape)[..., None] * (data.x - data.x.max())
     log_sf = oracle.log_sf(family, w)
     rows = np.where(data.event, oracle.log_pdf(family, w) + log_shape[..., None], log_sf)
     counted = data.count * (1 if family == "weibull" else 1 - data.event)
     log_prior = power * np.log(-log_sf @ counted) + (share - 1) * log_shape
     weight = special.softmax(rows @ data.count + log_prior)
-    running, by_shape = np.cumsum(weight, 1) - weight / 2, weight.sum(1)
+    rows = [CubicSpline(u[0], row).antiderivative() for row in weight]
+    by_shape = CubicSpline(log_shape[:, 0], weight.sum(1)).antiderivative()
 
     def shorter(time, p):
         limits = law.ppf(p) - np.exp(log_shape[:, 0]) * (np.log(time) - data.x.max())
-        return 1 - sum(np.interp(x, u[0], row) for x, row in zip(limits, running, strict=True))
+        longer = sum(row(x) for x, row in zip(np.clip(limits, -18, 9), rows, strict=True))
+        return 1 - longer / sum(row(9) for row in rows)
 
     result = mml.fit(*columns[:2], count=columns[2], family=family, prior="exposure")
-    shapes = -np.log(result.interval("spread", 0.8))[::-1]
     found = [
-        np.interp(shapes, log_shape[:, 0], np.cumsum(by_shape) - by_shape / 2),
+        by_shape(-np.log(result.interval("spread", 0.8))[::-1]) / by_shape(3.5),
         [shorter(x, 0.1) for x in result.quantile_interval(0.1, 0.8)],
         [shorter(2.0, 1 - x) for x in result.survival_interval(2.0, 0.8)],
     ]
-    assert_allclose(found, [[0.1, 0.9]] * 3, atol=1e-4)
+    assert_allclose(found, [[0.1, 0.9]] * 3, atol=1e-5)
 
 
 def test_auto_is_conditional_where_that_is_exact():

@@ -89,9 +89,9 @@ def test_kaplan_meier_quantiles():
     time, event = mml.load_dataset("pbc_group4")
     theirs = stats.ecdf(stats.CensoredData.right_censored(time, event == 0)).sf
     ends = theirs.confidence_interval(0.9, method="log-log")
-    expected = [x.quantiles[np.argmax(x.probabilities < 0.5)] for x in (theirs, *ends)]
+    expected = [x.quantiles[np.argmax(x.probabilities < 0.6)] for x in (theirs, *ends)]
     curve = mml.kaplan_meier(time, event)
-    assert_allclose([curve.median(), *curve.quantile_interval(0.5, 0.9)], expected)
+    assert_allclose([curve.quantile(0.4), *curve.quantile_interval(0.4, 0.9)], expected)
     fans = mml.kaplan_meier(*mml.load_dataset("genfan"))
     assert np.isnan(fans.median())
     assert fans.quantile_interval(0.9) == (11500, np.inf)

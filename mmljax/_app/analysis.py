@@ -1,24 +1,27 @@
 """Run the fits that ``mmljax fit`` was asked for."""
 
 import argparse
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inference.fit import fit
-from .._inference.methods import METHODS
-from .._inference.rank_regression import RankRegression
-from .._inference.result import FitResult
-from .._inference.select import Selection, compare
-from .._inference.weibayes import weibayes
-from .._model.censoring import RandomCensoring, TypeI, TypeII
-from .._model.family import Family
-from .._model.precision import Precision, checked, positive
+from .._fitting.classical import SOLVERS as CLASSICAL_SOLVERS
+from .._inference.fit.entry import fit
+from .._inference.fit.plan import METHODS
+from .._inference.fit.rank_regression import RankRegression
+from .._inference.fit.result import FitResult
+from .._inference.fit.weibayes import weibayes
+from .._inference.intervals.entry import bounds
+from .._inference.intervals.quantities import Quantile, Question, RemainingLife, Survival, about
+from .._inference.selection.entry import compare
+from .._inference.selection.result import Selection
+from .._model.families.base import Family
 from .._model.priors import ExposurePrior, HalfCauchyPrior
-from .._model.status import DataError
-from .._solvers.classical import SOLVERS as CLASSICAL_SOLVERS
-from .._solvers.execution import compile_with, run_in_threads
+from .._observations.arguments import checked, positive
+from .._observations.schemes import RandomCensoring, TypeI, TypeII
+from .._observations.status import DataError
+from .._runtime.precision import evaluate
+from .._runtime.threads import run_in_threads
 from .reading.lifetimes import Lifetimes
 
 # An estimate, followed by its lower and upper bounds if they were asked for.
@@ -129,42 +132,34 @@ def lower_bounds(
 ) -> dict[str, Any]:
     """What a known shape says of each quantity, even without failures."""
     bound = weibayes(time, event, count, known_shape(arguments), arguments.bound_level)
-    return {name: x for name, (x, _, _) in _quantities(bound, arguments).items() if name != "shape"}
+    return {name: x for name, (x, _) in _quantities(bound, arguments).items() if name != "shape"}
 
 
-@functools.partial(compile_with, quick=True, storable=True)
 def _predictions(params: Family, fractions: list, ages: list) -> tuple:
     at_ages = [(params.survival(age), params.mean_remaining_life(age)) for age in ages]
     return params.mean(), [params.quantile(p) for p in fractions], at_ages
 
 
-def _quantities(params: Family, arguments: argparse.Namespace) -> dict[str, tuple]:
-    """Each value to report, with the method and the argument that bound it."""
+def _quantities(params: Family, arguments: argparse.Namespace) -> dict[str, tuple[Any, Question]]:
+    """Each value to report, with the question that bounds it."""
     percents, ages = arguments.b_life or [10.0], arguments.at
     checked(percents, "--b-life", lambda x: (x > 0) & (x < 100), "a percentage between 0 and 100")
     positive(ages, "--at")
-    inputs = (params, [x / 100 for x in percents], ages)
-    precision = Precision.of(inputs)
-    with precision.scope():
-        mean, lives, at_ages = precision.deliver(_predictions(*precision.cast(inputs)))
-    asked: dict[str, tuple] = {
-        name: (x, FitResult.interval, name) for name, x in params.to_dict().items()
-    }
+    mean, lives, at_ages = evaluate(_predictions, params, [x / 100 for x in percents], ages)
+    asked = {name: (x, about(params, name)) for name, x in params.to_dict().items()}
     for percent, life in zip(percents, lives, strict=True):
-        asked[f"B{percent:.12g} life"] = (life, FitResult.quantile_interval, percent / 100)
-    asked["mean life"] = (mean, FitResult.interval, "mean")
+        asked[f"B{percent:.12g} life"] = (life, Question(Quantile, percent / 100))
+    asked["mean life"] = (mean, about(params, "mean"))
     for age, (survival, remaining) in zip(ages, at_ages, strict=True):
-        asked[f"survival at {age:.12g}"] = (survival, FitResult.survival_interval, age)
-        asked[f"remaining life at {age:.12g}"] = (remaining, FitResult.remaining_life_interval, age)
+        asked[f"survival at {age:.12g}"] = (survival, Question(Survival, age))
+        asked[f"remaining life at {age:.12g}"] = (remaining, Question(RemainingLife, age))
     return asked
 
 
 def _estimates(result: FitResult, arguments: argparse.Namespace) -> dict[str, Estimate]:
     asked = _quantities(result.params, arguments)
     if arguments.intervals is None:
-        return {name: (value,) for name, (value, _, _) in asked.items()}
-    options = {"level": arguments.level, "side": arguments.side, "method": arguments.intervals}
-    return {
-        name: (value, *bounds(result, about, **options))
-        for name, (value, bounds, about) in asked.items()
-    }
+        return {name: (value,) for name, (value, _) in asked.items()}
+    values, questions = zip(*asked.values(), strict=True)
+    found = bounds(result._kept, questions, arguments.level, arguments.side, arguments.intervals)
+    return {name: (x, *ends) for name, x, ends in zip(asked, values, found, strict=True)}

@@ -1,26 +1,21 @@
 """The ``mmljax`` command."""
 
 import argparse
-import contextlib
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
-
 from .. import __version__
-from .._inference.intervals import INTERVAL_METHODS
-from .._inference.methods import METHODS, SOLVERS
-from .._inference.select import CRITERIA
-from .._model.datasets import DATASETS
-from .._model.families import FAMILIES
+from .._inference.fit.plan import METHODS, SOLVERS
+from .._inference.intervals.block import INTERVAL_METHODS
+from .._inference.selection.entry import CRITERIA
+from .._model.families.by_name import FAMILIES
 from .._model.priors import PRIORS
-from .._solvers import execution
-from .._solvers.program_store import ProgramStore
+from .._observations.bundled import DATASETS
 from .._studies.published.catalogue import EXPERIMENTS, reproduce
-from .fit_command import in_flags, run_fit
+from .fit_command import run_fit
 from .report import printable
+from .voice import explained
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
@@ -137,15 +132,6 @@ def _run_reproduce(arguments: argparse.Namespace) -> None:
     print(result)
 
 
-def keep_compiled_programs() -> None:
-    if os.environ.get("MMLJAX_NO_CACHE") or jax.local_device_count() > 1:
-        return
-    # Without a writable home nothing is kept, and nothing else changes.
-    with contextlib.suppress(OSError, RuntimeError):
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        execution.store = ProgramStore(root / "mmljax")
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
@@ -156,9 +142,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ValueError, ImportError, OSError, MemoryError) as error:
-        message = str(error) or "There is not enough memory."
+        message = explained(error) or "There is not enough memory."
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."
-        print(f"mmljax: {printable(in_flags(message))}", file=sys.stderr)
+        print(f"mmljax: {printable(message)}", file=sys.stderr)
         return 1
     return 0

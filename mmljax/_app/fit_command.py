@@ -3,36 +3,19 @@
 import argparse
 import dataclasses
 import json
-import re
 import sys
 
 import numpy as np
 
 from .._inference import tables
-from .._inference.groups import buckets
-from .._model.datasets import dataset_path
-from .._model.status import DataError
+from .._observations.bundled import dataset_path
+from .._observations.groups import buckets
+from .._observations.status import DataError
 from . import plots, report
 from .analysis import Analysis, analyse, known_shape, lower_bounds, under_exposure
 from .reading.lifetimes import Lifetimes, read_lifetimes
 from .reading.options import ReadOptions
-
-# The library's advice names Python arguments; these are the flags that do the same.
-_AS_FLAGS = {
-    r"HalfCauchyPrior\(time_unit=\.\.\.\)": "--time-unit",
-    r"use weibayes with a known shape": "give a known shape",
-    r"a known shape": "a known --shape",
-    r"(use )method='profile'": r"\1--intervals profile",
-    r"\b(method|solver|censoring|family|criterion|prior)='(\w+)'": r"--\1 \2",
-    r"leave the row out with count=0": "remove the row",
-    r", with event=0": ", as a survivor",
-}
-
-
-def in_flags(message: str) -> str:
-    for pattern, flag in _AS_FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return message
+from .voice import explained
 
 
 def run_fit(arguments: argparse.Namespace) -> None:
@@ -58,11 +41,8 @@ def run_fit(arguments: argparse.Namespace) -> None:
         else:
             _bound_one(data, arguments)
     except DataError as error:
-        if error.row is None:
-            raise ValueError(f"{error}\n{report.reading_lines(data)}") from None
-        raise ValueError(
-            str(error).replace(f"Row {error.row}", f"Line {data.lines[error.row]}", 1)
-        ) from None
+        context = f"\n{report.reading_lines(data)}" if error.row is None else ""
+        raise ValueError(explained(error, data.lines) + context) from None
 
 
 def _print_json(content: dict) -> None:
@@ -109,7 +89,7 @@ def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespac
         sys.stdout.write(tables.csv_text(rows))
     print(
         report.reading_lines(data),
-        in_flags(report.group_summary(columns["status"])),
+        report.group_summary(columns["status"]),
         sep="\n",
         file=sys.stderr,
     )

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.nonparametric import kaplan_meier
-from .._inference.rank_regression import plotting_points
-from .._inference.result import FitResult
-from .._model.family import Family
-from .._model.objectives import codelength
-from .._model.precision import evaluate
-from .._model.status import DataError, Status
-from .._model.weibull import Weibull
+from .._inference.fit.rank_regression import plotting_points
+from .._inference.fit.result import FitResult
+from .._inference.nonparametric.kaplan_meier import kaplan_meier
+from .._model.families.base import Family
+from .._model.families.weibull import Weibull
+from .._model.public.scores import codelength
+from .._observations.status import DataError, Status
+from .._runtime.precision import evaluate
 
 _PERCENTS = (1e-4, 0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9)
 _CURVE_POINTS = 60

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._inference import tables
-from .._inference.intervals import resolve_method
-from .._model.status import Status
+from .._inference.intervals.block import resolve_method
+from .._observations.status import Status
 from .analysis import Analysis, known_shape
 from .reading.lifetimes import Lifetimes
+from .voice import in_flags
 
 FORMAT = {"format": "mmljax-fit", "format_version": 1}
 
@@ -145,6 +146,8 @@ def group_rows(data: Lifetimes, columns: dict[str, np.ndarray]) -> list[dict[str
 
 def group_summary(status: np.ndarray) -> str:
     advice = [
-        f"{Status(code).name.lower()}: {Status(code).advice}" for code in np.unique(status) if code
+        f"{Status(code).name.lower()}: {in_flags(Status(code).advice)}"
+        for code in np.unique(status)
+        if code
     ]
     return "\n".join([f"Groups: {tables.status_summary(status)}.", *advice])

@@ -1,1 +1,1 @@
-"""Inference: fits, selection, intervals, Bayes and mixtures."""
+"""One folder for each question that users ask of their data."""

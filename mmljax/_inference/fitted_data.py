@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._model import objectives
-from .._model.data import Data
-from .._model.family import Family
-from .._model.precision import Numeric, Precision
-from .._model.status import DataError
-from .._solvers.batching import map_datasets
+from .._model.families.base import Family
+from .._model.public import scores
+from .._numerics.shapes import Numeric, PerDataset
+from .._observations.data import Data
+from .._observations.status import DataError
+from .._runtime.map_datasets import map_datasets
+from .._runtime.precision import Precision
 
 _COPIED_POINTS = 2**16
 
@@ -26,8 +27,8 @@ def keep(data: Data, precision: Precision) -> Data:
 class FittedData(NamedTuple):
     data: Data
     params: Family
-    log_likelihood: Numeric
-    ok: Numeric
+    log_likelihood: PerDataset
+    ok: PerDataset
     known_shape: bool
 
     @property
@@ -69,11 +70,11 @@ class FittedData(NamedTuple):
 
 def _codelength_block(known_shape: bool, data: Data, params: Family, _: None) -> jax.Array:
     time, event, count, scheme = data
-    return objectives.codelength(
+    return scores.codelength(
         params, time, event, count=count, censoring=scheme or "auto", known_shape=known_shape
     )
 
 
 def _log_likelihood_block(_: None, data: Data, params: Family, shared: None) -> jax.Array:
     time, event, count, scheme = data
-    return objectives.log_likelihood(params, time, event, count=count, censoring=scheme or "auto")
+    return scores.log_likelihood(params, time, event, count=count, censoring=scheme or "auto")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.status import Status
+from .._observations.status import Status
 
 
 def number(value: Any, digits: int = 6) -> str:

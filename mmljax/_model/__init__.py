@@ -1,1 +1,1 @@
-"""The model: families, censoring, likelihood, information, priors and codelength."""
+"""The plain formulas: families, likelihood, information, priors and codelength."""

@@ -12,19 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .censoring import TypeI, TypeII
-from .elementary import log, softplus
-from .family import Family, Information
-from .quadrature import sinh_rule
-from .sample import Sample
+from .._numerics.elementary import log, softplus
+from .._numerics.quadrature import sinh_rule
+from .._numerics.shapes import Each, Rows
+from .._observations.sample import Sample
+from .._observations.schemes import TypeI, TypeII
+from .families.base import Family, Information
 
 
 class CensoringLaw(NamedTuple):
     """Probability ``mass`` at each censoring ``time``, and ``uncensored`` at infinity."""
 
-    time: Array
-    mass: Array
-    uncensored: Array
+    time: Rows
+    mass: Rows
+    uncensored: Each
 
 
 def kaplan_meier_law(sample: Sample) -> CensoringLaw:
@@ -42,7 +43,7 @@ def kaplan_meier_law(sample: Sample) -> CensoringLaw:
     return CensoringLaw(sample.time, unsorted, remaining[-1])
 
 
-def mix(family: type[Family], u: Array, mass: Array, uncensored: Array) -> Information:
+def mix(family: type[Family], u: Rows, mass: Rows, uncensored: Each) -> Information:
     """The information when a test ends at ``w = u[j]`` with probability ``mass[j]``."""
     parts = family.censored_information(u)
     complete = family.complete_information(uncensored[None])
@@ -56,7 +57,7 @@ def mix(family: type[Family], u: Array, mass: Array, uncensored: Array) -> Infor
     )
 
 
-def type_two_information(family: type[Family], failures: Array, survivors: Array) -> Information:
+def type_two_information(family: type[Family], failures: Each, survivors: Each) -> Information:
     """A unit is seen to fail if it precedes failure number ``failures`` among the others.
 
     The cdf at that moment is Beta(failures, survivors), integrated here over its logit.
@@ -148,7 +149,7 @@ def log_determinant(information: Information, known_spread: bool = False) -> Arr
     return log_unit + log(aa) if known_spread else 2 * log_unit + log(aa * bb - ab * ab)
 
 
-def paper_log_determinant(u: Array) -> Array:
+def paper_log_determinant(u: Rows) -> Array:
     """Makalic and Schmidt's cubic for the Weibull (first version, eq. 39)."""
     p = -jnp.expm1(-jnp.exp(u))
     numerator = ((-89.8213 * p + 194.713) * p - 87.8331) * p - 10.7758

@@ -5,9 +5,7 @@ and ``*`` (jets on the left), and ``jet.apply`` for any other function.
 """
 
 import abc
-import dataclasses
 import math
-from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .elementary import log, softplus
-from .family import Family
-from .jet import apply, apply_two
-from .precision import Numeric, Precision, choice, is_traced, positive
+from .._numerics.elementary import log, softplus
+from .._numerics.jet import apply
+from .._numerics.shapes import Numeric
+from .._observations.arguments import positive
+from .._runtime.precision import is_traced
+from .families.base import Family
 
 # The width in log time over which a prior that ignores the time unit spreads the location.
 LOCATION_RANGE = 100.0
@@ -214,104 +214,9 @@ class ExposurePrior(Prior):
         return [low, high - low]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """A traced function that compares by what it computes, so that compilations are reused."""
-
-    identity: Any
-    jaxpr: Any = dataclasses.field(compare=False)
-    dtype: np.dtype
-
-
-class FunctionPrior(Prior):
-    """A user's log prior, with the arrays it closes over exposed to autodiff."""
-
-    constants: list
-    program: _Program = eqx.field(static=True)
-
-    @classmethod
-    def trace(
-        cls, log_prior: Callable, family: type[Family], known_spread: bool, dtype: np.dtype
-    ) -> "FunctionPrior":
-        def on_location_and_log_spread(point: Array) -> Array:
-            def natural(point: Array) -> Family:
-                return family.from_location_spread(point[0], jnp.exp(point[1]))
-
-            density = jnp.asarray(log_prior(natural(point)))
-            if density.shape != ():
-                raise ValueError(f"A log prior must return one number, not shape {density.shape}.")
-            rows = jax.tree.leaves(jax.jacfwd(natural)(point))
-            if known_spread:
-                volume = sum(row[0] for row in rows)
-            else:
-                volume = rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0]
-            return density.astype(dtype) + jnp.log(jnp.abs(volume))
-
-        traced = jax.make_jaxpr(on_location_and_log_spread)(jax.ShapeDtypeStruct((2,), dtype))
-        fixed, structure = jax.tree.flatten(eqx.filter(log_prior, eqx.is_array, inverse=True))
-        owners = tuple(getattr(leaf, "__code__", type(leaf)) for leaf in fixed)
-        identity = (structure, owners, str(traced.jaxpr), _inner_constants(traced.jaxpr))
-        return cls(list(traced.consts), _Program(identity, traced.jaxpr, dtype))
-
-    def log_density(
-        self,
-        family: type[Family],
-        location: Any,
-        log_spread: Any,
-        known_spread: bool,
-        exposure: Exposure | None,
-    ) -> Any:
-        return apply_two(self._at, location, log_spread)
-
-    def yields_to_ties(self, failures: Array) -> Array:
-        return failures < 0
-
-    def in_single_precision(self) -> Self:
-        return self
-
-    def _at(self, location: Array, log_spread: Array) -> Array:
-        points = jnp.stack(jnp.broadcast_arrays(location, log_spread), -1)
-        density = jax.vmap(lambda x: jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0])(
-            points.reshape(-1, 2).astype(self.program.dtype)
-        )
-        return density.reshape(points.shape[:-1]).astype(location.dtype)
-
-
-def _inner_constants(jaxpr: Any) -> tuple:
-    """The values that the text of a jaxpr leaves out: literals, and nested calls' constants."""
-    found: list[Any] = []
-    for equation in jaxpr.eqns:
-        found += [np.asarray(v.val).tobytes() for v in equation.invars if hasattr(v, "val")]
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                found += [id(constant) for constant in getattr(inner, "consts", ())]
-                found.append(_inner_constants(inner))
-    return tuple(found)
-
-
 PRIORS: dict[str, Prior] = {
     "invariant": InvariantPrior(),
     "exposure": ExposurePrior(),
     "half_cauchy": HalfCauchyPrior(),
     "yang_xie": YangXiePrior(),
 }
-
-
-def resolve_prior(
-    prior: Any, family: type[Family], known_spread: bool, others: Any
-) -> tuple[Prior, Precision]:
-    """The prior, ready to compute, and the precision of a call that also takes ``others``."""
-    precision = Precision.of(others)
-    if isinstance(prior, Prior) or not callable(prior):
-        named = prior if isinstance(prior, Prior) else PRIORS[choice(prior, "prior", PRIORS)]
-        if precision.traced or Precision.of(named).traced:
-            precision = Precision.of((others, named))
-        with precision.scope():
-            return precision.cast(named), precision
-    with precision.scope():
-        traced = FunctionPrior.trace(prior, family, known_spread, precision.dtype)
-    if not precision.traced and Precision.of(traced).traced:
-        # The prior is being differentiated, so its precision rules.
-        precision = Precision.of((others, traced))
-        traced = FunctionPrior.trace(prior, family, known_spread, precision.dtype)
-    return traced, precision

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.censoring import TypeI, TypeII
-from .._model.counter_rng import uniform_at
-from .._model.family import Family
-from .._solvers.blocks import block_rows
-from .._solvers.execution import compile_with
+from .._model.families.base import Family
+from .._numerics.uniforms import uniform_at
+from .._observations.schemes import TypeI, TypeII
+from .._runtime.cache_blocks import block_rows
+from .._runtime.compiler import compile_with
 from .measures import Draws, apply_function, measure
 from .simulate import draw, end_of_test
 

@@ -11,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inference.fit import fit
-from .._inference.intervals import INTERVAL_METHODS
-from .._inference.result import FitResult
-from .._inference.select import CRITERIA, Selection, select
-from .._model.censoring import TypeI
+from .._inference.fit.entry import fit
+from .._inference.fit.result import FitResult
+from .._inference.intervals.block import INTERVAL_METHODS
+from .._inference.intervals.entry import bounds
+from .._inference.intervals.quantities import Quantile, Question, about
+from .._inference.selection.entry import CRITERIA, select
+from .._inference.selection.result import Selection
 from .._model.divergence import kl_divergence
-from .._model.family import Family
-from .._model.lognormal import LogNormal
-from .._model.precision import choice
-from .._model.weibull import Weibull
+from .._model.families.base import Family
+from .._model.families.lognormal import LogNormal
+from .._model.families.weibull import Weibull
+from .._observations.arguments import choice, probability
+from .._observations.schemes import TypeI
 
 METRICS = ("bias", "mse", "variance", "kl", "steps", "lower_coverage", "upper_coverage")
 
@@ -129,9 +132,12 @@ def measure(
     if isinstance(outcome, FitResult) and "steps" in metrics:
         measures["", "steps"] = _where(outcome.ok, outcome.iterations)
     if isinstance(entry, Estimator) and entry.interval is not None:
-        for name in names:
-            lower, upper = _Quantity.parse(name).interval(outcome, entry)
-            true = _Quantity.parse(name).of(draws.truth)
+        asked = [_Quantity.parse(name) for name in names]
+        questions = [quantity.question(params) for quantity in asked]
+        intervals = bounds(outcome._kept, questions, entry.level, "two-sided", entry.interval)
+        for name, quantity, ends in zip(names, asked, intervals, strict=True):
+            lower, upper = map(jnp.log, ends) if quantity.logged else ends
+            true = quantity.of(draws.truth)
             held = {"lower_coverage": lower <= true, "upper_coverage": true <= upper}
             found = ~jnp.isnan(lower)
             measures[name, "coverage"] = _where(found, (lower <= true) & (true <= upper))
@@ -189,10 +195,7 @@ class _Quantity(NamedTuple):
             )
         return jnp.log(value) if self.logged else value
 
-    def interval(self, result: FitResult, entry: Estimator) -> tuple[Array, Array]:
-        options: dict[str, Any] = {"level": entry.level, "method": entry.interval}
+    def question(self, params: Family) -> Question:
         if self.fraction is None:
-            lower, upper = result.interval(self.name, **options)
-        else:
-            lower, upper = result.quantile_interval(self.fraction, **options)
-        return (jnp.log(lower), jnp.log(upper)) if self.logged else (lower, upper)
+            return about(params, self.name)
+        return Question(Quantile, probability(self.fraction, "A B-life's fraction"))

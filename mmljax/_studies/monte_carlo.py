@@ -11,12 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._inference.methods import METHODS
-from .._inference.rank_regression import RankRegression
-from .._model.families import require_params
-from .._model.family import Family
-from .._model.precision import as_key, choice, whole_number
-from .._solvers.blocks import block_rows
+from .._inference.fit.plan import METHODS
+from .._inference.fit.rank_regression import RankRegression
+from .._model.families.base import Family
+from .._model.families.by_name import require_params
+from .._observations.arguments import choice, whole_number
+from .._runtime.cache_blocks import block_rows
+from .._runtime.keys import as_key
 from .checkpoint import Checkpoint, Progress, read_checkpoint
 from .kernel import Cell, Design
 from .measures import METRICS, Estimator, Selector

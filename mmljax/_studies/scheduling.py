@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._solvers.execution import worker_count
+from .._runtime.threads import worker_count
 from .kernel import Cell, Design, Tally, run_replicates
 
 

@@ -9,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.censoring import RandomCensoring, TypeI, TypeII
-from .._model.families import require_params
-from .._model.family import Family, open_uniform
-from .._model.precision import Numeric, as_key, evaluate, is_traced, positive, whole_number
+from .._model.families.base import Family
+from .._model.families.by_name import require_params
+from .._numerics.shapes import Numeric
+from .._numerics.uniforms import open_uniform
+from .._observations.arguments import positive, whole_number
+from .._observations.schemes import RandomCensoring, TypeI, TypeII
+from .._runtime.keys import as_key
+from .._runtime.precision import evaluate, is_traced
 
 
 class StaggeredEntry(eqx.Module):

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from .._inference.rank_regression import RankRegression
-from .._model.censoring import TypeII
-from .._model.precision import choice, positive, whole_number
-from .._model.weibull import Weibull
+from .._inference.fit.rank_regression import RankRegression
+from .._model.families.weibull import Weibull
+from .._observations.arguments import choice, positive, whole_number
+from .._observations.schemes import TypeII
 from .monte_carlo import monte_carlo
 
 # The methods whose estimate over the true shape has the same law at every shape.

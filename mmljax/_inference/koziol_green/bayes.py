@@ -12,20 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._model.data import Data, raise_for_status
-from ..._model.precision import (
-    Numeric,
-    Precision,
-    as_key,
-    choice,
-    is_traced,
-    probability,
-    whole_number,
-)
-from ..._model.sample import benign_unless, nan_unless
-from ..._model.status import Status, unless_failed
-from ..._solvers.batching import map_datasets
-from ..outcome import Outcome
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._numerics.shapes import Numeric, Observed, PerDataset
+from ..._observations.arguments import choice, probability, whole_number
+from ..._observations.data import Data
+from ..._observations.explain import raise_for_status
+from ..._observations.status import Status, unless_failed
+from ..._runtime.keys import as_key
+from ..._runtime.map_datasets import map_datasets
+from ..._runtime.precision import Precision, is_traced
+from ..with_status import WithStatus
 from .exact import Posterior
 from .importance import WeightedDraws, weighted_sum
 from .ml import KoziolGreenParams
@@ -42,12 +38,12 @@ class _Question:
     about: Any = None
 
 
-class KoziolGreenPosterior(Outcome):
+class KoziolGreenPosterior(WithStatus):
     """The posterior of ``(shape, rate, beta)``. A mean that does not exist is ``inf``."""
 
     mean: KoziolGreenParams
-    effective_sample_size: Numeric  # None unless importance sampling was used
-    status: Numeric
+    effective_sample_size: PerDataset  # None unless importance sampling was used
+    status: PerDataset
     _data: Data
     _key: Any
     _question: _Question = eqx.field(static=True)
@@ -79,10 +75,10 @@ class KoziolGreenPosterior(Outcome):
 
 
 def koziol_green(
-    time: Numeric,
-    event: Numeric,
+    time: Observed,
+    event: Observed,
     *,
-    count: Numeric = None,
+    count: Observed = None,
     prior: str = "jeffreys",
     method: str = "exact",
     key: Any = None,

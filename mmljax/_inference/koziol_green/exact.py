@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.elementary import softplus
-from ..._model.family import open_uniform
-from ..._model.quadrature import gauss_legendre
-from ..._model.sample import Sample
-from ..._solvers.roots import find_minimum
-from ..._solvers.tabulated import DEPTH, Span, Tabulated
-from ..estimators import log_power_sum, menon
-from .gamma_draws import log_gamma_draws
+from ..._numerics.elementary import softplus
+from ..._numerics.gamma_draws import log_gamma_draws
+from ..._numerics.grids import over_nodes
+from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.roots import find_minimum
+from ..._numerics.tabulated import DEPTH, Span, Tabulated
+from ..._numerics.uniforms import open_uniform
+from ..._observations.sample import Sample
+from ..fit.closed_forms import log_power_sum, menon
 from .ml import KoziolGreenParams
 
 
@@ -29,10 +30,7 @@ class Posterior(NamedTuple):
     def log_sum(self, log_shapes: Array) -> Array:
         """``log sum time ** shape`` at a row of shapes."""
         shapes = jnp.exp(log_shapes)
-        together = max(1, 2**20 // self.times.time.size)
-        relative = lax.map(
-            lambda k: log_power_sum(self.times, k), shapes, batch_size=min(together, len(shapes))
-        )
+        relative = over_nodes(lambda k: log_power_sum(self.times, k), shapes, self.times.time.size)
         return relative + shapes * jnp.log(self.times.largest)[None]
 
     def log_shape_law(self, order: int, tilt: int = 0) -> Tabulated:
@@ -47,10 +45,7 @@ class Posterior(NamedTuple):
         start = -menon(times).log_spread
         _, peak = find_minimum(lambda x: -log_density(x), start, (slope < 0) & ~times.tied)
         span = Span.of_log_gamma(jnp.where(peak.converged, peak.point[0], jnp.nan), n)
-        together = min(order, max(1, 2**20 // times.time.size))
-        return Tabulated.of(
-            lambda nodes: lax.map(log_density, nodes, batch_size=together), span, order
-        )
+        return Tabulated.of(lambda x: over_nodes(log_density, x, times.time.size), span, order)
 
     def log_beta_law(self, order: int) -> Tabulated:
         a, b = self.censored, self.failing

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.gamma_draws import log_gamma_draws
 from .exact import Posterior
-from .gamma_draws import log_gamma_draws
 from .ml import KoziolGreenParams
 
 

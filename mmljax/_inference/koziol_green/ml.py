@@ -7,28 +7,30 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from ..._model.censoring import RandomCensoring
-from ..._model.precision import Numeric, choice, evaluate, probability
-from ..._model.sample import benign_unless, nan_unless
-from ..._model.weibull import Weibull
-from ..fit import fit
-from ..outcome import Outcome
+from ..._model.families.weibull import Weibull
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._numerics.shapes import Numeric, Observed, PerDataset
+from ..._observations.arguments import choice, probability
+from ..._observations.schemes import RandomCensoring
+from ..._runtime.precision import evaluate
+from ..fit.entry import fit
+from ..with_status import WithStatus
 
 
 class KoziolGreenParams(NamedTuple):
     """Survival is ``exp(-rate * t ** shape)``; that of censoring times is its power ``beta``."""
 
-    shape: Numeric
+    shape: PerDataset
     rate: Numeric
     beta: Numeric
 
 
-class KoziolGreenFit(Outcome):
+class KoziolGreenFit(WithStatus):
     """ML estimates, with the expected information of ``(shape, rate, beta)``."""
 
     params: KoziolGreenParams
-    log_likelihood: Numeric
-    status: Numeric
+    log_likelihood: PerDataset
+    status: PerDataset
     _log_rate: Numeric
     _n: Numeric
 
@@ -44,7 +46,7 @@ class KoziolGreenFit(Outcome):
         return evaluate(_wald, self, probability(level, "level"), name=name, log_scale=log_scale)
 
 
-def koziol_green_ml(time: Numeric, event: Numeric, *, count: Numeric = None) -> KoziolGreenFit:
+def koziol_green_ml(time: Observed, event: Observed, *, count: Observed = None) -> KoziolGreenFit:
     """Maximum likelihood for the Koziol-Green model (Ajmal, Danish and Tahira 2022).
 
     The observed times are a complete Weibull sample with rate ``rate * (1 + beta)``, and

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, logsumexp
 
-from ..._model.elementary import log, log_ratio, softplus
-from ..._model.family import Family, Information
+from ..._model.codelength import lattice_term
+from ..._model.families.base import Family, Information
 from ..._model.information import CensoringLaw, kaplan_meier_law, log_determinant, mix
-from ..._model.message import lattice_term
 from ..._model.priors import log_half_cauchy
-from ..._model.sample import Sample
+from ..._numerics.elementary import log, log_ratio, softplus
+from ..._observations.sample import Sample
 
 _CENSORING_ATOMS = 16
 # A component needs this many failures' worth of membership away from its commonest time.

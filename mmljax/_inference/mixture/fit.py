@@ -8,29 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.data import Data, raise_for_status
-from ..._model.families import as_family
-from ..._model.family import Family
-from ..._model.precision import (
-    Numeric,
-    Precision,
-    as_numeric,
-    choice,
-    evaluate,
-    is_traced,
-    whole_number,
-)
-from ..._model.sample import benign_unless, nan_unless
-from ..._model.status import Status, unless_failed
-from ..._model.weibull import Exponential
-from ..._solvers.batching import map_datasets
+from ..._model.families.base import Family
+from ..._model.families.by_name import as_family
+from ..._model.families.weibull import Exponential
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._numerics.shapes import Numeric, Observed, PerDataset
+from ..._observations.arguments import as_numeric, choice, whole_number
+from ..._observations.data import Data
+from ..._observations.explain import raise_for_status
+from ..._observations.status import Status, unless_failed
+from ..._runtime.map_datasets import map_datasets
+from ..._runtime.precision import Precision, evaluate, is_traced
 from .. import tables
-from ..outcome import Outcome
+from ..with_status import WithStatus
 from .codelength import Mixture, Observations
 from .search import Plan, best_of_size
 
 
-class MixtureResult(Outcome):
+class MixtureResult(WithStatus):
     """The chosen mixture, with its components in order of location on the last axis.
 
     For a batch or under a trace that axis has ``max_components`` places; unused ones have
@@ -38,13 +33,13 @@ class MixtureResult(Outcome):
     components, and ``inf`` if every start collapsed.
     """
 
-    n_components: Numeric
+    n_components: PerDataset
     weights: Numeric
     components: Family
-    codelength: Numeric
+    codelength: PerDataset
     codelengths: Numeric
-    log_likelihood: Numeric
-    status: Numeric
+    log_likelihood: PerDataset
+    status: PerDataset
 
     def survival(self, time: Numeric) -> Numeric:
         return self._mixed("survival", time)
@@ -55,7 +50,7 @@ class MixtureResult(Outcome):
     def log_prob(self, time: Numeric) -> Numeric:
         return self._mixed("log_prob", time)
 
-    def _mixed(self, method: str, time: Numeric) -> Numeric:
+    def _mixed(self, method: str, time: Observed) -> Numeric:
         return evaluate(
             _mixed, self.weights, self.components, as_numeric(time, "time"), method=method
         )
@@ -82,10 +77,10 @@ def _mixed(weights: Array, components: Family, time: Array, *, method: str) -> A
 
 
 def fit_mixture(
-    time: Numeric,
-    event: Numeric = None,
+    time: Observed,
+    event: Observed = None,
     *,
-    count: Numeric = None,
+    count: Observed = None,
     family: str | type[Family] = "weibull",
     max_components: int = 4,
     restarts: int = 8,

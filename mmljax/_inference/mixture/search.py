@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.family import Family
-from ..._solvers import dense
+from ..._model.families.base import Family
+from ..._numerics import dense_newton
 from .codelength import Mixture, Observations
 
 _SCORING_STEPS = 60
@@ -105,7 +105,7 @@ def best_of_size(plan: Plan, data: Observations, size: Array) -> Candidate:
         point = flat.reshape(start.shape)
         return _score(plan, data, size, point) + jnp.sum(jnp.where(idle, point - start, 0) ** 2)
 
-    best = dense.minimise(objective, start.ravel(), max_steps=60, longest_step=1.0)
+    best = dense_newton.minimise(objective, start.ravel(), max_steps=60, longest_step=1.0)
     mixture = Mixture(plan.family, best.point.reshape(start.shape), size)
     score = _score(plan, data, size, mixture.point) - data.log_jacobian
     valid = jnp.isfinite(jnp.min(values)) & mixture.admissible(fixed) & jnp.isfinite(score)

@@ -12,9 +12,9 @@ from jax import Array
 
 from ..._inference.koziol_green.bayes import koziol_green
 from ..._inference.koziol_green.ml import KoziolGreenParams, koziol_green_ml
-from ..._model.censoring import RandomCensoring
-from ..._model.datasets import load_dataset
-from ..._model.weibull import Weibull
+from ..._model.families.weibull import Weibull
+from ..._observations.bundled import load_dataset
+from ..._observations.schemes import RandomCensoring
 from ..monte_carlo import monte_carlo
 from .comparison import Figure, Line, Reproduction, published
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from ..._model.precision import choice
+from ..._observations.arguments import choice
 from . import ajmal, makalic, wang, yari
 from .comparison import Reproduction
 

@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..._inference import tables
-from ..._model.datasets import DATA_FOLDER
+from ..._observations.bundled import DATA_FOLDER
 
 # Among several hundred cells, chance alone rarely passes this many standard errors.
 FLAG_AT = 3.5

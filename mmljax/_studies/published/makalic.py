@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from ..._model.censoring import TypeI, TypeII
-from ..._model.lognormal import LogNormal
-from ..._model.weibull import Weibull
+from ..._model.families.lognormal import LogNormal
+from ..._model.families.weibull import Weibull
+from ..._observations.schemes import TypeI, TypeII
 from ..measures import Estimator, Selector
 from ..monte_carlo import monte_carlo
 from ..study_result import StudyResult, describe_scheme

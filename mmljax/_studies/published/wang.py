@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._inference.fit import fit
-from ..._model.weibull import Weibull
-from ..._solvers.classical import SOLVERS
+from ..._fitting.classical import SOLVERS
+from ..._inference.fit.entry import fit
+from ..._model.families.weibull import Weibull
 from ..monte_carlo import monte_carlo
 from .comparison import Figure, Line, Reproduction, published
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..._inference.rank_regression import RankRegression
-from ..._model.weibull import Weibull
+from ..._inference.fit.rank_regression import RankRegression
+from ..._model.families.weibull import Weibull
 from ..monte_carlo import monte_carlo
 from ..study_result import StudyResult
 from .comparison import Figure, Line, Reproduction, published

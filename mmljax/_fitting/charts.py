@@ -1,0 +1,196 @@
+"""The likelihood in coordinates where Newton's method converges quickly.
+
+A chart maps a point ``(p, q)``, with ``q`` the log of the shape (1 / spread), to jets of
+the likelihood and of the line ``w = shape * log_time - offset``. Log times are relative to
+the dataset's largest time, so nothing here depends on the time unit.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.families.base import Family
+from .._model.families.lognormal import LogNormal
+from .._model.families.weibull import Weibull
+from .._numerics.elementary import log
+from .._numerics.jet import Jet, Pair, derivatives
+from .._numerics.reductions import reduce_rows
+from .._numerics.shapes import Each, Rows
+from .._observations.sample import Sample
+from .._observations.schemes import TypeI, TypeII
+from .points import Points, sum_over, total_over
+
+
+class View(NamedTuple):
+    # Minus the log likelihood, without the failures' log times, which are a constant.
+    misfit: Jet
+    log_shape: Jet
+    shape: Jet
+    offset: Jet
+    # Up to a constant factor: the cumulative hazard of all units for the Weibull, else of the
+    # survivors. Under heavy censoring either is the expected number of failures.
+    hazard: Jet | None
+
+
+class Totals(NamedTuple):
+    n: Each
+    failures: Each
+    mean: Each  # of the failures' log times
+
+    @classmethod
+    def of(cls, sample: Sample, log_time: Rows) -> "Totals":
+        n, failures, total = reduce_rows(
+            lambda x, count, failed: (count, failed, failed * x),
+            (log_time, sample.count, sample.failed),
+        )
+        return cls(n, failures, total / failures)
+
+
+class Chart(eqx.Module):
+    totals: Totals
+
+    # About the ratio of the misfit's third derivative in q to its second.
+    bend: ClassVar[float] = 2.0
+
+    @abc.abstractmethod
+    def view(self, point: Pair) -> View: ...
+
+    def offset(self, point: Pair) -> Array:
+        return self.view(point).offset.value
+
+
+class WeibullChart(Chart):
+    """``p = log(sum(exp(w)) / failures)``, which is 0 at the best scale for any shape.
+
+    The likelihood then separates in ``p`` and ``q``, and one pass with one ``exp`` per
+    point gives all its derivatives. As log times are at most 0, that cannot overflow.
+    """
+
+    log_time: Rows
+    count: Rows | None
+
+    bend: ClassVar[float] = 1.3
+
+    @property
+    def seen_to_fail(self) -> Array:
+        """The failures that inform the scale."""
+        return self.totals.failures
+
+    def view(self, point: Pair) -> View:
+        excess, log_shape = Jet.variables(*point)
+        shape, (_, failures, mean) = log_shape.exp(), self.totals
+        total, first, second = reduce_rows(_powers, (self.log_time, self.count), (shape.value,))
+        inverse = 1 / total
+        tilted = first * inverse
+        profile = shape.chain(log(total / failures), tilted, second * inverse - tilted * tilted)
+        offset = profile - excess
+        hazard = excess.exp()
+        misfit = (offset - shape * mean - log_shape + hazard) * failures
+        return View(misfit, log_shape, shape, offset, hazard)
+
+
+def _powers(x: Array, count: Rows | None, shape: Array) -> tuple[Array, Array, Array]:
+    power = jnp.exp(shape * x) if count is None else count * jnp.exp(shape * x)
+    first = power * x
+    return power, first, first * x
+
+
+class CentredChart(Chart):
+    """``w = shape * (log_time - centre) - p``, for any family."""
+
+    centre: Each
+    variance: Each  # of the failures' log times
+    failed: Points | None  # the normal needs only their mean and variance
+    survived: Points | None
+    family: type[Family] = eqx.field(static=True)
+
+    def offset(self, point: Pair) -> Array:
+        return jnp.exp(point[1]) * self.centre + point[0]
+
+    def view(self, point: Pair, curved: bool = True) -> View:
+        """Unless ``curved``, only the jets' values mean anything."""
+        shift, log_shape = Jet.variables(*point)
+        shape, (_, failures, mean) = log_shape.exp(), self.totals
+        offset = shape * self.centre + shift
+        misfit = log_shape * -failures
+        if self.failed is None:
+            gap = shape * (mean - self.centre) - shift
+            peak = self.family.standard_log_pdf(jnp.zeros_like(mean))
+            misfit += ((gap * gap + shape * shape * self.variance) * 0.5 - peak) * failures
+
+        def total(points: Points, term: Callable[[Array], Array]) -> Jet:
+            if not curved:
+                return Jet(total_over(points, term, shape.value, offset.value))
+            return sum_over(points, lambda w: [derivatives(term, w)], shape, offset)[0]
+
+        if self.failed is not None:
+            misfit -= total(self.failed, self.family.standard_log_pdf)
+        if self.survived is None:
+            return View(misfit, log_shape, shape, offset, None)
+        hazard = total(self.survived, self.family.standard_log_survival) * -1
+        return View(misfit + hazard, log_shape, shape, offset, hazard)
+
+    def locate(self, offset: Array, log_shape: Array) -> Pair:
+        return offset - jnp.exp(log_shape) * self.centre, log_shape
+
+
+def _failure_variance(sample: Sample, log_time: Rows, totals: Totals) -> Array:
+    def moments(x: Array, failed: Array, mean: Each) -> tuple[Array, Array]:
+        return failed * (x - mean), failed * (x - mean) ** 2
+
+    # The first sum would be 0 but for the mean's rounding, which it takes back out.
+    drift, squares = reduce_rows(moments, (log_time, sample.failed), (totals.mean,))
+    return jnp.maximum(squares - drift * drift / totals.failures, 0) / totals.failures
+
+
+def centred_chart(
+    family: type[Family], sample: Sample, log_time: Rows, totals: Totals, lump: bool
+) -> CentredChart:
+    survived = None
+    if not sample.complete:
+        survivors = totals.n - totals.failures
+        if isinstance(sample.scheme, TypeI | TypeII):
+            survived = Points(jnp.zeros_like(log_time[:1]), survivors[None])
+        else:
+            lumped = jnp.all(sample.singly_censored) if lump else None
+            survived = Points(log_time, sample.survived, lumped, survivors)
+    failed = None if family is LogNormal else Points(log_time, sample.failed)
+    variance = _failure_variance(sample, log_time, totals)
+    return CentredChart(totals, totals.mean, variance, failed, survived, family)
+
+
+def best_chart(
+    family: type[Family], sample: Sample, log_time: Rows, totals: Totals, lump: bool
+) -> tuple[Chart, Pair]:
+    """The family's fastest chart, and a start in it from the moments of the log times."""
+    if issubclass(family, Weibull):
+        # Menon's estimate for complete data, moving towards the gap between the failures
+        # and the last time as censoring grows. The ML spread never exceeds that gap.
+        failing, gap = totals.failures / totals.n, -totals.mean
+        deviation = jnp.sqrt(_failure_variance(sample, log_time, totals))
+        spread = jnp.clip(0.78 * failing * deviation + 0.9 * (1 - failing) * gap, gap / 30, gap)
+        chart: Chart = WeibullChart(totals, log_time, sample.count if sample.weighted else None)
+        return chart, (jnp.zeros_like(gap), _log_shape(spread))
+    centred = centred_chart(family, sample, log_time, totals, lump)
+    shift, pull = jnp.zeros_like(totals.mean), jnp.zeros_like(totals.mean)
+    if not sample.complete:
+        later, lead = reduce_rows(_beyond, (log_time, sample.survived), (totals.mean,))
+        # Minus the mean of a normal sample cut off at this fraction, within about 5%.
+        depth = 2 * log(1 + later / totals.failures)
+        shift = depth / (jnp.sqrt(depth) + 0.6)
+        pull = shift * lead / jnp.where(later > 0, 2 * later, 1)
+    spread = jnp.maximum(pull + jnp.sqrt(pull * pull + centred.variance), -totals.mean / 30)
+    return centred, (shift, _log_shape(spread))
+
+
+def _beyond(x: Array, survived: Array, mean: Each) -> tuple[Array, Array]:
+    later = jnp.where(x > mean, survived, 0)
+    return later, later * (x - mean)
+
+
+def _log_shape(spread: Array) -> Array:
+    return -log(jnp.where(spread > 0, spread, 1))

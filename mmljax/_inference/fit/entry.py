@@ -1,0 +1,125 @@
+"""``fit``: estimate a lifetime distribution for one dataset or for millions."""
+
+from typing import Any
+
+from ..._model.families.base import Family
+from ..._model.families.by_name import as_family
+from ..._model.families.weibull import Exponential
+from ..._model.likelihood import require_common_shape
+from ..._model.public.scores import codelength
+from ..._model.user_prior import resolve_prior
+from ..._numerics.shapes import Numeric, Observed, PerDataset
+from ..._observations.arguments import choice, positive
+from ..._observations.data import Data, per_dataset
+from ..._observations.explain import raise_for_status
+from ..._observations.schemes import Censoring, RandomCensoring
+from ..._observations.wording import Message
+from ..._runtime.map_datasets import map_datasets
+from ..fitted_data import keep
+from .block import Given, fit_block
+from .plan import METHODS, SOLVERS, Plan
+from .rank_regression import RankRegression
+from .result import FitResult
+
+
+def fit(
+    time: Observed,
+    event: Observed = None,
+    *,
+    count: Observed = None,
+    family: str | type[Family] = "weibull",
+    method: str | RankRegression = "mml",
+    prior: Any = "invariant",
+    censoring: Censoring = "auto",
+    solver: str = "newton",
+    shape: PerDataset = None,
+    start: PerDataset = None,
+    tolerance: float | None = None,
+) -> FitResult:
+    """Fit a lifetime distribution, by default the one with the shortest MML87 codelength.
+
+    Args:
+        time: positive times. The last axis is observations; leading axes are datasets.
+        event: 1 for a failure and 0 for a unit censored at that time. Default: all failed.
+        count: how many units each row stands for. 0 marks padding, whatever its time.
+        family: ``"weibull"``, ``"lognormal"``, ``"exponential"`` or a ``Family`` subclass.
+        method: ``"mml"``, ``"ml"``, ``"yang_xie"``, ``"ross"``, ``"sirvanci_yang"``,
+            ``"menon"``, ``"kls"``, ``"rank_regression"`` or a ``RankRegression``.
+        prior: ``"invariant"``, ``"exposure"`` (best with few failures), ``"half_cauchy"``,
+            ``"yang_xie"``, an ``ExposurePrior``, a ``HalfCauchyPrior``, or a function from
+            the parameters to their log density. It moves MML's estimate alone, but sets
+            the codelength that any method reports.
+        censoring: ``"auto"``, ``TypeI(time)``, ``TypeII()`` or ``RandomCensoring()``.
+        solver: ``"newton"`` or ``"lbfgs"``; for Weibull ML also ``"sip"`` and
+            ``"newton_raphson"``.
+        shape: a known Weibull shape.
+        start: the first shape for ``"sip"`` and ``"newton_raphson"``. Default: Menon's.
+        tolerance: the change in shape at which those two stop. Default: rounding.
+
+    A single concrete dataset with no estimate raises ``DataError``. In a batch or under a
+    JAX transformation it gets a status and NaN estimates instead.
+
+    >>> import mmljax as mml
+    >>> result = mml.fit([1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 1, 0], count=[1, 1, 1, 1, 1, 100])
+    >>> print(f"{result.params.shape:.4f} {result.params.scale:.2f} {result.codelength:.4f}")
+    0.9778 164.96 34.7976
+
+    Reference: Makalic and Schmidt (2022), Minimum message length inference of the Weibull
+    distribution with complete and censored data.
+    """
+    data = Data.of(time, event, count, censoring)
+    plan = _plan(family, method, solver, tolerance)
+    known = shape is not None or plan.family is Exponential
+    if shape is not None and plan.family is Exponential:
+        raise ValueError(
+            Message("The exponential's shape is 1. For another, use {family:weibull}.")
+        )
+    if isinstance(data.scheme, RandomCensoring) and data.scheme.fraction is not None:
+        raise ValueError("fit estimates the failing fraction: give RandomCensoring() without it.")
+    plan.check(data.scheme, known, start is not None)
+    require_common_shape(plan.family, data)
+    given = Given(_setting(shape, "shape", data), _setting(start, "start", data))
+    data, given = data.with_its_precision(given)
+    resolved, precision = resolve_prior(prior, plan.family, known, (data, given))
+    mml = plan.method == "mml"
+    fitted = map_datasets(fit_block, plan, precision, data, given, resolved if mml else None)
+    raise_for_status(fitted.status, data)
+    scheme = data.scheme if fitted.fraction is None else RandomCensoring(fitted.fraction)
+    length = fitted.codelength
+    if not mml and prior != "invariant":
+        length = codelength(
+            fitted.params,
+            data.time,
+            data.event,
+            count=data.count,
+            prior=prior,
+            censoring=scheme or "auto",
+            known_shape=known,
+        )
+    return FitResult(
+        fitted.params,
+        fitted.log_likelihood,
+        fitted.iterations,
+        fitted.status,
+        length,
+        keep(data._replace(scheme=scheme), precision),
+        plan.method,
+        known,
+    )
+
+
+def _plan(family: Any, method: Any, solver: str, tolerance: float | None) -> Plan:
+    regression = RankRegression() if method == "rank_regression" else None
+    if isinstance(method, RankRegression):
+        method, regression = "rank_regression", method
+    return Plan(
+        as_family(family),
+        choice(method, "method", METHODS),
+        choice(solver, "solver", SOLVERS),
+        None if tolerance is None else float(positive(tolerance, "tolerance")),
+        regression,
+    )
+
+
+def _setting(value: Numeric, name: str, data: Data) -> Numeric:
+    return None if value is None else per_dataset(positive(value, name), data.batch, name)

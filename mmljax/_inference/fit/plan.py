@@ -1,0 +1,81 @@
+"""The estimation methods, and what each applies to."""
+
+import dataclasses
+from typing import NamedTuple
+
+from ..._fitting.classical import SOLVERS as CLASSICAL_SOLVERS
+from ..._model.families.base import Family
+from ..._model.families.weibull import Weibull
+from ..._observations.schemes import RandomCensoring, Scheme, TypeI, TypeII
+from ..._observations.wording import Message
+from .rank_regression import RankRegression
+
+
+class Coverage(NamedTuple):
+    """What a method applies to, besides the two-parameter Weibull with ``censoring="auto"``."""
+
+    other_families: bool
+    known_shape: bool
+    schemes: tuple[type, ...]
+    solvers: tuple[str, ...] = ("newton",)
+
+
+_ALL_SCHEMES = (TypeI, TypeII, RandomCensoring)
+_MINIMISERS = ("newton", "lbfgs")
+METHODS = {
+    "mml": Coverage(True, True, _ALL_SCHEMES, _MINIMISERS),
+    "ml": Coverage(True, True, _ALL_SCHEMES, _MINIMISERS + CLASSICAL_SOLVERS),
+    "yang_xie": Coverage(False, False, (TypeI, TypeII), _MINIMISERS),
+    "ross": Coverage(False, False, (), _MINIMISERS),
+    "sirvanci_yang": Coverage(False, False, (TypeI,)),
+    "menon": Coverage(False, False, ()),
+    "kls": Coverage(False, True, ()),
+    "rank_regression": Coverage(True, False, (TypeI, TypeII)),
+}
+SOLVERS = METHODS["ml"].solvers
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    family: type[Family]
+    method: str
+    solver: str = "newton"
+    tolerance: float | None = None
+    regression: RankRegression | None = None
+
+    def check(self, scheme: Scheme, known_shape: bool, has_start: bool) -> None:
+        """Refuse a combination that the method does not cover."""
+        problem = self._conflict(scheme, known_shape, has_start)
+        if problem is not None:
+            values = {
+                "how": Message(f"{{method:{self.method}}}"),
+                "by": Message(f"{{solver:{self.solver}}}"),
+                "instead": Message("Use {method:mml} or 'ml'."),
+            }
+            raise ValueError(Message(problem, name=self.family.name, **values))
+
+    def _conflict(self, scheme: Scheme, known_shape: bool, has_start: bool) -> str | None:
+        covers, weibull = METHODS[self.method], issubclass(self.family, Weibull)
+        classical = self.solver in CLASSICAL_SOLVERS
+        if not weibull and not covers.other_families:
+            return "{how} does not apply to the {name} family. {instead}"
+        if known_shape and not weibull:
+            return "The {name} family has no shape to fix."
+        if known_shape and not covers.known_shape:
+            return (
+                "{how} estimates the shape, so it does not apply to the exponential family or "
+                "{known_shape}. {instead}"
+            )
+        if scheme is not None and not isinstance(scheme, covers.schemes):
+            only = "" if covers.schemes else ", only to complete data"
+            return f"{{how}} does not apply to {type(scheme).__name__} censoring{only}. {{instead}}"
+        if self.solver not in covers.solvers:
+            return "{by} does not apply to {how}. Choose from: " + ", ".join(covers.solvers) + "."
+        if classical and (not weibull or known_shape):
+            return "{by} finds the ML shape of a Weibull only."
+        if not classical and (has_start or self.tolerance is not None):
+            return (
+                "start and tolerance are for {solver:sip} and 'newton_raphson'. The other "
+                "solvers choose their start and converge to rounding."
+            )
+        return None

@@ -1,0 +1,1 @@
+"""Does the family fit at all?"""

@@ -1,0 +1,1 @@
+"""How sure? Bounds on parameters and predictions."""

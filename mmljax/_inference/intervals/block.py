@@ -1,0 +1,106 @@
+"""Intervals and standard errors for a block of datasets, by any method."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._model.families.base import Family
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._observations.arguments import choice
+from ..._observations.data import Data
+from ..._observations.sample import Sample
+from ..._observations.schemes import TypeII
+from ..._observations.status import Status, unless_failed
+from .likelihood_surface import Surface
+from .posterior import (
+    conditional,
+    matching,
+    stopped_on_time,
+)
+from .profile import profile
+from .quantities import Location, OneOf, Quantity, Shape
+from .wald import delta_method, wald
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    family: type[Family]
+    kinds: tuple[type[Quantity], ...]
+    method: str
+
+
+def interval_block(request: Request, data: Data, each: tuple, shared: tuple) -> tuple[Array, Array]:
+    """Bounds with ``tail`` probability outside each, shaped (dataset, question, 2).
+
+    Each question has an argument and the index of its kind. Only the first ``asked`` are
+    answered, if that is given.
+    """
+    (arguments, shape), (tail, indices, asked) = each, shared
+    surface, sample, status = _surface(request.family, data, shape, request.method)
+    bounds = _METHODS[request.method](surface, sample, tail)
+    arguments = benign_unless(status == 0, arguments).T
+
+    def answer(place: Array, found: Array) -> Array:
+        argument, index = (
+            lax.dynamic_index_in_dim(x, place, 0, False) for x in (arguments, indices)
+        )
+        fields = (argument, sample.largest, request.family)
+        quantity = request.kinds[0](*fields)
+        if len(request.kinds) > 1:
+            quantity = OneOf(*fields, index.astype(jnp.int32), request.kinds)
+        ends = jax.vmap(quantity.natural)(bounds(quantity))
+        return lax.dynamic_update_index_in_dim(found, ends, place, 0)
+
+    found = jnp.zeros((len(arguments), 2, len(status)), arguments.dtype)
+    count = len(arguments) if asked is None else asked.astype(jnp.int32)
+    found = jnp.moveaxis(lax.fori_loop(0, count, answer, found), -1, 0)
+    status = unless_failed(status, (jnp.any(jnp.isnan(found), (1, 2)), Status.NOT_CONVERGED))
+    return nan_unless(status == 0, found), status
+
+
+def standard_error_block(family: type[Family], data: Data, shape: Any, _: None) -> tuple:
+    """The ML location and log spread, and their standard errors."""
+    surface, sample, status = _surface(family, data, shape, "wald")
+    delta = delta_method(surface, surface.peak())
+    location, location_error = delta(Location(sample.largest, sample.largest, family))
+    log_shape, log_shape_error = delta(Shape(sample.largest, sample.largest, family))
+    found = (location + jnp.log(sample.largest), -log_shape, location_error, log_shape_error)
+    status = unless_failed(status, (jnp.isnan(location_error), Status.NOT_CONVERGED))
+    return nan_unless(status == 0, found), status
+
+
+def _surface(
+    family: type[Family], data: Data, shape: Array | None, method: str
+) -> tuple[Surface, Sample, Array]:
+    sample = data.screen()
+    status, times = sample.status, sample.for_likelihood()
+    if shape is None:
+        too_few = (times.failures <= 1) & (method in POSTERIOR_METHODS)
+        if method == "matching":
+            # Its prior is worth up to one failure.
+            too_few &= (times.failures < 1) | ~stopped_on_time(times)
+        status = unless_failed(
+            status, (too_few, Status.TOO_FEW_FAILURES), (times.tied, Status.NO_SPREAD)
+        )
+    else:
+        status = unless_failed(status, (~(shape > 0), Status.INVALID_SETTING))
+    data, shape = benign_unless(status == 0, (data, shape))
+    sample = data.screen()
+    return Surface.of(family, sample, shape, status == 0), sample, status
+
+
+_METHODS = {"matching": matching, "conditional": conditional, "profile": profile, "wald": wald}
+INTERVAL_METHODS = ("auto", *_METHODS)
+POSTERIOR_METHODS = ("matching", "conditional")
+
+
+def resolve_method(method: str, data: Data) -> str:
+    """The method that ``method`` means for these data."""
+    if choice(method, "interval method", INTERVAL_METHODS) != "auto":
+        return method
+    # A dataset with no survivor needs no test of its own: there the two methods are one.
+    exact = isinstance(data.scheme, TypeII) or (data.event is None and data.scheme is None)
+    return "conditional" if exact else "matching"

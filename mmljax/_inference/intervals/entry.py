@@ -1,0 +1,117 @@
+"""From a user's request for an interval to the blocks that compute it, and back."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics.shapes import Numeric
+from ..._observations.arguments import as_numeric, checked, choice
+from ..._observations.data import broadcast, per_dataset
+from ..._observations.explain import raise_for_status
+from ..._observations.status import DataError, Status
+from ..._observations.wording import Message
+from ..._runtime.precision import is_traced, library_of
+from ..fitted_data import FittedData
+from . import block
+from .posterior import SHAPE_NODES
+from .quantities import Question, Shape, Spread, prepared_with
+
+Interval = tuple[Numeric, Numeric]
+
+
+# One dataset's questions are padded to a multiple of this, so that one program serves them all.
+_QUESTION_PLACES = 128
+
+
+def bounds(
+    fitted: FittedData, questions: Sequence[Question], level: float, side: str, method: str
+) -> list[Interval]:
+    """The answers share all the work that does not depend on the question."""
+    method, tail = block.resolve_method(method, fitted.data), _tail_probability(level, side)
+    settled = [fitted.known_shape and issubclass(x.kind, Shape) for x in questions]
+    open_questions = [x for x, known in zip(questions, settled, strict=True) if not known]
+    answers = iter(_answers(fitted, open_questions, tail, method) if open_questions else [])
+    found = []
+    for (kind, _), known in zip(questions, settled, strict=True):
+        if known:
+            found.append((fitted.params.spread if kind is Spread else fitted.shape,) * 2)
+        else:
+            found.append(_on_side(next(answers), side, kind.limits))
+    return found
+
+
+def _answers(
+    fitted: FittedData, questions: Sequence[Question], tail: float, method: str
+) -> list[Interval]:
+    data, family = fitted.data, type(fitted.params)
+    shapes = [_broadcast_shape(x.argument, data.batch) for x in questions]
+    # Leading axes that the datasets lack become a list of arguments for each dataset.
+    batch = np.broadcast_shapes(*(shape[len(shape) - len(data.batch) :] for shape in shapes))
+    shapes = [shape[: len(shape) - len(batch)] + batch for shape in shapes]
+    lengths = [math.prod(shape[: len(shape) - len(batch)]) for shape in shapes]
+    columns = [
+        broadcast(as_numeric(x.argument, "argument"), shape).reshape(length, *batch)
+        for x, shape, length in zip(questions, shapes, lengths, strict=True)
+    ]
+    kinds = tuple(dict.fromkeys(x.kind for x in questions))
+    traced = is_traced((fitted, columns))
+    if not traced:
+        kinds = prepared_with(kinds, family, fitted.known_shape)
+    indices, asked = np.repeat([kinds.index(x.kind) for x in questions], lengths), None
+    xp = jnp if traced else np
+    arguments = columns[0] if len(columns) == 1 else xp.concatenate(columns)
+    if not traced and not batch and library_of(arguments) is np:
+        asked = len(indices)
+        arguments, indices = (
+            np.pad(x, (0, -asked % _QUESTION_PLACES)) for x in (arguments, indices)
+        )
+    scheme, known = per_dataset((data.scheme, fitted.shape), batch, "censoring")
+    found, status = fitted.map(
+        block.interval_block,
+        block.Request(family, kinds, method),
+        (library_of(arguments).moveaxis(arguments, 0, -1), known),
+        (tail, indices, asked),
+        SHAPE_NODES // 8 if method in block.POSTERIOR_METHODS else 1,
+        data.with_batch(batch, scheme),
+    )
+    if np.ndim(status) == 0 and not is_traced(status) and status == Status.TOO_FEW_FAILURES:
+        text = "On these data, {name} intervals need at least two failures, or {known_shape}. "
+        message = Message(text + "For one failure, use {intervals:profile}.", name=method)
+        raise DataError(message, Status.TOO_FEW_FAILURES)
+    raise_for_status(status, data)
+    xp = library_of(found)
+    found = xp.where(broadcast(fitted.ok, batch)[..., None, None], found, np.nan)
+    parts = xp.split(xp.moveaxis(found, -2, 0), np.cumsum(lengths))
+    return [
+        (part[..., 0].reshape(shape)[()], part[..., 1].reshape(shape)[()])
+        for part, shape in zip(parts, shapes, strict=False)
+    ]
+
+
+def _broadcast_shape(argument: Numeric, batch: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(np.shape(argument), batch)
+    except ValueError:
+        raise ValueError(
+            f"An argument of shape {np.shape(argument)} does not broadcast against datasets "
+            f"of shape {batch}. For several values each, add a last axis of 1."
+        ) from None
+
+
+def _on_side(ends: Interval, side: str, limits: tuple[float, float]) -> Interval:
+    """A one-sided interval's open end is the limit of the quantity's range."""
+    lower, upper = ends
+    if side == "two-sided":
+        return ends
+    xp, limit = library_of(lower), limits[side == "lower"]
+    open_end = xp.where(xp.isnan(lower), np.nan, limit).astype(lower.dtype)[()]
+    return (lower, open_end) if side == "lower" else (open_end, upper)
+
+
+def _tail_probability(level: float, side: str) -> float:
+    choice(side, "side", ("two-sided", "lower", "upper"))
+    need = "a probability such as 0.95, at most 0.999999"
+    level = float(checked(level, "level", lambda x: (x >= 1e-6) & (x <= 1 - 1e-6), need))
+    return (1 - level) / 2 if side == "two-sided" else 1 - level

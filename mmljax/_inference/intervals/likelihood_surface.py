@@ -1,0 +1,202 @@
+"""The likelihood of a block of datasets, as the intervals and the SI criterion need it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._fitting.charts import CentredChart, Chart, Totals, View, WeibullChart, best_chart
+from ..._fitting.search import TUNED_POINTS
+from ..._model.families.base import Family
+from ..._numerics import newton
+from ..._numerics.grids import over_nodes
+from ..._numerics.jet import Jet, Pair
+from ..._numerics.shapes import Each, Nodes
+from ..._numerics.tabulated import DEPTH, Span, Tabulated, refine
+from ..._observations.sample import Sample
+from ..._observations.schemes import RandomCensoring
+
+_OFFSET_NODES = 48
+_SLICES = 64
+# Keeps the log of a vanishing hazard, and its derivatives, finite in single precision.
+NO_HAZARD = 1e-15
+
+
+class _CommonShapeChart(WeibullChart):
+    """Random censoring with its fraction profiled out.
+
+    Every time informs the shape, but only the failures inform the lifetimes' scale.
+    """
+
+    seen: Each
+
+    @property
+    def seen_to_fail(self) -> Array:
+        return self.seen
+
+    def view(self, point: Pair) -> View:
+        view, n = super().view(point), self.totals.failures
+        excess = Jet.variables(*point)[0]
+        misfit = view.misfit + (excess.exp() - excess) * (self.seen - n)
+        return view._replace(misfit=misfit, offset=view.offset + jnp.log(n / self.seen))
+
+
+class Tilt(NamedTuple):
+    """A prior on the location and log spread: the powers of ``View.hazard`` and of the shape."""
+
+    hazard: Each
+    shape: Each
+
+
+def _tilted(view: View, tilt: Tilt | None) -> Jet:
+    if tilt is None or view.hazard is None:
+        return view.misfit
+    log_hazard = (view.hazard + NO_HAZARD).log()
+    return view.misfit - log_hazard * tilt.hazard - view.log_shape * tilt.shape
+
+
+# Traced once for its many uses in an interval.
+@jax.jit
+def _misfit(chart: Chart, tilt: Tilt | None, point: Pair) -> tuple:
+    jet = _tilted(chart.view(point), tilt)
+    return jet.value, *jax.tree.map(
+        lambda x: x + jnp.zeros_like(jet.value), (jet.gradient, jet.hessian)
+    )
+
+
+class Surface(NamedTuple):
+    family: type[Family]
+    chart: Chart
+    start: Pair
+    active: Each
+    known_shape: bool
+    size: int
+    tilt: Tilt | None = None
+
+    @classmethod
+    def of(
+        cls, family: type[Family], sample: Sample, shape: Each | None, active: Each
+    ) -> "Surface":
+        times = sample.for_likelihood()
+        log_time = times.log_time
+        totals = Totals.of(times, log_time)
+        lump = log_time.size >= TUNED_POINTS or log_time.shape[-1] > 1
+        chart, start = best_chart(family, times, log_time, totals, lump)
+        if isinstance(sample.scheme, RandomCensoring):
+            assert isinstance(chart, WeibullChart)
+            chart = _CommonShapeChart(totals, log_time, chart.count, sample.failures)
+        if shape is not None:
+            start = (start[0], jnp.log(shape))
+        return cls(family, chart, start, active, shape is not None, log_time.size)
+
+    def misfit(self, point: Pair) -> Jet:
+        """Minus the log of the likelihood, times the ``tilt`` if there is one."""
+        return Jet(*_misfit(self.chart, self.tilt, point))
+
+    def frozen(self) -> "Surface":
+        chart, tilt = lax.stop_gradient((self.chart, self.tilt))
+        return self._replace(chart=chart, tilt=tilt)
+
+    def peak(self) -> Pair:
+        """The mode, with its derivative in the data."""
+        p, q = self.mode().point
+        # A Newton step from the peak goes nowhere, but carries the peak's derivative.
+        misfit = self.misfit((p, q))
+        (gp, gq), (cpp, cpq, cqq) = misfit.gradient, covariance(misfit, self.known_shape)
+        return p - cpp * gp - cpq * gq, q - cpq * gp - cqq * gq
+
+    def mode(self, shape_power: float = 0.0, log_shape: Each | None = None) -> newton.Minimum:
+        """The peak of the likelihood over ``shape ** shape_power``, as a constant."""
+        frozen, start = self.frozen(), lax.stop_gradient(self.start)
+        if log_shape is not None:
+            start = (start[0], lax.stop_gradient(log_shape))
+
+        def objective(point: Pair) -> tuple[Jet, tuple]:
+            return frozen.misfit(point) + Jet.variables(*point)[1] * shape_power, ()
+
+        fixed = self.known_shape or log_shape is not None
+        best = newton.minimise(objective, 0, start, self.active, fixed)
+        p, q = (jnp.where(best.converged, x, jnp.nan) for x in best.point)
+        return best._replace(point=(p, self.start[1] if self.known_shape else q))
+
+    def slices(self, log_shapes: Array) -> "Slices":
+        """The likelihood integrated over the location, at each of a row of shapes."""
+        if isinstance(self.chart, WeibullChart):
+            return self._weibull_slices(self.chart, log_shapes)
+        found = over_nodes(self._slice, log_shapes, self.size * _OFFSET_NODES)
+        table = found.table
+        nodes, weights, series = (jnp.swapaxes(x, 0, 1) for x in table[1:4])
+        return found._replace(table=Tabulated(table.span, nodes, weights, series, table.log_total))
+
+    def slices_across(self, span: Span, order: int) -> "Slices":
+        """``slices`` at ``span.grid(order)``. They are smooth, so most are interpolated."""
+        if isinstance(self.chart, WeibullChart):
+            return self.slices(span.grid(order)[0])
+        *rows, table = self.slices(span.grid(_SLICES)[0])
+        rows, spans = jax.tree.map(lambda x: refine(x, order), (rows, table.span))
+        return Slices(*rows, Tabulated.of_series(refine(table.series, order, 1), spans))
+
+    def _weibull_slices(self, chart: WeibullChart, log_shapes: Nodes) -> "Slices":
+        # The likelihood separates, and its first coordinate is log-gamma at every shape.
+        seen = chart.seen_to_fail[None]
+        extra, power = (0.0, 0.0) if self.tilt is None else (x[None] for x in self.tilt)
+        shift, seen = jnp.log1p(extra / seen), seen + extra
+        mirrored = Span.of_log_gamma(jnp.zeros_like(seen), seen)
+        span = mirrored._replace(below=mirrored.above, above=mirrored.below)
+        table = Tabulated.of(lambda x: -seen[None] * (x + jnp.expm1(-x)), span, _OFFSET_NODES)
+
+        def at(log_shape: Each) -> tuple[Array, Array]:
+            view = chart.view((jnp.zeros_like(log_shape), log_shape))
+            return view.misfit.value, view.offset.value
+
+        misfit, origin = over_nodes(at, log_shapes, self.size)
+        return Slices(table.log_total - misfit + (power - 1) * log_shapes, origin - shift, table)
+
+    def _slice(self, log_shape: Array) -> "Slices":
+        chart = self.chart
+        assert isinstance(chart, CentredChart)
+
+        def misfit(p: Array) -> Jet:
+            return self.frozen().misfit((p, lax.stop_gradient(log_shape)))
+
+        def log_density(p: Array) -> Array:
+            return -_tilted(chart.view((p, log_shape), curved=False), self.tilt).value
+
+        peak = self.mode(log_shape=log_shape)
+        mode = peak.point[0]
+        width = lax.rsqrt(misfit(mode).hessian[0])
+
+        def reach(direction: Array) -> Array:
+            # Newton's method on the root of the drop, which is nearly linear.
+            def improve(_: int, distance: Array) -> Array:
+                jet = misfit(mode + direction * distance)
+                root = jnp.sqrt(2 * (jet.value - peak.value))
+                step = ((2 * DEPTH) ** 0.5 - root) * root / jnp.abs(jet.gradient[0])
+                return jnp.maximum(distance + step, distance / 2)
+
+            return lax.fori_loop(0, 3, improve, 4 * width)
+
+        below, above = lax.map(reach, np.array([-1, 1], mode.dtype))
+        span = Span(mode, width, below, above)
+        table = Tabulated.of(jax.vmap(log_density), span, _OFFSET_NODES)
+        origin = chart.offset((jnp.zeros_like(mode), log_shape))
+        return Slices(table.log_total - log_shape, origin, table)
+
+
+class Slices(NamedTuple):
+    """At each shape, the integral and the law of ``offset - origin``."""
+
+    log_integral: Nodes
+    origin: Nodes
+    table: Tabulated
+
+
+def covariance(misfit: Jet, known_shape: bool) -> tuple[Array, Array, Array]:
+    """The inverse of the Hessian: its upper triangle, by rows."""
+    hpp, hpq, hqq = misfit.hessian
+    if known_shape:
+        return 1 / hpp, jnp.zeros_like(hpp), jnp.zeros_like(hpp)
+    determinant = hpp * hqq - hpq * hpq
+    return hqq / determinant, -hpq / determinant, hpp / determinant

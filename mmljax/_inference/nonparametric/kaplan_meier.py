@@ -1,0 +1,154 @@
+"""The Kaplan-Meier estimate."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._numerics.shapes import Numeric, Observed, PerDataset
+from ..._observations.arguments import as_numeric, choice, probability
+from ..._observations.data import Data
+from ..._observations.explain import raise_for_status
+from ..._observations.status import Status
+from ..._runtime.precision import evaluate
+from ..with_status import WithStatus
+
+
+class KaplanMeier(WithStatus):
+    """The survival curve and Greenwood's standard error at each row's time, in order."""
+
+    time: Observed
+    survival: Observed
+    standard_error: Observed
+    status: PerDataset
+
+    def at(self, time: Numeric) -> Numeric:
+        """The curve at ``time``, which broadcasts against the datasets."""
+        return evaluate(_step_at, self.time, self.survival, as_numeric(time, "time"))
+
+    def band(self, level: float = 0.95, method: str = "log-log") -> tuple[Numeric, Numeric]:
+        """Greenwood's pointwise limits, on the ``"log-log"`` or the ``"linear"`` scale."""
+        linear = choice(method, "method", ("log-log", "linear")) == "linear"
+        level = probability(level, "level")
+        return evaluate(_band, self.survival, self.standard_error, level, linear=linear)
+
+    def quantile(self, p: Numeric) -> Numeric:
+        """The first time by which a fraction ``p`` has failed, or NaN if it never has.
+
+        Where the curve stays at exactly ``1 - p`` it is the middle of that stretch, so that
+        complete data give their sample median. ``p`` broadcasts against the datasets.
+        """
+        return evaluate(_quantile, self.time, self.survival, probability(p, "p"))
+
+    def median(self) -> Numeric:
+        return self.quantile(0.5)
+
+    def quantile_interval(
+        self, p: Numeric, level: float = 0.95, method: str = "log-log"
+    ) -> tuple[Numeric, Numeric]:
+        """The times at which ``band`` holds ``1 - p``.
+
+        A bound beyond the data is the last time if it is the lower, and infinite if the upper.
+        """
+        band = self.band(level, method)
+        return evaluate(_quantile_bounds, self.time, self.survival, band, probability(p, "p"))
+
+
+def kaplan_meier(time: Observed, event: Observed = None, *, count: Observed = None) -> KaplanMeier:
+    """The product-limit estimate (Kaplan and Meier 1958). At a tie, failures come first.
+
+    >>> import mmljax as mml
+    >>> mml.kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0]).survival
+    array([0.75 , 0.75 , 0.375, 0.375])
+    >>> print(mml.kaplan_meier([0, 8, 13]).median())  # a time may be 0
+    8.0
+    """
+    data = Data.of(time, event, count)
+    curve = evaluate(_product_limit, data)
+    raise_for_status(curve.status, data)
+    return curve
+
+
+def _product_limit(data: Data) -> KaplanMeier:
+    # No log is taken here, so the least positive time can stand in for 0.
+    least = np.finfo(data.time.dtype).tiny
+    data = data._replace(time=jnp.where(jnp.abs(data.time) < least, least, data.time))
+    status = data.screen().status
+    status = jnp.where(status == Status.NO_FAILURES.value, 0, status)
+    time, count, failed = benign_unless(status == 0, data).screen().in_order()
+    at_risk = lax.cumsum(count, 0, reverse=True)
+    survival = lax.cumprod(1 - failed / jnp.where(failed > 0, at_risk, 1), 0)
+    left = at_risk - failed
+    variance = jnp.cumsum(failed / jnp.where(left > 0, at_risk * left, jnp.inf), 0)
+    error = (
+        survival
+        * jnp.sqrt(jnp.where(variance > 0, variance, 1))
+        * (variance > 0).astype(time.dtype)
+    )
+    # Tied rows all show the value after the last of them.
+    index = lax.broadcasted_iota(np.int32, time.shape, 0)
+    ends = jnp.concatenate([time[1:] != time[:-1], jnp.ones_like(time[:1], bool)])
+    last = lax.cummin(jnp.where(ends, index, len(time)), 0, reverse=True)
+    columns = [
+        jnp.where(time == least, 0, time),
+        *(jnp.take_along_axis(x, last, 0) for x in (survival, error)),
+    ]
+    time, survival, error = nan_unless(status == 0, [jnp.moveaxis(x, 0, -1) for x in columns])
+    return KaplanMeier(time, survival, error, status)
+
+
+def _step_at(steps: Array, values: Array, time: Array) -> Array:
+    def one(steps: Array, values: Array, time: Array) -> Array:
+        passed = jnp.searchsorted(steps, time, side="right")
+        value = jnp.where(passed > 0, values[passed - 1], 1)
+        return jnp.where(jnp.isnan(time) | jnp.isnan(steps[0]), jnp.nan, value)
+
+    return _over_curves(one, steps, values, time)
+
+
+def _over_curves(function: Callable, steps: Array, values: Array, argument: Array) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.vectorize(function, signature="(n),(n),()->()")(steps, values, argument)
+
+
+def _first_below(steps: Array, values: Array, height: Array) -> Array:
+    """The first time at which ``values`` is below ``height``, or infinity."""
+
+    def one(steps: Array, values: Array, height: Array) -> Array:
+        first = jnp.min(jnp.where(values < height, steps, jnp.inf))
+        return jnp.where(jnp.isnan(steps[0] + height), jnp.nan, first)
+
+    return _over_curves(one, steps, values, height)
+
+
+def _last_time(steps: Array, like: Array) -> Array:
+    return jnp.broadcast_to(steps[..., -1], like.shape)
+
+
+def _quantile(steps: Array, survival: Array, p: Array) -> Array:
+    rounding = 1e-11 if steps.dtype == np.float64 else 2e-6
+    reaches, leaves = (_first_below(steps, survival, 1 - p + x) for x in (rounding, -rounding))
+    middle = reaches / 2 + jnp.minimum(leaves, _last_time(steps, leaves)) / 2
+    return jnp.where(reaches < jnp.inf, middle, jnp.nan)
+
+
+def _quantile_bounds(steps: Array, survival: Array, band: tuple, p: Array) -> tuple[Array, Array]:
+    lower = _first_below(steps, band[0], 1 - p)
+    # Once the curve is 0 Greenwood's variance is undefined, and bounds nothing from above.
+    upper = _first_below(steps, jnp.where(survival > 0, band[1], 1), 1 - p)
+    return jnp.minimum(lower, _last_time(steps, lower)), upper
+
+
+def _band(survival: Array, error: Array, level: Array, *, linear: bool) -> tuple[Array, Array]:
+    reach = ndtri((1 + level) / 2) * error
+    if linear:
+        return jnp.clip(survival - reach, 0, 1), jnp.clip(survival + reach, 0, 1)
+    inside = jnp.where(error > 0, survival, 0.5)
+    power = jnp.exp(-reach / (inside * jnp.log(inside)))
+    return jnp.where(error > 0, inside**power, survival), jnp.where(
+        error > 0, inside ** (1 / power), survival
+    )

@@ -1,0 +1,113 @@
+"""The result of ``select``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..._numerics.shapes import Numeric
+from ..._runtime.precision import is_traced, library_of
+from .. import tables
+from ..fit.result import FitResult
+from ..with_status import WithStatus
+
+# The margin in nats from which each word applies: Kass and Raftery's (1995) scale.
+_STRENGTHS = {"cannot tell": 0.0, "moderate": 1.0, "strong": 3.0, "very strong": 5.0}
+
+
+class Selection(WithStatus):
+    """The families' scores, where lower wins, and their fits."""
+
+    _scores: tuple[Numeric, ...]
+    _fits: tuple[FitResult, ...]
+    families: tuple[str, ...] = eqx.field(static=True)
+    criterion: str = eqx.field(static=True)
+
+    @property
+    def scores(self) -> dict[str, Numeric]:
+        return dict(zip(self.families, self._scores, strict=True))
+
+    @property
+    def fits(self) -> dict[str, FitResult]:
+        return dict(zip(self.families, self._fits, strict=True))
+
+    @property
+    def status(self) -> Numeric:
+        """OK where every family has an estimate, else the status of one that has none."""
+        return self._stacked([result.status for result in self._fits]).max(0)
+
+    @property
+    def best_index(self) -> Numeric:
+        """The winner's place in ``families``, or -1. Unlike ``best``, it works under ``jit``."""
+        scores = self._stacked(self._scores)
+        return library_of(scores).where(self.ok, scores.argmin(0), -1)[()]
+
+    @property
+    def best(self) -> Any:
+        """The winner's name; for a batch, an array of names with ``""`` where there is none."""
+        return _words([*self.families, ""], self.best_index, "best", "best_index")
+
+    @property
+    def margin(self) -> Numeric:
+        """The winner's lead over the runner-up in nats: a log odds in its favour."""
+        scores = self._stacked(self._scores)
+        xp = library_of(scores)
+        ranked = xp.sort(scores, axis=0)
+        nats = (ranked[1] - ranked[0]) / (2 if self.criterion in ("bic", "aic") else 1)
+        return xp.where(self.ok, nats, np.nan)[()]
+
+    @property
+    def decisive(self) -> Numeric:
+        """False where the margin is under 1 nat, so that the data cannot tell."""
+        return self.margin >= _STRENGTHS["moderate"]
+
+    @property
+    def strength(self) -> Any:
+        """``"cannot tell"``, ``"moderate"``, ``"strong"`` or ``"very strong"``."""
+        index = sum((self.margin >= least) * 1 for least in _STRENGTHS.values()) - 1
+        return _words([*_STRENGTHS, ""], index, "strength", "margin")
+
+    def verdict(self) -> str:
+        """One sentence on a single dataset's choice."""
+        if np.ndim(self.status) or not self.ok:
+            return f"Datasets: {tables.status_summary(self.status)}."
+        lead = f"{self.best} leads by {self.margin:.2f} nats ({self.criterion.upper()})"
+        if self.decisive:
+            return f"Best: {self.best}. The evidence is {self.strength}: {lead}."
+        return f"Best: {self.best}, but the data cannot tell the families apart: {lead}."
+
+    def summary(self) -> dict[str, Any]:
+        """The choice and the scores as plain values."""
+        choice = {"best": self.best, "margin": self.margin, "strength": self.strength}
+        scores = tables.plain_values(self.scores)
+        return {"criterion": self.criterion, **tables.plain_values(choice), "scores": scores}
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.summary() | {"fits": {name: fit.to_dict() for name, fit in self.fits.items()}}
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each dataset."""
+        values = self.summary()
+        scores = values.pop("scores")
+        return tables.batch_frame(values | scores | {"status": tables.status_names(self.status)})
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Selection({self.criterion}, traced)"
+        if np.ndim(self.status):
+            wins = [[name, int(np.sum(self.best == name))] for name in self.families]
+            return f"{tables.text_table([['family', 'chosen'], *wins])}\n{self.verdict()}"
+        rows = [[name, float(score)] for name, score in self.scores.items()]
+        return f"{tables.text_table([['family', self.criterion], *rows])}\n{self.verdict()}"
+
+    @staticmethod
+    def _stacked(values: Sequence[Numeric]) -> Numeric:
+        return library_of(values[0]).stack(values)
+
+
+def _words(words: list[str], index: Numeric, name: str, instead: str) -> Any:
+    if is_traced(index):
+        raise TypeError(f"{name} is text, which a traced function cannot hold. Use {instead}.")
+    chosen = np.array(words)[np.asarray(index)]
+    return chosen if chosen.ndim else str(chosen)

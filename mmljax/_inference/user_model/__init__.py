@@ -1,0 +1,1 @@
+"""MML87 for a model of the user's own."""

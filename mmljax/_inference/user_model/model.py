@@ -1,0 +1,166 @@
+"""MML87 for a model of the user's own."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..._model.codelength import lattice_term
+from ..._model.public.scores import CodelengthParts
+from ..._numerics import dense_newton
+from ..._numerics.masking import nan_unless
+from ..._numerics.shapes import Numeric
+from ..._observations.status import DataError, Status, first_fault
+from ..._runtime.precision import Precision, is_traced
+from ..with_status import WithStatus
+
+
+class ModelFit(WithStatus):
+    params: Any
+    codelength: Numeric
+    log_likelihood: Numeric
+    iterations: Numeric
+    status: Numeric
+
+
+class Model(eqx.Module):
+    """The MML87 codelength of any smooth model, and its minimum.
+
+    Args:
+        log_likelihood: ``(params, data) -> number``. Both may be any pytrees of arrays.
+        log_prior: ``params -> number``, a density in the same parameters.
+        fisher: ``(params, data) -> matrix``, the expected information, in the order of
+            ``jax.flatten_util.ravel_pytree(params)``. Or ``"observed"`` for the Hessian
+            at the data, an approximation that depends on the parameterisation.
+        outcomes: instead of ``fisher``, ``(params, data) -> (outcomes, weights)``: possible
+            data along a first axis, and how often each is expected. The information is then
+            the weighted sum of the squared autodiff scores.
+
+    >>> import jax.numpy as jnp, mmljax as mml
+    >>> coin = mml.Model(
+    ...     log_likelihood=lambda p, flips: jnp.sum(jnp.log(jnp.where(flips == 1, p, 1 - p))),
+    ...     log_prior=lambda p: 0.0,
+    ...     outcomes=lambda p, flips: (jnp.array([1, 0]), len(flips) * jnp.array([p, 1 - p])),
+    ... )
+    >>> print(f"{coin.fit(0.5, [1, 0, 0, 0]).params:.4f}")  # (1 + 1/2) / (4 + 1)
+    0.3000
+
+    Reference: Wallace and Freeman (1987), Estimation and inference by compact coding.
+    """
+
+    log_likelihood: Callable
+    log_prior: Callable
+    fisher: Callable | str | None
+    outcomes: Callable | None
+
+    def __init__(
+        self,
+        log_likelihood: Callable,
+        log_prior: Callable,
+        *,
+        fisher: Callable | str | None = None,
+        outcomes: Callable | None = None,
+    ) -> None:
+        if (fisher is None) == (outcomes is None):
+            raise ValueError("Give the Fisher information by fisher= or by outcomes=: exactly one.")
+        if not (fisher is None or callable(fisher) or fisher == "observed"):
+            raise ValueError(f"fisher must be a function or 'observed', not {fisher!r}.")
+        self.log_likelihood, self.log_prior = log_likelihood, log_prior
+        self.fisher, self.outcomes = fisher, outcomes
+
+    def fisher_information(self, params: Any, data: Any) -> Numeric:
+        return self._run(Model._information, params, data)
+
+    def codelength_parts(self, params: Any, data: Any) -> CodelengthParts:
+        return self._run(Model._parts, params, data)
+
+    def codelength(self, params: Any, data: Any) -> Numeric:
+        return self._run(Model._codelength, params, data)
+
+    def fit(self, start: Any, data: Any) -> ModelFit:
+        """The nearest minimum downhill from ``start``, with implicit derivatives."""
+        result = self._run(Model._fit, start, data)
+        if not is_traced(result) and not result.ok:
+            raise DataError(
+                "No minimum of the codelength was found. Check that it is finite at the start, "
+                "that the data determine every parameter, and that the prior leaves a minimum.",
+                Status.NOT_CONVERGED,
+            )
+        return result
+
+    def _run(self, function: Callable, params: Any, data: Any) -> Any:
+        params, data = _as_arrays((params, data))
+        precision = Precision.of((params, data, self))
+        with precision.scope():
+            # Whole numbers in the data stay whole, so that they can index.
+            data = jax.tree.map(lambda x: precision.cast(x) if x.dtype.kind == "f" else x, data)
+            # Traced afresh, since the user's functions may close over values that change.
+            found = jax.jit(functools.partial(function, self))(precision.cast(params), data)
+            return found if is_traced(found) else precision.deliver(found)
+
+    def _information(self, params: Any, data: Any) -> Array:
+        flat, rebuild = ravel_pytree(params)
+
+        def log_likelihood(flat: Array, data: Any) -> Array:
+            return jnp.sum(self.log_likelihood(rebuild(flat), data))
+
+        if self.outcomes is not None:
+            outcomes, weights = self.outcomes(params, data)
+            scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(flat, outcomes)
+            return jnp.einsum("o,oi,oj->ij", weights, scores, scores, precision="highest")
+        if not callable(self.fisher):
+            return -jax.hessian(log_likelihood)(flat, data)
+        matrix = jnp.atleast_2d(self.fisher(params, data))
+        if matrix.shape != (flat.size, flat.size):
+            raise ValueError(
+                f"fisher must return a {flat.size} by {flat.size} matrix, not shape {matrix.shape}."
+            )
+        return matrix
+
+    def _parts(self, params: Any, data: Any) -> CodelengthParts:
+        matrix = self._information(params, data)
+        # Cholesky's factor is NaN unless the matrix is positive definite, as it must be.
+        half_log_determinant = jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))))
+        assertion = (
+            half_log_determinant - jnp.sum(self.log_prior(params)) + lattice_term(len(matrix))
+        )
+        return CodelengthParts(
+            assertion, len(matrix) / 2 - jnp.sum(self.log_likelihood(params, data))
+        )
+
+    def _codelength(self, params: Any, data: Any) -> Array:
+        assertion, detail = self._parts(params, data)
+        return assertion + detail
+
+    def _fit(self, start: Any, data: Any) -> ModelFit:
+        flat, rebuild = ravel_pytree(start)
+        best = dense_newton.minimise(
+            lambda x: self._codelength(rebuild(x), data).astype(x.dtype), flat
+        )
+        params = rebuild(best.point)
+        values = (
+            params,
+            self._codelength(params, data),
+            jnp.sum(self.log_likelihood(params, data)),
+        )
+        status = first_fault((~best.converged, Status.NOT_CONVERGED))
+        params, length, log_likelihood = nan_unless(best.converged, values)
+        return ModelFit(params, length, log_likelihood, best.iterations, status)
+
+
+def _as_arrays(tree: Any) -> Any:
+    """Lists of numbers become arrays; every other container keeps its structure."""
+
+    def is_numbers(node: Any) -> bool:
+        leaves = jax.tree.leaves(node) if isinstance(node, list) else [None]
+        return all(isinstance(leaf, int | float) for leaf in leaves)
+
+    return jax.tree.map(
+        lambda x: x if isinstance(x, Array) else np.asarray(x), tree, is_leaf=is_numbers
+    )

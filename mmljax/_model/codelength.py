@@ -1,0 +1,59 @@
+"""What the MML87 codelength adds to the likelihood, written plainly for autodiff."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._observations.sample import Sample
+from .._observations.schemes import TypeII
+from .families.base import Family, Information
+from .information import CensoringLaw, log_determinant, log_failing_fraction, unit_information
+from .likelihood import (
+    Point,
+)
+from .priors import Exposure, Prior
+
+# Mean squared errors of the best lattice quantisers (Conway and Sloane 1998).
+_KAPPA = {1: 1 / 12, 2: 5 / (36 * math.sqrt(3)), 3: 19 / (192 * 2 ** (1 / 3))}
+
+
+def lattice_term(parameters: int) -> float:
+    """``(p / 2) log kappa_p``; above 3, by Wallace's (2005) approximation."""
+    if parameters in _KAPPA:
+        return parameters / 2 * math.log(_KAPPA[parameters])
+    whole = -parameters / 2 * math.log(2 * math.pi) + math.log(parameters * math.pi) / 2
+    return whole - np.euler_gamma - parameters / 2
+
+
+def assertion(
+    family: type[Family],
+    point: Point,
+    sample: Sample,
+    source: CensoringLaw | Information,
+    prior: Prior,
+    known_spread: bool,
+) -> Array:
+    """``-log prior + log|J| / 2 + (p / 2) log kappa_p``, in location and log spread."""
+    parameters = 1 if known_spread else 2
+    information = unit_information(family, source, sample, point.standardise)
+    exposure = None
+    if prior.uses_exposure:
+        log_failing = log_information = log_determinant(information, known_spread=True)
+        if not family.proportional_hazards:
+            log_failing = log_failing_fraction(family, source, sample, point.standardise)
+        type_two = log_determinant(information) if isinstance(sample.scheme, TypeII) else None
+        exposure = jax.tree.map(lambda x: x[None], Exposure(log_failing, log_information, type_two))
+    local = -prior.log_density(family, point.location, point.log_spread, known_spread, exposure)
+    local = local - point.log_spread
+    if len(local) > 1:
+        local = jnp.sum(sample.count * local, 0, keepdims=True) / sample.n[None]
+    volume = parameters * jnp.log(sample.n) + log_determinant(information, known_spread)
+    return local[0] + volume / 2 + lattice_term(parameters)
+
+
+def indicator_assertion(fraction: Array, sample: Sample) -> Array:
+    """The assertion of a binomial probability under a uniform prior."""
+    return jnp.log(sample.n / (fraction * (1 - fraction))) / 2 + lattice_term(1)

@@ -1,0 +1,297 @@
+"""What every lifetime family shares: log time is ``location + spread * w``."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.elementary import log_ratio, slope_of, softplus
+from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.shapes import Numeric
+from ..._numerics.uniforms import open_uniform
+from ..._observations.arguments import as_numeric, checked
+from ..._runtime.keys import as_key
+from ..._runtime.precision import evaluate
+
+
+class Information(NamedTuple):
+    """One unit's information ``M`` about the location and spread, in units of the spread.
+
+    With ``a`` the slope of the log hazard and ``b = 1 + w a``, the entries are the expected
+    products of ``a`` and ``b - centre * a``, divided by ``exp(log_unit)``. Neither shift
+    changes the meaning; together they keep the determinant free of underflow and
+    cancellation.
+    """
+
+    log_unit: Array
+    centre: Array
+    aa: Array
+    ab: Array
+    bb: Array
+
+    def about(self, centre: Array) -> tuple[Array, Array, Array]:
+        """The three entries for another centre."""
+        shift = self.centre - centre
+        ab = self.ab + shift * self.aa
+        return self.aa, ab, self.bb + shift * (self.ab + ab)
+
+
+def parameter(value: Any, name: str) -> Numeric:
+    """A positive parameter. NaN is let through: it marks a dataset with no estimate."""
+    return checked(value, name, lambda x: ~((x <= 0) | (x == np.inf)), "positive and finite")
+
+
+class Family(eqx.Module):
+    """A lifetime distribution with a location and a spread in log time.
+
+    A new family subclasses this, declares its two parameters as fields, and supplies
+    ``location``, ``spread``, ``from_location_spread`` and the three ``standard_*`` functions
+    of ``w``. It can then be passed as ``family=`` to ``fit``; docs/differentiation.md has
+    an example.
+    """
+
+    name: ClassVar[str]
+    # The value of w past which censoring loses no information.
+    saturation: ClassVar[float] = 40.0
+    # Whether the log hazard is w itself. The location's information is then the failing fraction.
+    proportional_hazards: ClassVar[bool] = False
+    # Added to the square of the hazard's slope, to give that of the Weibull shape most alike.
+    shape_offset: ClassVar[float] = 0.0
+
+    @property
+    @abc.abstractmethod
+    def location(self) -> Numeric: ...
+
+    @property
+    @abc.abstractmethod
+    def spread(self) -> Numeric: ...
+
+    @classmethod
+    @abc.abstractmethod
+    def from_location_spread(cls, location: Array, spread: Array) -> Self: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def standard_log_pdf(w: Array) -> Array: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def standard_log_survival(w: Array) -> Array: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def standard_quantile(p: Array) -> Array: ...
+
+    @classmethod
+    def standard_log_cdf(cls, w: Array) -> Array:
+        return jnp.log(-jnp.expm1(cls.standard_log_survival(w)))
+
+    @classmethod
+    def standard_log_hazard(cls, w: Array) -> Array:
+        return cls.standard_log_pdf(w) - cls.standard_log_survival(w)
+
+    @classmethod
+    def hazard_slope(cls, w: Array) -> Array:
+        return slope_of(cls.standard_log_hazard, w)[1]
+
+    @classmethod
+    def censored_information(cls, u: Array) -> Information:
+        """The information under censoring at ``w = u``, by quadrature unless overridden."""
+        top = jnp.minimum(u, cls.saturation)
+        centre = jnp.where(top < 0, top, 0.0)
+        nodes, weights = gauss_legendre(96, u)
+        # The sinh map crowds the nodes at the centre, where the integrand lives.
+        low, high = -math.asinh(60.0), jnp.arcsinh(top - centre)[None]
+        angle = low + (high - low) * nodes
+        w = centre[None] + jnp.sinh(angle)
+        log_unit = cls.standard_log_pdf(centre)
+        density = jnp.exp(cls.standard_log_pdf(w) - log_unit[None])
+        mass = weights * (high - low) * jnp.cosh(angle) * density
+        a = cls.hazard_slope(w)
+        b = 1 + (w - centre[None]) * a
+        return Information(log_unit, centre, *(jnp.sum(mass * x, 0) for x in (a * a, a * b, b * b)))
+
+    @classmethod
+    def complete_information(cls, like: Array) -> Information:
+        at_saturation = cls.censored_information(jnp.asarray(cls.saturation, like.dtype))
+        return Information(*(jnp.broadcast_to(entry, like.shape) for entry in at_saturation))
+
+    @staticmethod
+    def log_cauchy_location(z: Array) -> Array:
+        """The log density of a location ``z`` whose scale ``exp(z)`` is half-Cauchy."""
+        return math.log(2 / math.pi) + z - softplus(2 * z)
+
+    def standardise(self, time: Array) -> Array:
+        """``w`` for positive, finite times."""
+        return (log_ratio(time, jnp.ones((), time.dtype)) - self.location) / self.spread
+
+    def representable(self) -> Array:
+        """Whether no parameter has overflowed, nor the location or spread been lost to 0."""
+        valid = (self.spread > 0) & (self.location > -jnp.inf)
+        for leaf in jax.tree.leaves(self):
+            valid &= jnp.isfinite(leaf)
+        return valid
+
+    def log_prob(self, time: Numeric) -> Numeric:
+        """The log density at ``time``."""
+        return evaluate(_log_prob, self, as_numeric(time, "time"))
+
+    def cdf(self, time: Numeric) -> Numeric:
+        """The probability of failing by ``time``."""
+        return evaluate(_cdf, self, as_numeric(time, "time"))
+
+    def survival(self, time: Numeric) -> Numeric:
+        """The probability of surviving past ``time``."""
+        return evaluate(_survival, self, as_numeric(time, "time"))
+
+    def log_survival(self, time: Numeric) -> Numeric:
+        return evaluate(_log_survival, self, as_numeric(time, "time"))
+
+    def hazard(self, time: Numeric) -> Numeric:
+        """The failure rate at ``time`` among units that are still working."""
+        return evaluate(_hazard, self, as_numeric(time, "time"))
+
+    def quantile(self, p: Numeric) -> Numeric:
+        """The time by which a fraction ``p`` has failed: B10 is ``quantile(0.1)``."""
+        return evaluate(_quantile, self, checked(p, "p", lambda p: ~((p < 0) | (p > 1)), "0 to 1"))
+
+    def mean(self) -> Numeric:
+        """The mean life."""
+        return evaluate(_mean, self)
+
+    def mean_remaining_life(self, age: Numeric) -> Numeric:
+        """The expected further life of a unit that has survived to ``age``."""
+        return evaluate(_mean_remaining_life, self, checked_age(age))
+
+    def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Numeric:
+        """Lifetimes, with shape ``shape`` followed by the parameters' shape."""
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        return evaluate(_sample, self, as_key(key), shape=shape)
+
+    def to_unconstrained(self) -> Numeric:
+        """``(location, log spread)`` on a new last axis: coordinates for an optimiser."""
+        return evaluate(_to_unconstrained, self)
+
+    @classmethod
+    def from_unconstrained(cls, values: Numeric) -> Self:
+        """The inverse of ``to_unconstrained``."""
+        values = as_numeric(values, "values")
+        if values.shape[-1:] != (2,):
+            raise ValueError(f"values needs a last axis of length 2, but has shape {values.shape}.")
+        return evaluate(_from_unconstrained, values, family=cls)
+
+    @classmethod
+    def log_standard_mean(cls, spread: Array) -> Array:
+        """``log E[exp(spread * w)]``, which the mean life needs."""
+        raise NotImplementedError(f"{cls.__name__} does not define log_standard_mean.")
+
+    @classmethod
+    def log_remaining_ratio(cls, w: Array, spread: Array) -> Array:
+        """``log(mean remaining life / age)`` for an age that stands at ``w``."""
+        raise NotImplementedError(f"{cls.__name__} does not define log_remaining_ratio.")
+
+    def to_scipy(self) -> Any:
+        """The matching frozen SciPy distribution."""
+        raise NotImplementedError(f"{type(self).__name__} does not define to_scipy.")
+
+    def to_dict(self) -> dict[str, Numeric]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={_short(value)}" for name, value in self.to_dict().items())
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _log_hazard_at_zero(self) -> Array:
+        """The limit of the log density, and so of the log hazard, as time falls to 0."""
+        return jnp.full_like(self.spread, -jnp.inf)
+
+
+def checked_age(age: Numeric) -> Numeric:
+    return checked(age, "age", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, float | np.generic | Array):
+        return str(value)
+    return f"{float(value):.6g}" if np.ndim(value) == 0 else str(value)
+
+
+def _over_all_times(
+    params: Family, time: Array, inside: Any, before: Any, at_zero: Any, at_infinity: Any
+) -> Array:
+    """``inside(params, w, log time)`` for positive finite times, and the limits elsewhere."""
+    time, like = jnp.broadcast_arrays(time, params.location + params.spread)
+    params = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, like.shape), params)
+    regular = (time > 0) & (time < jnp.inf)
+    safe = jnp.where(regular, time, jax.lax.stop_gradient(jnp.exp(params.location)))
+    value = inside(params, params.standardise(safe), jnp.log(safe))
+    limit = jnp.where(time > 0, at_infinity, jnp.where(time == 0, at_zero, before))
+    value = jnp.where(regular, value, limit)
+    return jnp.where(jnp.isnan(time) | jnp.isnan(like), jnp.nan, value)
+
+
+def _log_prob(params: Family, time: Array) -> Array:
+    def inside(params: Family, w: Array, log_time: Array) -> Array:
+        return params.standard_log_pdf(w) - jnp.log(params.spread) - log_time
+
+    return _over_all_times(params, time, inside, -jnp.inf, params._log_hazard_at_zero(), -jnp.inf)
+
+
+def _log_survival(params: Family, time: Array) -> Array:
+    def inside(params: Family, w: Array, _: Array) -> Array:
+        return params.standard_log_survival(w)
+
+    return _over_all_times(params, time, inside, 0.0, 0.0, -jnp.inf)
+
+
+def _survival(params: Family, time: Array) -> Array:
+    return jnp.exp(_log_survival(params, time))
+
+
+def _cdf(params: Family, time: Array) -> Array:
+    return jnp.abs(jnp.expm1(_log_survival(params, time)))
+
+
+def _hazard(params: Family, time: Array) -> Array:
+    def inside(params: Family, w: Array, log_time: Array) -> Array:
+        return jnp.exp(params.standard_log_hazard(w) - log_time) / params.spread
+
+    at_zero = jnp.exp(params._log_hazard_at_zero())
+    return _over_all_times(params, time, inside, 0.0, at_zero, jnp.nan)
+
+
+def _quantile(params: Family, p: Array) -> Array:
+    w, location, spread = jnp.broadcast_arrays(
+        params.standard_quantile(p), params.location, params.spread
+    )
+    return jnp.exp(location + spread * w)
+
+
+def _mean(params: Family) -> Array:
+    return jnp.exp(params.location + params.log_standard_mean(params.spread))
+
+
+def _mean_remaining_life(params: Family, age: Array) -> Array:
+    def inside(params: Family, w: Array, log_age: Array) -> Array:
+        return jnp.exp(log_age + params.log_remaining_ratio(w, params.spread))
+
+    return _over_all_times(params, age, inside, jnp.nan, _mean(params), jnp.nan)
+
+
+def _sample(params: Family, key: Array, *, shape: tuple[int, ...]) -> Array:
+    like = params.location + params.spread
+    return _quantile(params, open_uniform(key, shape + like.shape, like.dtype))
+
+
+def _to_unconstrained(params: Family) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(params.location, jnp.log(params.spread)), -1)
+
+
+def _from_unconstrained(values: Array, *, family: type[Family]) -> Family:
+    return family.from_location_spread(values[..., 0], jnp.exp(values[..., 1]))

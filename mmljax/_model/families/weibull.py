@@ -1,0 +1,138 @@
+"""The Weibull family, and the exponential within it."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from ..._numerics.elementary import log, log1p, log_ratio, rationals
+from ..._numerics.shapes import Numeric
+from ..._numerics.special import log_power_excess
+from ..._runtime.precision import library_of
+from .base import Family, Information, parameter
+from .coefficients import WEIBULL, WEIBULL_SATURATION
+
+
+class Weibull(Family):
+    """The Weibull distribution: ``survival(t) = exp(-(t / scale) ** shape)``.
+
+    >>> import mmljax as mml
+    >>> life = mml.Weibull(shape=2.0, scale=1000.0)
+    >>> print(f"{life.quantile(0.1):.1f} {life.survival(500.0):.4f} {life.mean():.1f}")
+    324.6 0.7788 886.2
+    """
+
+    shape: Numeric
+    scale: Numeric
+
+    name: ClassVar[str] = "weibull"
+    saturation: ClassVar[float] = WEIBULL_SATURATION
+    proportional_hazards: ClassVar[bool] = True
+
+    def __init__(self, shape: Numeric, scale: Numeric) -> None:
+        self.shape = parameter(shape, "shape")
+        self.scale = parameter(scale, "scale")
+
+    @property
+    def location(self) -> Numeric:
+        return log(self.scale) if isinstance(self.scale, Array) else np.log(self.scale)
+
+    @property
+    def spread(self) -> Numeric:
+        return 1 / self.shape
+
+    @classmethod
+    def from_location_spread(cls, location: Array, spread: Array) -> Self:
+        return cls(1 / spread, jnp.exp(location))
+
+    def standardise(self, time: Array) -> Array:
+        return self.shape * log_ratio(time, self.scale)
+
+    def representable(self) -> Array:
+        normal = self.scale >= np.finfo(self.scale.dtype).tiny
+        return (
+            normal
+            & (self.scale < jnp.inf)
+            & (self.spread > 0)
+            & (self.shape < jnp.inf)
+            & (self.shape > 0)
+        )
+
+    @staticmethod
+    def standard_log_pdf(w: Array) -> Array:
+        return w - jnp.exp(w)
+
+    @staticmethod
+    def standard_log_survival(w: Array) -> Array:
+        return -jnp.exp(w)
+
+    @staticmethod
+    def standard_quantile(p: Array) -> Array:
+        return log(-lax.optimization_barrier(log1p(-p)))
+
+    @classmethod
+    def standard_log_cdf(cls, w: Array) -> Array:
+        # Below this the cdf is exp(w) to rounding.
+        safe = jnp.maximum(w, -40)
+        return log(-jnp.expm1(-jnp.exp(safe))) + (w - safe)
+
+    @classmethod
+    def standard_log_hazard(cls, w: Array) -> Array:
+        return w
+
+    @classmethod
+    def censored_information(cls, u: Array) -> Information:
+        top = jnp.minimum(u, cls.saturation)
+        return Information(top, 1 + top, *rationals(jnp.exp(top), WEIBULL))
+
+    @classmethod
+    def complete_information(cls, like: Array) -> Information:
+        entries = (0, 1 - np.euler_gamma, 1, 0, math.pi**2 / 6)
+        return Information(*(jnp.full_like(like, entry) for entry in entries))
+
+    @classmethod
+    def log_standard_mean(cls, spread: Array) -> Array:
+        return gammaln(1 + spread)
+
+    @classmethod
+    def log_remaining_ratio(cls, w: Array, spread: Array) -> Array:
+        w, spread = jnp.broadcast_arrays(w, spread)
+        return log_power_excess(spread, w)
+
+    def to_scipy(self) -> Any:
+        from scipy import stats
+
+        return stats.weibull_min(np.asarray(self.shape), scale=np.asarray(self.scale))
+
+    def _log_hazard_at_zero(self) -> Array:
+        limit = jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
+        return jnp.where(self.shape == 1, -jnp.log(self.scale), limit)
+
+
+class Exponential(Weibull):
+    """The Weibull with its shape fixed at 1, so ``scale`` is the mean life.
+
+    >>> import mmljax as mml
+    >>> print(f"{mml.Exponential(200.0).hazard(50.0):.4f}")
+    0.0050
+    """
+
+    shape: float = eqx.field(static=True)
+
+    name: ClassVar[str] = "exponential"
+
+    def __init__(self, scale: Numeric) -> None:
+        self.shape = 1.0
+        self.scale = parameter(scale, "scale")
+
+    @property
+    def spread(self) -> Numeric:
+        return library_of(self.scale).ones_like(self.scale)
+
+    @classmethod
+    def from_location_spread(cls, location: Array, spread: Array) -> Self:
+        return cls(jnp.exp(location))

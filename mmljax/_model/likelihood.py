@@ -1,0 +1,78 @@
+"""The likelihood, written plainly for autodiff."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.shapes import Each, Rows
+from .._observations.data import Data
+from .._observations.sample import Sample
+from .._observations.schemes import RandomCensoring
+from .._observations.wording import Message
+from .families.base import Family
+from .families.weibull import Weibull
+
+
+class Point(NamedTuple):
+    """Parameter values, with a first axis of length 1 or one entry per observation."""
+
+    location: Rows
+    log_spread: Rows
+    standardise: Callable[[Array], Array]
+
+
+def point_log_likelihoods(family: type[Family], w: Rows, sample: Sample) -> Array:
+    """Each row's log likelihood in terms of ``w``, times its count."""
+    # A row that takes no part must not overflow, or its zero weight would give NaN.
+    density = family.standard_log_pdf(jnp.where(sample.failed > 0, w, 0))
+    if sample.complete:
+        return sample.failed * density
+    survival = family.standard_log_survival(jnp.where(sample.survived > 0, w, 0))
+    return sample.failed * density + sample.survived * survival
+
+
+def negative_log_likelihood(family: type[Family], point: Point, sample: Sample) -> Array:
+    terms = point_log_likelihoods(family, point.standardise(sample.time), sample)
+    jacobian = sample.failed * (point.log_spread + jnp.log(sample.time))
+    return jnp.sum(jacobian - terms, 0)
+
+
+def failing_fraction(sample: Sample, mml: bool) -> Array:
+    """The estimate of the chance of being seen to fail, under random censoring."""
+    return (sample.failures + 0.5) / (sample.n + 1) if mml else sample.failures / sample.n
+
+
+def indicator_log_likelihood(fraction: Each, sample: Sample) -> Array:
+    censored = jnp.log1p(-jnp.where(sample.survivors > 0, fraction, 0))
+    return sample.failures * jnp.log(fraction) + sample.survivors * censored
+
+
+def require_common_shape(family: type[Family], data: Data) -> None:
+    if isinstance(data.scheme, RandomCensoring) and not issubclass(family, Weibull):
+        text = "RandomCensoring is a Weibull model and does not apply to the {name} family. "
+        raise ValueError(Message(text + "Use {censoring:auto}.", name=family.name))
+
+
+def fraction_of(sample: Sample, mml: bool) -> Array | None:
+    if not isinstance(sample.scheme, RandomCensoring):
+        return None
+    given = sample.scheme.fraction
+    return failing_fraction(sample, mml) if given is None else given
+
+
+def observed_point(params: Family, fraction: Each | None) -> Point:
+    """The parameters of the observed times, which random censoring shortens."""
+    log_spread = jnp.log(params.spread)
+    if fraction is None:
+        return Point(params.location, log_spread, params.standardise)
+    shift = jnp.log(fraction)[None]
+    location = params.location + params.spread * shift
+    return Point(location, log_spread, lambda time: params.standardise(time) - shift)
+
+
+def log_likelihood_at(params: Family, fraction: Each | None, sample: Sample) -> Array:
+    point = observed_point(params, fraction)
+    value = -negative_log_likelihood(type(params), point, sample.for_likelihood())
+    return value if fraction is None else value + indicator_log_likelihood(fraction, sample)

@@ -1,0 +1,1 @@
+"""The model's formulas as users call them, at given parameters."""

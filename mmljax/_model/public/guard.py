@@ -1,0 +1,85 @@
+"""What the public objectives share: aligning parameters with data, and guarding the result."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._observations.arguments import as_numeric
+from ..._observations.data import Data, broadcast, per_dataset
+from ..._observations.explain import raise_for_status
+from ..._observations.schemes import RandomCensoring, TypeII
+from ..._observations.status import DataError, Status
+from ..families.base import Family
+from ..families.by_name import require_params
+from ..families.weibull import Exponential
+from ..likelihood import require_common_shape
+from ..priors import Prior
+from ..user_prior import resolve_prior
+
+
+def run_objective(
+    objective: Callable, params: Family, data: Data, prior: Any = None, known_shape: bool = False
+) -> Any:
+    family = type(require_params(params))
+    require_common_shape(family, data)
+    known = known_shape or family is Exponential
+    params, data = _aligned(params, data)
+    prior, precision = resolve_prior(prior or "invariant", family, known, (params, data))
+    with precision.scope():
+        value, status = _guarded(objective, *precision.cast((params, data)), prior, known)
+        raise_for_status(status, data)
+        return precision.deliver(value)
+
+
+def _aligned(params: Family, data: Data) -> tuple[Family, Data]:
+    """Parameters with the data's leading axes and a last axis of length 1 or n."""
+    params = jax.tree.map(lambda leaf: as_numeric(leaf, "params"), params)
+    ndim, n = data.time.ndim, data.time.shape[-1]
+    params = jax.tree.map(lambda leaf: leaf if leaf.ndim >= ndim else leaf[..., None], params)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
+    try:
+        shape = np.broadcast_shapes(*shapes, (*data.batch, 1))
+    except ValueError:
+        shape = (0,)
+    if shape[-1] not in (1, n):
+        raise DataError(
+            f"The parameters do not match time's shape {data.time.shape}. Give one value, one "
+            f"per dataset (shape {data.batch}) or one per observation."
+        )
+    scheme = per_dataset(data.scheme, shape[:-1], "censoring")
+    params = jax.tree.map(lambda leaf: broadcast(leaf, shape), params)
+    return params, data.with_batch(shape[:-1], scheme)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 4))
+def _guarded(
+    objective: Callable, params: Family, data: Data, prior: Prior, known: bool
+) -> tuple[Any, Array]:
+    """The objective, with NaN for faulty datasets and no NaN in anyone's derivative."""
+    status = lax.stop_gradient(data).screen().status
+    # These objectives exist without failures, unless a scheme counts on them.
+    status = jnp.where((status == Status.NO_FAILURES.value) & _open_ended(data), 0, status)
+    usable = jnp.isfinite(params.location) & (params.spread > 0) & (params.spread < jnp.inf)
+    if data.count is not None and usable.shape[-1] > 1:
+        present = data.count > 0
+        usable = usable | ~present
+        params = jax.tree.map(lambda leaf: jnp.where(present, leaf, 1), params)
+    ok = (status == 0) & jnp.all(usable, -1)
+    for value in jax.tree.leaves(data.scheme):
+        ok &= jnp.isfinite(value)
+    params, data = benign_unless(ok, (params, data))
+    params = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), params)
+    value = objective(params, data.screen(), prior, known)
+    return nan_unless(ok, value), status
+
+
+def _open_ended(data: Data) -> bool:
+    if isinstance(data.scheme, RandomCensoring):
+        return data.scheme.fraction is not None
+    return not isinstance(data.scheme, TypeII)

@@ -1,0 +1,158 @@
+"""The public information matrices."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.shapes import Numeric, Observed
+from ..._observations.arguments import as_numeric, choice
+from ..._observations.data import Data
+from ..._observations.sample import Sample
+from ..._observations.schemes import Censoring
+from ..._runtime.precision import evaluate
+from ..families.base import Family
+from ..families.by_name import as_family
+from ..families.weibull import Exponential, Weibull
+from ..information import (
+    information_source,
+    log_determinant,
+    paper_log_determinant,
+    unit_information,
+)
+from ..likelihood import fraction_of, log_likelihood_at, observed_point
+from ..priors import Prior
+from .guard import run_objective
+
+
+def fisher_information(
+    params: Family,
+    time: Observed,
+    event: Observed = None,
+    *,
+    count: Observed = None,
+    censoring: Censoring = "auto",
+    known_shape: bool = False,
+) -> Numeric:
+    """The expected information matrix of the parameters, in the order of their fields.
+
+    The data supply the sample size and the censoring pattern. Random censoring adds a last
+    row and column for its ``fraction``; a known shape has none.
+
+    >>> import mmljax as mml
+    >>> mml.fisher_information(mml.LogNormal(0.0, 2.0), [1.0, 2.0, 3.0, 4.0])
+    array([[1., 0.],
+           [0., 2.]])
+    """
+    return run_objective(
+        _expected, params, Data.of(time, event, count, censoring), None, known_shape
+    )
+
+
+def observed_information(
+    params: Family,
+    time: Observed,
+    event: Observed = None,
+    *,
+    count: Observed = None,
+    censoring: Censoring = "auto",
+    known_shape: bool = False,
+) -> Numeric:
+    """The Hessian of minus ``log_likelihood``, laid out as ``fisher_information`` is.
+
+    >>> import mmljax as mml
+    >>> mml.observed_information(mml.Exponential(2.0), [1.0, 3.0]).round(6)
+    array([[0.5]])
+    """
+    return run_objective(
+        _observed, params, Data.of(time, event, count, censoring), None, known_shape
+    )
+
+
+def censored_log_determinant(
+    u: Numeric, family: str | type[Family] = "weibull", *, kernel: str = "rational"
+) -> Numeric:
+    """``log D``: the log determinant of one unit's information when censored at ``w = u``.
+
+    ``kernel="paper"`` is the cubic of Makalic and Schmidt (2022, eq. 39), for comparison.
+
+    >>> import mmljax as mml
+    >>> print(f"{mml.censored_log_determinant(-5.0):.6f}")
+    -10.005052
+    """
+    law = as_family(family)
+    if choice(kernel, "kernel", ("rational", "paper")) == "rational":
+        return evaluate(_kernel_log_determinant, as_numeric(u, "u"), family=law)
+    if law is not Weibull:
+        raise ValueError("The paper's cubic is for the Weibull family only.")
+    return evaluate(paper_log_determinant, as_numeric(u, "u"))
+
+
+def _kernel_log_determinant(u: Array, *, family: type[Family]) -> Array:
+    return log_determinant(family.censored_information(u))
+
+
+def _free_values(params: Family, sample: Sample, known: bool) -> tuple[list[Array], Callable]:
+    """The free parameters as a list, and the way back to ``(params, fraction)``."""
+    leaves, structure = jax.tree.flatten(params)
+    if len(leaves[0]) > 1:
+        raise ValueError("An information matrix needs parameters per dataset, not per observation.")
+    names = [
+        name for name in params.to_dict() if type(params) is not Exponential or name != "shape"
+    ]
+    if known and "shape" not in params.to_dict():
+        raise ValueError(f"known_shape does not apply to the {params.name} family.")
+    fixed = {i: leaves[i] for i, name in enumerate(names) if known and name == "shape"}
+    fraction = fraction_of(sample, mml=False)
+    values = [leaf[0] for i, leaf in enumerate(leaves) if i not in fixed]
+
+    def rebuild(values: list[Array]) -> tuple[Family, Array | None]:
+        free = iter(values)
+        rebuilt = [fixed[i] if i in fixed else next(free)[None] for i in range(len(leaves))]
+        return jax.tree.unflatten(structure, rebuilt), next(free, None)
+
+    return (values if fraction is None else [*values, fraction]), rebuild
+
+
+def _jacobian(function: Callable, values: list[Array]) -> Array:
+    """The Jacobian of a function that acts on each dataset alone, on two last axes."""
+    columns = []
+    for i in range(len(values)):
+        direction = [jnp.full_like(value, i == j) for j, value in enumerate(values)]
+        columns.append(jnp.stack(jax.jvp(function, (values,), (direction,))[1], -1))
+    return jnp.stack(columns, -1)
+
+
+def _observed(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
+    values, rebuild = _free_values(params, sample, known)
+
+    def misfit(values: list[Array]) -> Array:
+        params, fraction = rebuild(values)
+        return -jnp.sum(log_likelihood_at(params, fraction, sample))
+
+    return _jacobian(jax.grad(misfit), values)
+
+
+def _expected(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
+    values, rebuild = _free_values(params, sample, known)
+    family, fraction, times = type(params), rebuild(values)[1], sample.for_likelihood()
+    source = information_source(family, times)
+    information = unit_information(
+        family, source, times, observed_point(params, fraction).standardise
+    )
+    aa, ab, bb = (
+        sample.n * jnp.exp(information.log_unit) * entry
+        for entry in information.about(jnp.zeros_like(information.centre))
+    )
+
+    def coordinates(values: list[Array]) -> list[Array]:
+        point = observed_point(*rebuild(values))
+        return [point.location[0] / params.spread[0], point.log_spread[0]]
+
+    matrix = jnp.stack([jnp.stack([aa, ab], -1), jnp.stack([ab, bb], -1)], -1)
+    change = _jacobian(coordinates, values)
+    matrix = jnp.einsum("...ai,...ab,...bj->...ij", change, matrix, change, precision="highest")
+    if fraction is None:
+        return matrix
+    return matrix.at[..., -1, -1].add(sample.n / (fraction * (1 - fraction)))

@@ -1,0 +1,107 @@
+"""The public likelihood and codelength, as functions of given parameters."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..._numerics.shapes import Numeric, Observed
+from ..._observations.data import Data
+from ..._observations.sample import Sample
+from ..._observations.schemes import Censoring
+from ..codelength import assertion, indicator_assertion
+from ..families.base import Family
+from ..information import information_source
+from ..likelihood import fraction_of, log_likelihood_at, observed_point
+from ..priors import Prior
+from .guard import run_objective
+
+
+class CodelengthParts(NamedTuple):
+    """The nats spent on stating the parameters, and on the data given them."""
+
+    assertion: Numeric
+    detail: Numeric
+
+
+def log_likelihood(
+    params: Family,
+    time: Observed,
+    event: Observed = None,
+    *,
+    count: Observed = None,
+    censoring: Censoring = "auto",
+) -> Numeric:
+    """The sum of ``log_prob`` over failures and ``log_survival`` over survivors.
+
+    Parameters hold one value, one per dataset, or one per observation; the last is meant
+    when they have as many axes as ``time``. A faulty dataset in a batch gives NaN.
+
+    >>> import mmljax as mml
+    >>> print(f"{mml.log_likelihood(mml.Exponential(2.0), [1.0, 3.0], [1, 0]):.4f}")
+    -2.6931
+    """
+    return run_objective(_log_likelihood, params, Data.of(time, event, count, censoring))
+
+
+def codelength(
+    params: Family,
+    time: Observed,
+    event: Observed = None,
+    *,
+    count: Observed = None,
+    prior: Any = "invariant",
+    censoring: Censoring = "auto",
+    known_shape: bool = False,
+) -> Numeric:
+    """The MML87 codelength in nats (Wallace and Freeman 1987).
+
+    ``-log prior + log|J| / 2 + (p / 2)(1 + log kappa_p) - log likelihood``, with ``J`` the
+    expected Fisher information. ``known_shape`` leaves the shape out of the message.
+
+    >>> import mmljax as mml
+    >>> print(f"{mml.codelength(mml.Weibull(1.5, 2.0), [0.8, 1.9, 2.4, 3.5]):.4f}")
+    12.4192
+    """
+    data = Data.of(time, event, count, censoring)
+    return run_objective(_codelength, params, data, prior, known_shape)
+
+
+def codelength_parts(
+    params: Family,
+    time: Observed,
+    event: Observed = None,
+    *,
+    count: Observed = None,
+    prior: Any = "invariant",
+    censoring: Censoring = "auto",
+    known_shape: bool = False,
+) -> CodelengthParts:
+    """``codelength`` as ``(assertion, detail)``, where the detail is ``p / 2 - log likelihood``.
+
+    >>> import mmljax as mml
+    >>> print(f"{mml.codelength_parts(mml.Exponential(2.0), [1.0, 3.0]).detail:.4f}")
+    3.8863
+    """
+    return run_objective(_parts, params, Data.of(time, event, count, censoring), prior, known_shape)
+
+
+def _log_likelihood(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
+    return log_likelihood_at(params, fraction_of(sample, mml=False), sample)
+
+
+def _parts(params: Family, sample: Sample, prior: Prior, known: bool) -> CodelengthParts:
+    family, fraction, times = type(params), fraction_of(sample, mml=True), sample.for_likelihood()
+    source = information_source(family, times)
+    stated = assertion(family, observed_point(params, fraction), times, source, prior, known)
+    parameters = 1 if known else 2
+    if fraction is not None:
+        stated, parameters = (
+            stated + indicator_assertion(fraction, sample),
+            parameters + 1,
+        )
+    return CodelengthParts(stated, parameters / 2 - log_likelihood_at(params, fraction, sample))
+
+
+def _codelength(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
+    parts = _parts(params, sample, prior, known)
+    return parts.assertion + parts.detail

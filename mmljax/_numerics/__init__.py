@@ -1,0 +1,1 @@
+"""Numbers only: functions, quadrature, jets and solvers."""

@@ -1,0 +1,139 @@
+"""A value with its gradient and Hessian in two variables, carried through arithmetic.
+
+``jax.hessian`` would give the same numbers from a graph several times larger. Here the
+derivatives that are known to vanish stay the Python number 0 and cost nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .elementary import log, slope_of
+
+_PAIRS = ((0, 0), (0, 1), (1, 1))
+
+
+def _is(x: Any, number: int) -> bool:
+    return isinstance(x, int) and x == number
+
+
+def _product(x: Any, y: Any) -> Any:
+    if _is(x, 0) or _is(y, 0):
+        return 0
+    return y if _is(x, 1) else x if _is(y, 1) else x * y
+
+
+def _total(*terms: Any) -> Any:
+    kept = [term for term in terms if not _is(term, 0)]
+    return sum(kept[1:], kept[0]) if kept else 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Jet:
+    value: Any
+    gradient: tuple = (0, 0)
+    hessian: tuple = (0, 0, 0)  # the upper triangle, by rows
+
+    @staticmethod
+    def variables(p: Array, q: Array) -> tuple["Jet", "Jet"]:
+        return Jet(p, (1, 0)), Jet(q, (0, 1))
+
+    def __add__(self, other: Any) -> "Jet":
+        if not isinstance(other, Jet):
+            return Jet(self.value + other, self.gradient, self.hessian)
+        return Jet(
+            self.value + other.value,
+            tuple(map(_total, self.gradient, other.gradient)),
+            tuple(map(_total, self.hessian, other.hessian)),
+        )
+
+    def __sub__(self, other: Any) -> "Jet":
+        return self + other * -1
+
+    def __mul__(self, other: Any) -> "Jet":
+        if not isinstance(other, Jet):
+            return self.chain(self.value * other, other, 0)
+        return chain_two(
+            self, other, self.value * other.value, (other.value, self.value), (0, 1, 0)
+        )
+
+    def chain(self, value: Any, slope: Any, curvature: Any) -> "Jet":
+        """The jet of ``f(self)``, from ``f`` and its two derivatives there."""
+        g = self.gradient
+        return Jet(
+            value,
+            tuple(_product(slope, x) for x in g),
+            tuple(
+                _total(_product(slope, h), _product(_product(curvature, g[i]), g[j]))
+                for h, (i, j) in zip(self.hessian, _PAIRS, strict=True)
+            ),
+        )
+
+    def map(self, function: Callable[[Array], Array]) -> "Jet":
+        return self.chain(*derivatives(function, self.value))
+
+    def exp(self) -> "Jet":
+        value = jnp.exp(self.value)
+        return self.chain(value, value, value)
+
+    def log(self) -> "Jet":
+        inverse = 1 / self.value
+        return self.chain(log(self.value), inverse, -inverse * inverse)
+
+    def after(self, step: tuple[Array, Array]) -> Array:
+        """The value a tiny ``step`` away."""
+        return _total(self.value, *map(_product, self.gradient, step))
+
+
+def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """An elementwise function's value, slope and curvature."""
+    (value, slope), (_, curvature) = slope_of(lambda x: slope_of(function, x), x)
+    return value, slope, curvature
+
+
+def chain_two(x: Jet, y: Jet, value: Any, gradient: tuple, hessian: tuple) -> Jet:
+    """The jet of ``f(x, y)``, from ``f`` and its derivatives in ``x`` and ``y``."""
+    (fx, fy), (fxx, fxy, fyy) = gradient, hessian
+
+    def combine(a: Any, b: Any, first: Any, second: Any) -> Any:
+        return _total(_product(a, first), _product(b, second))
+
+    moves = list(zip(x.gradient, y.gradient, strict=True))
+    bent = [(combine(fxx, fxy, *move), combine(fxy, fyy, *move)) for move in moves]
+    return Jet(
+        value,
+        tuple(combine(fx, fy, *move) for move in moves),
+        tuple(
+            _total(combine(fx, fy, hx, hy), combine(*bent[i], *moves[j]))
+            for hx, hy, (i, j) in zip(x.hessian, y.hessian, _PAIRS, strict=True)
+        ),
+    )
+
+
+def apply(function: Callable[[Array], Array], x: Any) -> Any:
+    """An elementwise function of an array or of a jet, so that one formula serves both."""
+    if not isinstance(x, Jet):
+        return function(x)
+    return x.exp() if function is jnp.exp else x.map(function)
+
+
+def apply_two(function: Callable[[Array, Array], Array], x: Any, y: Any) -> Any:
+    """``apply`` for a function of two arrays or two jets."""
+    if not isinstance(x, Jet):
+        return function(x, y)
+    one, zero = jnp.ones_like(x.value), jnp.zeros_like(x.value)
+    gradient = jax.grad(lambda x, y: jnp.sum(function(x, y)), (0, 1))
+    slopes, bend = jax.linearize(gradient, x.value, y.value)
+    hessian = (*bend(one, zero), bend(zero, one)[1])
+    return chain_two(x, y, function(x.value, y.value), slopes, hessian)
+
+
+def as_jet(x: Any) -> Jet:
+    return x if isinstance(x, Jet) else Jet(x)
+
+
+Pair: TypeAlias = tuple[Array, Array]

@@ -1,0 +1,20 @@
+"""Annotations that say which axis is which.
+
+Users' arrays have the observations last. From ``Data.screen`` inwards they come first, so that
+datasets fill the vector lanes.
+"""
+
+from typing import Any, TypeAlias
+
+from jaxtyping import Array, Shaped
+
+# What users give and get: a JAX or NumPy array, a scalar, a list or a column. Results are JAX
+# arrays if the inputs were, which no static type can say.
+Numeric: TypeAlias = Shaped[Any, "..."]
+Observed: TypeAlias = Shaped[Any, "*datasets observations"]
+PerDataset: TypeAlias = Shaped[Any, "*datasets"]
+
+# Inside a program.
+Rows: TypeAlias = Shaped[Array, "observations *datasets"]
+Each: TypeAlias = Shaped[Array, "*datasets"]
+Nodes: TypeAlias = Shaped[Array, "nodes *datasets"]

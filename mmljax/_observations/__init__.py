@@ -1,0 +1,1 @@
+"""Users' data, its checks, censoring schemes and statuses."""

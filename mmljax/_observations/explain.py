@@ -1,0 +1,70 @@
+"""The error that explains a single dataset's status."""
+
+import jax
+import numpy as np
+
+from .._numerics.shapes import Numeric
+from .data import Data
+from .sample import rounding_allowance, row_faults
+from .schemes import Scheme, TypeI, TypeII
+from .status import DataError, Status
+from .wording import Message
+
+
+def raise_for_status(status: Numeric, data: Data) -> None:
+    """A single concrete dataset raises; batches and traces keep their status."""
+    if np.ndim(status) or isinstance(status, jax.core.Tracer) or int(status) == 0:
+        return
+    fault = Status(int(status))
+    time = np.asarray(data.time)
+    time = (
+        time
+        if time.dtype == np.float32 and isinstance(data.time, jax.Array)
+        else time.astype(float)
+    )
+    event = np.ones(time.shape) if data.event is None else np.asarray(data.event)
+    count = np.ones(time.shape) if data.count is None else np.asarray(data.count)
+    message, rows = fault.advice, np.zeros(time.shape, bool)
+    if Status.INVALID_EVENT <= fault <= Status.INVALID_COUNT:
+        rows = {status: rows for rows, status in row_faults(time, event, count)}[fault]
+    elif fault == Status.CONTRADICTS_SCHEME:
+        rule, rows = _contradiction(time, event == 1, count, data.scheme)
+        message = Message("{advice} {rule}", advice=message, rule=rule)
+    elif fault == Status.NEEDS_COMPLETE_DATA:
+        rows = (event == 0) & (count > 0)
+    if not rows.any():
+        raise DataError(message, fault)
+    row = int(rows.argmax())
+    named = {"time": data.time, "event": data.event, "count": data.count}
+    shown = ", ".join(
+        f"{k} {float(np.asarray(v)[row]):g}" for k, v in named.items() if v is not None
+    )
+    others = f" and {rows.sum() - 1} more" if rows.sum() > 1 else ""
+    where = Message(f"{{row:{row}}}")
+    text = Message(
+        "{where} ({shown}){others}: {advice}",
+        where=where,
+        shown=shown,
+        others=others,
+        advice=message,
+    )
+    raise DataError(text, fault, row)
+
+
+def _contradiction(
+    time: np.ndarray, failed: np.ndarray, count: np.ndarray, scheme: Scheme
+) -> tuple[str, np.ndarray]:
+    present = count > 0
+    if isinstance(scheme, TypeI):
+        end = float(np.asarray(scheme.time))
+        rule = f"Under type I censoring every survivor stands at {end:g}, and no failure later."
+    else:
+        end = time[failed & present].max()
+        rule = f"Under type II censoring every survivor stands at the last failure, {end:g}."
+    allowance = end * rounding_allowance(np.result_type(time, 1.0))
+    rows = present & np.where(failed, time > end + allowance, np.abs(time - end) > allowance)
+    if isinstance(scheme, TypeII) and not rows.any():
+        declared = float(np.asarray(scheme.failures))
+        seen = count[failed & present].sum()
+        rule = f"TypeII declares {declared:g} failures; the data have {seen:g}."
+    return rule, rows

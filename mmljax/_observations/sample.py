@@ -1,0 +1,160 @@
+"""Checked observations. Here and below, observations lie on the first axis."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.elementary import log_ratio
+from .._numerics.reductions import reduce_rows
+from .._numerics.shapes import Each, Rows
+from .schemes import RandomCensoring, Scheme, TypeI, TypeII
+from .status import Status, first_fault
+
+
+class Sample(eqx.Module):
+    """Datasets with their padding made harmless, and what every method asks about them."""
+
+    time: Rows
+    count: Rows
+    failed: Rows  # count on the rows that are failures, else 0
+    largest: Each  # the largest time: the unit of ``log_time``, a constant to autodiff
+    tied: Each  # every failure is at the largest time
+    singly_censored: Each  # every survivor is at the largest time
+    status: Each
+    scheme: Scheme
+    weighted: bool = eqx.field(static=True)
+    complete: bool = eqx.field(static=True)
+
+    @property
+    def log_time(self) -> Rows:
+        """Log times relative to the largest, so at most 0."""
+        return log_ratio(self.time, self.largest[None])
+
+    @property
+    def survived(self) -> Rows:
+        return self.count - self.failed
+
+    @property
+    def n(self) -> Each:
+        return (
+            jnp.sum(self.count, 0) if self.weighted else jnp.full_like(self.largest, len(self.time))
+        )
+
+    @property
+    def failures(self) -> Each:
+        return self.n if self.complete else jnp.sum(self.failed, 0)
+
+    @property
+    def survivors(self) -> Each:
+        return jnp.zeros_like(self.largest) if self.complete else jnp.sum(self.survived, 0)
+
+    def order(self) -> Rows:
+        """The indices that sort the rows by time; at a tie, failures come first."""
+        index = lax.broadcasted_iota(np.int32, self.time.shape, 0)
+        keys = (lax.stop_gradient(self.time), self.survived > 0, index)
+        return lax.sort(keys, dimension=0, num_keys=2)[2]
+
+    def in_order(self) -> tuple[Rows, Rows, Rows]:
+        """``(time, count, failed)``, sorted by ``order``."""
+        order = self.order()
+        time, count, failed = (
+            jnp.take_along_axis(x, order, 0) for x in (self.time, self.count, self.failed)
+        )
+        return time, count, failed
+
+    def as_complete(self) -> "Sample":
+        """The same times, all taken as failures."""
+        tied = jnp.all(self.time == self.largest[None], 0)
+        return Sample(
+            self.time,
+            self.count,
+            self.count,
+            self.largest,
+            tied,
+            jnp.ones_like(tied),
+            self.status,
+            None,
+            self.weighted,
+            True,
+        )
+
+    def for_likelihood(self) -> "Sample":
+        """Under random censoring the observed times are themselves a complete sample."""
+        return self.as_complete() if isinstance(self.scheme, RandomCensoring) else self
+
+
+def rounding_allowance(dtype: Any) -> float:
+    """How far, relatively, a time may miss the declared end of the test."""
+    return 1e-10 if dtype == np.float64 else 1e-6
+
+
+def row_faults(time: Any, event: Any, count: Any) -> list[tuple[Any, Status]]:
+    """Each fault a row can have, highest code first. Works on NumPy and JAX arrays."""
+    # Some devices flush subnormal numbers to zero, so all treat them as zero.
+    least = np.finfo(time.dtype).tiny
+    faults = [
+        (time != time, Status.NAN_TIME),
+        (abs(time) == np.inf, Status.INFINITE_TIME),
+        (time <= -least, Status.NEGATIVE_TIME),
+        (abs(time) < least, Status.ZERO_TIME),
+    ]
+    if event is not None and event.dtype != bool:
+        faults.append(((event != 0) & (event != 1), Status.INVALID_EVENT))
+    if count is None:
+        return faults
+    invalid = ~((count >= 0) & (count < np.inf))
+    return [(invalid, Status.INVALID_COUNT), *((bad & (count > 0), s) for bad, s in faults)]
+
+
+def _extremes(time: Rows, event: Rows | None, count: Rows | None) -> list[Array]:
+    """Terms whose maxima are the fault, the largest time, and minus the first of each kind."""
+    present = True if count is None else count > 0
+    failed = jnp.ones((), bool) if event is None else event.astype(bool)
+    return [
+        first_fault(*row_faults(time, event, count)),
+        jnp.where(present, time, 0),
+        jnp.where(present & failed, -time, -jnp.inf),
+        jnp.where(present & ~failed, -time, -jnp.inf),
+    ]
+
+
+def screen(time: Rows, event: Rows | None, count: Rows | None, scheme: Scheme) -> Sample:
+    """Check every row, and the data against a declared scheme."""
+    rows = lax.stop_gradient((time, event, count))
+    fault, largest, *firsts = reduce_rows(_extremes, rows, operation="max", fold=5)
+    first_failure, first_survivor = (-x for x in firsts)
+    weighted, complete = count is not None, event is None
+    if count is None:
+        count = jnp.ones_like(time)
+    else:
+        # Padding takes no part, not even in derivatives.
+        time = jnp.where(count > 0, time, largest[None])
+        count = jnp.where(count > 0, count, 0)
+    failed = count if event is None else jnp.where(event.astype(bool), count, 0)
+    no_failures = first_failure == jnp.inf
+    faults = [(fault != 0, fault), (largest == 0, Status.EMPTY)]
+    if isinstance(scheme, TypeI | TypeII):
+        if isinstance(scheme, TypeI):
+            end = scheme.time
+            faults.append((~((end > 0) & (end < jnp.inf)), Status.INVALID_SETTING))
+        else:
+            end = jnp.max(jnp.where(failed > 0, time, 0), 0)
+            faults.append((no_failures, Status.NO_FAILURES))
+        allowance = rounding_allowance(time.dtype) * end
+        contradicts = (largest > end + allowance) | (first_survivor < end - allowance)
+        if isinstance(scheme, TypeII) and scheme.failures is not None:
+            contradicts |= jnp.sum(failed, 0) != scheme.failures
+        faults.append((contradicts, Status.CONTRADICTS_SCHEME))
+        if not complete:
+            # Survivors stand at the end of the test, and move with it in derivatives.
+            time = jnp.where(count > failed, end[None], time)
+            largest = jnp.where(first_survivor < jnp.inf, lax.stop_gradient(end), largest)
+            first_survivor = largest
+    status = first_fault(*faults, (no_failures, Status.NO_FAILURES))
+    tied, singly_censored = first_failure >= largest, first_survivor >= largest
+    return Sample(
+        time, count, failed, largest, tied, singly_censored, status, scheme, weighted, complete
+    )

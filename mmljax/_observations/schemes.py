@@ -1,0 +1,75 @@
+"""Censoring schemes that cannot be read from the data, and so are declared."""
+
+from typing import Literal, TypeAlias
+
+import equinox as eqx
+
+from .._numerics.shapes import Numeric
+from .arguments import checked, positive, probability
+
+
+class TypeI(eqx.Module):
+    """The test stops at ``time``: one value, or one for each dataset.
+
+    For simulation, ``TypeI(fraction=0.3)`` stops when 30% of units are expected to have
+    failed.
+    """
+
+    time: Numeric
+    fraction: Numeric
+
+    def __init__(self, time: Numeric = None, *, fraction: Numeric = None) -> None:
+        if (time is None) == (fraction is None):
+            raise ValueError("TypeI takes a censoring time or a failing fraction: exactly one.")
+        self.time = None if time is None else positive(time, "The censoring time")
+        self.fraction = None if fraction is None else probability(fraction, "fraction")
+
+
+class TypeII(eqx.Module):
+    """The test stops at a set number of ``failures``, which a fit can count for itself."""
+
+    failures: Numeric
+
+    def __init__(self, failures: Numeric = None) -> None:
+        if failures is not None:
+            failures = checked(
+                failures, "failures", lambda x: (x >= 1) & (x % 1 == 0), "a whole number from 1"
+            )
+        self.failures = failures
+
+
+class RandomCensoring(eqx.Module):
+    """Lifetimes and censoring times are independent Weibulls with a common shape.
+
+    This is the Koziol-Green model. ``fraction`` is the chance that a unit is seen to fail.
+    ``fit`` estimates it; ``simulate`` needs it; the objectives use its estimate unless it
+    is given.
+    """
+
+    fraction: Numeric
+
+    def __init__(self, fraction: Numeric = None) -> None:
+        if fraction is not None:
+            # NaN is let through: it marks a dataset with no estimate.
+            fraction = checked(
+                fraction, "fraction", lambda x: ~((x <= 0) | (x >= 1)), "strictly between 0 and 1"
+            )
+        self.fraction = fraction
+
+
+Scheme: TypeAlias = TypeI | TypeII | RandomCensoring | None
+Censoring: TypeAlias = TypeI | TypeII | RandomCensoring | Literal["auto"]
+
+
+def as_scheme(censoring: object) -> Scheme:
+    """The scheme declared for observed data; ``None`` stands for ``"auto"``."""
+    if censoring is None or (isinstance(censoring, str) and censoring == "auto"):
+        return None
+    if isinstance(censoring, TypeI) and censoring.time is None:
+        raise ValueError("Observed data need the censoring time: give TypeI(time).")
+    if isinstance(censoring, TypeI | TypeII | RandomCensoring):
+        return censoring
+    raise ValueError(
+        f"Unknown censoring {censoring!r}. Choose from: 'auto', TypeI(time), TypeII(), "
+        "RandomCensoring()."
+    )

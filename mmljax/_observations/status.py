@@ -1,0 +1,141 @@
+"""Why a dataset has no estimate."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .wording import Message
+
+
+class Status(enum.IntEnum):
+    """The outcome for one dataset. ``Status(code).advice`` gives the cause and the remedy.
+
+    >>> import mmljax as mml
+    >>> result = mml.fit([[1.0, 2.0, 4.0], [1.0, 2.0, -4.0]])
+    >>> [mml.Status(code).name for code in result.status]
+    ['OK', 'NEGATIVE_TIME']
+    """
+
+    # Among the faults of a dataset's rows, the highest code is the one reported.
+    OK = 0
+    NOT_CONVERGED = 1
+    OUT_OF_RANGE = 2
+    NO_SPREAD = 3
+    TOO_FEW_FAILURES = 4
+    NO_FAILURES = 5
+    NO_SURVIVORS = 6
+    NEEDS_COMPLETE_DATA = 7
+    NEEDS_SINGLE_CENSORING = 8
+    NEEDS_WHOLE_COUNTS = 9
+    INVALID_SETTING = 10
+    CONTRADICTS_SCHEME = 11
+    EMPTY = 12
+    INVALID_EVENT = 13
+    ZERO_TIME = 14
+    NEGATIVE_TIME = 15
+    INFINITE_TIME = 16
+    NAN_TIME = 17
+    INVALID_COUNT = 18
+    NEEDS_CONCRETE_COUNTS = 19
+
+    @property
+    def advice(self) -> str:
+        return Message(_ADVICE[self])
+
+
+_ADVICE = {
+    Status.OK: "The estimate converged.",
+    Status.NOT_CONVERGED: (
+        "The solver did not converge to a minimum. Use {solver:newton} in double precision; "
+        "with your own prior, check that it is smooth and leaves a minimum."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The estimate is too large or too small for floating point. Use double precision, "
+        "or a time unit nearer the data."
+    ),
+    Status.NO_SPREAD: (
+        "The failure times are all equal and leave the spread undetermined, so no estimate "
+        "exists. Record times more finely, or fit with {known_shape}."
+    ),
+    Status.TOO_FEW_FAILURES: (
+        "Too few failures for this method. MML with the default prior needs at least two; "
+        "for one, use {prior:exposure}, or use {time_unit} with the expected "
+        "order of magnitude, or {known_shape}. Ross, and Yang-Xie's prior or complete-data "
+        "estimate, need three."
+    ),
+    Status.NO_FAILURES: (
+        "There are no failures, so no method can estimate a lifetime. For a lower bound on "
+        "it, {weibayes}. If some units did fail, check that event is 1 for "
+        "a failure and 0 for a censored unit."
+    ),
+    Status.NO_SURVIVORS: (
+        "This method needs at least one censored unit, and every unit failed. "
+        "Use {method:mml}, or fit the data as complete."
+    ),
+    Status.NEEDS_COMPLETE_DATA: (
+        "This method applies to complete data only, and some units are censored. "
+        "Use {method:mml} or 'ml'."
+    ),
+    Status.NEEDS_SINGLE_CENSORING: (
+        "This method needs every survivor censored at one time, the end of the test, and "
+        "these data are multiply censored. Use {method:mml} or 'ml'."
+    ),
+    Status.NEEDS_WHOLE_COUNTS: (
+        "This method ranks units, so counts must be whole numbers. "
+        "Use {method:mml} or 'ml' for real weights."
+    ),
+    Status.INVALID_SETTING: (
+        "A known shape, censoring time, start or time unit is not positive and finite, or a "
+        "level or a range of shapes is invalid."
+    ),
+    Status.CONTRADICTS_SCHEME: (
+        "The data contradict the declared censoring scheme. Correct them, or use {censoring:auto}."
+    ),
+    Status.EMPTY: "The dataset is empty: it has no row with a positive count.",
+    Status.INVALID_EVENT: (
+        "An event code is neither 1 (failure) nor 0 (censored). For R's coding, "
+        "1 = censored and 2 = failure, pass event == 2."
+    ),
+    Status.ZERO_TIME: (
+        "A time is zero (or below floating point's normal range), and lifetimes must be "
+        "positive. Record it more finely, or {omit_row}."
+    ),
+    Status.NEGATIVE_TIME: (
+        "A time is negative, and lifetimes must be positive. Check the start and end times."
+    ),
+    Status.INFINITE_TIME: (
+        "A time is infinite. For a unit that never failed, give the time it was last seen "
+        "working, {as_survivor}."
+    ),
+    Status.NAN_TIME: "A time is NaN (missing). Fill it in, or {omit_row}.",
+    Status.INVALID_COUNT: "A count is negative, NaN or infinite. Counts must be zero or more.",
+    Status.NEEDS_CONCRETE_COUNTS: (
+        "Under a JAX transformation there is no room to simulate many more failures than rows. "
+        "Call this outside the transformation, or give each failure its own row."
+    ),
+}
+
+
+class DataError(ValueError):
+    """The data cannot be fitted. ``status`` and ``row`` (from 0) are set where they apply."""
+
+    def __init__(self, message: str, status: Status | None = None, row: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.row = row
+
+
+def first_fault(*faults: tuple[Any, Any]) -> jax.Array:
+    """The status of the first ``(condition, status)`` pair that holds, else OK."""
+    status = jnp.int32(Status.OK.value)
+    for condition, fault in reversed(faults):
+        code = jnp.int32(fault.value) if isinstance(fault, Status) else fault
+        status = jnp.where(condition, code, status)
+    return status
+
+
+def unless_failed(status: jax.Array, *faults: tuple[Any, Any]) -> jax.Array:
+    """``status``, with its OK entries replaced by the first further fault that holds."""
+    return first_fault((status != 0, status), *faults)

@@ -1,0 +1,1 @@
+"""Arrays and machines: precision, programs, threads and devices. Nothing of lifetimes."""

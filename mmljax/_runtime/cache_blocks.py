@@ -1,0 +1,84 @@
+"""Inside a compiled program, datasets go through in blocks that stay in the CPU's cache."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics.backend import on_cpu
+
+
+class Batch(Protocol):
+    """A pytree of datasets, whose first leaf has a last axis of points."""
+
+    def padded(self, length: int, dtype: np.dtype) -> Self:
+        """The same datasets with so many points each, the new ones counting for nothing."""
+
+
+def points_of(data: Batch) -> Any:
+    return jax.tree.leaves(data)[0]
+
+
+# function(static, data, each, shared): `data` and `each` hold a block of datasets on their
+# first axis, and so does every array returned.
+BlockFunction = Callable[[Any, Any, Any, Any], Any]
+
+CPU_BLOCK_POINTS = 12_000
+ACCELERATOR_BLOCK_POINTS = 2**23
+
+
+def block_rows(n: int, cost: int = 1) -> int:
+    """How many datasets go through at once, if each point takes ``cost`` values of memory."""
+    points = CPU_BLOCK_POINTS if on_cpu() else ACCELERATOR_BLOCK_POINTS
+    rows = 2 ** max(0, int(math.log2(points / (n * cost)) + 0.5))
+    # Rows a power of two apart compete for the same cache sets.
+    return rows + 16 if rows >= 128 and on_cpu() else rows
+
+
+def in_blocks(
+    function: BlockFunction, static: Hashable, cost: int, data: Batch, each: Any, shared: Any
+) -> Any:
+    """The traced form: every array has one leading axis of datasets."""
+    rows, n = points_of(data).shape
+    size = block_rows(n, cost)
+    if rows <= size:
+        return function(static, data, each, shared)
+    blocks = -(-rows // size)
+
+    def split(x: jax.Array) -> jax.Array:
+        padding = [(0, blocks * size - rows)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(blocks, size, *x.shape[1:])
+
+    parts = lax.map(
+        lambda x: function(static, x[0], x[1], shared), jax.tree.map(split, (data, each))
+    )
+    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:rows], parts)
+
+
+def in_first_blocks(
+    function: BlockFunction, static: Hashable, data: Batch, each: Any, shared: Any, used: Any
+) -> Any:
+    """For arrays already split into blocks, of which only the first ``used`` hold datasets."""
+    blocks = len(points_of(data))
+
+    @jax.jit
+    def run(index: Any, data: Batch, each: Any, shared: Any) -> Any:
+        data, each = jax.tree.map(lambda x: x[index], (data, each))
+        return function(static, data, each, shared)
+
+    if blocks == 1:
+        return jax.tree.map(lambda x: x[None], run(0, data, each, shared))
+
+    def advance(index: Any, results: Any) -> Any:
+        part = run(index, data, each, shared)
+        return jax.tree.map(
+            lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), results, part
+        )
+
+    shapes = run.eval_shape(used, data, each, shared)
+    empty = jax.tree.map(lambda x: jnp.zeros((blocks, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.zeros_like(used), used, advance, empty)

@@ -1,0 +1,39 @@
+"""``jax.jit`` with CPU options. Nothing here changes a global JAX setting."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .._numerics.backend import on_cpu
+
+# XLA's library reductions spread small sums over threads, which costs more than it saves.
+_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_THROUGHPUT_FLAGS = _NO_LIBRARY_CALLS | {"xla_cpu_prefer_vector_width": 512}
+_QUICK_FLAGS: dict[str, Any] = _NO_LIBRARY_CALLS | {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _QUICK_FLAGS["xla_cpu_use_fusion_emitters"] = False
+
+
+def compile_with(function: Callable, *, quick: bool = False, statics: int = 0) -> Callable:
+    """``jax.jit`` with CPU options that hold for this function alone.
+
+    ``quick`` favours compile time, for work that takes microseconds either way. The first
+    ``statics`` arguments are static.
+    """
+    plain = jax.jit(function, static_argnums=range(statics))
+    flags = (_QUICK_FLAGS if quick else _THROUGHPUT_FLAGS) if on_cpu() else {}
+    chosen = jax.jit(function, static_argnums=range(statics), compiler_options=flags)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal chosen
+        try:
+            return chosen(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            # The options affect speed only, and XLA renames them between releases.
+            if "option" not in str(error):
+                raise
+            chosen = plain
+            return plain(*arguments)
+
+    return call

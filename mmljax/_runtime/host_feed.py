@@ -1,0 +1,133 @@
+"""Host arrays, fed to compiled programs in chunks of a few fixed shapes.
+
+That bounds both working memory and the number of compilations, and lets cores or devices
+share the chunks.
+"""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .cache_blocks import Batch, BlockFunction, block_rows, in_first_blocks, points_of
+from .compiler import compile_with
+from .precision import Precision
+from .small_programs import SMALL_POINTS, run_small
+from .threads import run_in_threads, worker_count
+from .waiting import waiting_for
+
+_CHUNK_POINTS = 2**19
+_staging = threading.local()
+
+
+@functools.cache
+def _program(quick: bool) -> Callable:
+    return compile_with(in_first_blocks, quick=quick, statics=2)
+
+
+def _padded_length(n: int) -> int:
+    """The few lengths that programs for small inputs are made for."""
+    length = 32
+    while length < n:
+        length *= 4 if length < 2**13 else 2
+    return length
+
+
+def from_host(
+    function: BlockFunction,
+    static: Hashable,
+    cost: int,
+    precision: Precision,
+    data: Batch,
+    each: Any,
+    shared: Any,
+) -> Any:
+    *axes, n = points_of(data).shape
+    batch, rows = tuple(axes), math.prod(axes)
+    data, each = jax.tree.map(np.asarray, (data, each))
+    if rows == 1 or rows * _padded_length(n) * cost <= SMALL_POINTS:
+        n = _padded_length(n)
+        data = data.padded(n, precision.dtype)
+        block, blocks = 4 ** math.ceil(math.log2(rows) / 2), 1
+    else:
+        block = block_rows(n, cost)
+        block = block if rows >= block // 2 else 2 ** math.ceil(math.log2(rows))
+        blocks = max(1, _CHUNK_POINTS // (block * n * cost))
+    compiled = _program(blocks == 1 and block * n < 2**12 and block * n * cost <= 2**16)
+    small = blocks == 1 and rows <= block and block * n <= SMALL_POINTS
+    devices = jax.local_devices() if rows > block else []
+    # Chunks are made equal, and as many as the workers or a multiple, so that none idles.
+    needed, workers = -(-rows // block), worker_count(len(devices))
+    size = block * -(-needed // (workers * -(-needed // (workers * blocks))))
+    leaves, structure = jax.tree.flatten((data, each))
+    layout = tuple(
+        ((blocks, block, *x.shape[len(batch) :]), x.dtype if x.dtype == bool else precision.dtype)
+        for x in leaves
+    )
+    results: list[Any] = []
+    allocating = threading.Lock()
+
+    def work(start: int) -> None:
+        stop = min(start + size, rows)
+        used, buffers = -(-(stop - start) // block), _buffers(layout)
+        for leaf, buffer in zip(leaves, buffers, strict=True):
+            _copy_rows(
+                leaf, batch, start, stop, buffer[:used].reshape(used * block, *buffer.shape[2:])
+            )
+        inputs = (*jax.tree.unflatten(structure, buffers), shared, np.int32(used))
+        with precision.scope():
+            if len(devices) > 1:
+                inputs = jax.device_put(inputs, devices[start // size % len(devices)])
+            if small:
+                part = run_small(in_first_blocks, (function, static), inputs, compiled)
+            else:
+                part = jax.block_until_ready(compiled(function, static, *inputs))
+        with allocating:
+            if not results:
+                results.append(
+                    jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
+                )
+        for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[start:stop] = np.asarray(piece).reshape(blocks * block, *whole.shape[1:])[
+                : stop - start
+            ]
+
+    if small:
+        work(0)
+    else:
+        with waiting_for(f"compiling and calculating for {rows:,} by {n:,} points"):
+            run_in_threads(work, range(0, rows, size), len(devices))
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results[0])
+
+
+def _buffers(layout: tuple) -> list[np.ndarray]:
+    """This thread's input buffers. Those of one chunk's size are kept for its next call."""
+    if getattr(_staging, "layout", None) == layout:
+        return _staging.buffers
+    buffers = [_aligned(shape, dtype) for shape, dtype in layout]
+    if buffers[0].size <= _CHUNK_POINTS:
+        _staging.layout, _staging.buffers = layout, buffers
+    return buffers
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """A buffer that JAX's CPU backend reads in place, as it does at 64-byte boundaries."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _copy_rows(
+    x: np.ndarray, batch: tuple[int, ...], start: int, stop: int, out: np.ndarray
+) -> None:
+    """Fill ``out`` with these datasets, and then with repeats of the last."""
+    if len(batch) <= 1 or x.flags.c_contiguous:
+        out[: stop - start] = x.reshape(math.prod(batch), *out.shape[1:])[start:stop]
+    else:
+        out[: stop - start] = x[np.unravel_index(np.arange(start, stop), batch)]
+    out[stop - start :] = out[stop - start - 1]

@@ -1,0 +1,1 @@
+"""Traced programs run by NumPy, for work too small to repay compiling."""

@@ -1,0 +1,97 @@
+"""Small host inputs are run by NumPy, until compiling their program would pay.
+
+XLA takes seconds to compile what NumPy runs in milliseconds on one dataset. Both run a trace
+of the same formulas, so they agree to rounding.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import disk_cache
+from .interpreter.listing import Listing, list_steps
+from .interpreter.run import interpreted
+from .waiting import waiting_for
+
+SMALL_POINTS = 2**14
+# A program is compiled once its interpreted runs have cost about as much, or are this many.
+# Runs are counted and not timed, so that a script gives the same digits every time.
+MOST_RUNS = 50
+_COMPILE_MICROSECONDS_PER_STEP = 1000
+_LEAST_COMPILE_MICROSECONDS = 30_000
+
+
+@dataclasses.dataclass(frozen=True)
+class _Signature:
+    """All that a trace depends on."""
+
+    function: Callable
+    static: tuple[Hashable, ...]
+    structure: Any
+    avals: tuple
+    double: bool
+
+    def trace(self) -> tuple[Listing, Any] | None:
+        """The listing, and a template of its results: Equinox's tree structures do not pickle."""
+        forms = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.avals]
+        tracer = jax.make_jaxpr(functools.partial(self.function, *self.static), return_shape=True)
+        jaxpr, results = tracer(*jax.tree.unflatten(self.structure, forms))
+        try:
+            return list_steps(jaxpr), jax.tree.map(lambda _: 0, results)
+        except NotImplementedError:
+            return None
+
+    def file_name(self) -> str | None:
+        forms = jax.tree.unflatten(self.structure, map(repr, self.avals))
+        return disk_cache.name_for((self.function, self.static, forms, self.double))
+
+
+@dataclasses.dataclass
+class _Program:
+    run: Callable[..., list] = list
+    results: Any = None  # their tree structure
+    runs_left: int = 0
+    compiled: bool = False
+
+
+@functools.lru_cache(maxsize=1024)
+def _program(signature: _Signature) -> _Program:
+    if not all(isinstance(aval.dtype, np.dtype) for aval in signature.avals):
+        return _Program()
+    name = signature.file_name()
+    found = None if name is None else disk_cache.load(name)
+    if found is None:
+        with waiting_for("preparing the calculation"):
+            found = signature.trace()
+        if found is None:
+            return _Program()
+        if name is not None:
+            disk_cache.save(name, found)
+    listing, template = found
+    compiling = _LEAST_COMPILE_MICROSECONDS + _COMPILE_MICROSECONDS_PER_STEP * listing.length
+    runs = min(MOST_RUNS, int(compiling / (1 + listing.work)))
+    return _Program(interpreted(listing), jax.tree.structure(template), runs)
+
+
+def run_small(
+    function: Callable, static: tuple[Hashable, ...], arguments: tuple, compiled: Callable
+) -> Any:
+    """``function(*static, *arguments)``, of which ``compiled`` is the compiled form."""
+    leaves, structure = jax.tree.flatten(arguments)
+    avals = tuple(map(jax.typeof, leaves))
+    program = _program(_Signature(function, static, structure, avals, jax.enable_x64.value))
+    if program.compiled:
+        return compiled(*static, *arguments)
+    if program.runs_left <= 0:
+        program.compiled = True
+        with waiting_for("compiling"):
+            return compiled(*static, *arguments)
+    program.runs_left -= 1
+    with waiting_for("calculating"), np.errstate(all="ignore"):
+        found = program.run(*(np.asarray(x, y.dtype) for x, y in zip(leaves, avals, strict=True)))
+    # Copied, since a result may be a view of an argument or of a constant.
+    return jax.tree.unflatten(program.results, map(np.array, found))

@@ -1,0 +1,50 @@
+"""Worker threads."""
+
+import collections
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from .._numerics.backend import on_cpu
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def worker_count(devices: int) -> int:
+    """One per core on CPUs, where XLA keeps a small block on one core; else two per device."""
+    return max(cores(), devices) if on_cpu() else 2 * max(devices, 1)
+
+
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(worker_count(jax.local_device_count()), "mmljax")
+
+
+def run_in_threads(work: Callable[[Any], Any], tasks: Sequence, devices: int = 1) -> list:
+    """``map(work, tasks)``. The caller works too, so a busy pool cannot hold it up."""
+    waiting, results = collections.deque(enumerate(tasks)), [None] * len(tasks)
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    place, task = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = work(task)
+        finally:
+            # After an error or an interrupt, the other threads stop too.
+            waiting.clear()
+
+    helpers = [_helpers().submit(drain) for _ in range(min(worker_count(devices), len(tasks)) - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results

@@ -1,1 +1,0 @@
-"""Solvers: Newton, L-BFGS, implicit differentiation and batching."""

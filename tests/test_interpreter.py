@@ -1,0 +1,131 @@
+"""NumPy's runs of a program are held to XLA's."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+from numpy.testing import assert_allclose
+
+import mmljax as mml
+from mmljax._runtime import small_programs
+from mmljax._runtime.compiler import compile_with
+from mmljax._runtime.interpreter import numpy_primitives
+from mmljax._runtime.interpreter.listing import list_steps
+from mmljax._runtime.interpreter.run import interpreted
+from tests.helpers import FAMILIES, censored_sample, counting_compilations
+
+ODD = np.array([[0.0, -0.0, 1.5, -2.25], [np.nan, np.inf, -np.inf, 3e9], [0.5, 0.5, 7.0, -1e-3]])
+PLACES = np.array([[2, 0, -1, 7], [1, 1, 0, -9]], np.int32)
+
+
+def elementwise(x, i):
+    unary = [lax.abs, lax.sign, lax.floor, lax.ceil, lax.sqrt, lax.rsqrt, lax.square, lax.neg]
+    unary += [lax.exp, lax.expm1, lax.log, lax.log1p, lax.logistic, lax.is_finite, lax.asinh]
+    binary = [lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.max, lax.min, lax.eq, lax.ne]
+    binary += [lax.lt, lax.le, lax.gt, lax.ge]
+    y = jnp.abs(x[2]) + 0.1
+    smooth = [lax.sin, lax.cos, lax.sinh, lax.cosh, lax.tanh, lax.lgamma, lax.digamma]
+    return (
+        [f(x) for f in unary] + [f(x, x[::-1]) for f in binary] + [f(y) for f in smooth],
+        [f(y, y[::-1]) for f in (lax.pow, lax.igamma, lax.igammac)],
+        [x**-3, lax.clamp(-1.0, x, 1.0), x.astype(np.int32), x.astype(bool), special.ndtri(y / 8)],
+        [lax.div(i, i * 0 + 2), lax.rem(i, i * 0 + 2), i << 2, i >> 1, i & 6, i | 6, ~i],
+        lax.bitcast_convert_type(y, np.int64),
+        lax.select_n(jnp.abs(i[0]) % 3, *x),
+    )
+
+
+def over_axes(x, i):
+    finite = jnp.where(jnp.isfinite(x), x, 2)
+    return (
+        [f(x, 0) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)],
+        [f(x > 0, 1) for f in (jnp.any, jnp.all)],
+        [
+            f(finite, 1, r)
+            for f in (lax.cumsum, lax.cumprod, lax.cummax, lax.cummin)
+            for r in (False, True)
+        ],
+        lax.sort((x[::-1], x, finite), dimension=1, num_keys=2),
+        jnp.einsum("ab,acd,ad->acb", finite, jnp.stack([finite, -finite], 1), finite),
+        [*jnp.unstack(x.T), *jnp.split(x, [1], 1), jnp.pad(x, ((1, 0), (0, 2)), constant_values=4)],
+        [
+            x[::2, 1:],
+            jnp.concatenate([x, x]).reshape(2, -1),
+            jnp.arange(5000, dtype=i.dtype)[:, None] + i[:1],
+        ],
+    )
+
+
+def indexing(x, i):
+    def total(x):
+        return jnp.take_along_axis(x, i, 0, mode="clip").sum() + x[i[1] % 3, 1:].sum()
+
+    return (
+        [x[i], x[:, i], x[i[0], i[1]], jnp.take_along_axis(x, i, 0), x.at[i].get(mode="fill")],
+        jax.vmap(lambda row, j: lax.dynamic_slice(row, (j,), (2,)))(x, i[0, 1:]),
+        [lax.dynamic_slice(x, i[0, 2:], (2, 2)), lax.dynamic_update_slice(x, x[:1, :2], i[0, :2])],
+        [x.at[i[0, :2]].set(1), x.at[i[1]].add(2), x.at[:, i[0]].add(x), jax.grad(total)(x)],
+    )
+
+
+def control_flow(x, i):
+    def halvings(start):
+        return lax.while_loop(lambda s: s[0] > 1, lambda s: (s[0] / 2, s[1] + 1), (start, 0))
+
+    return (
+        halvings(x[1, 3]),
+        jax.vmap(halvings)(x[2]),
+        lax.scan(lambda total, row: (total / 2 + row * x[2], total), x[0], x[::2], reverse=True),
+        [lax.switch(j, [jnp.sin, jnp.cos, jnp.negative], x[2]) for j in i[0]],
+    )
+
+
+@pytest.mark.parametrize("function", [elementwise, over_axes, indexing, control_flow])
+def test_each_primitive_agrees_with_xla(x64, function):
+    with np.errstate(all="ignore"):
+        ours = interpreted(list_steps(jax.make_jaxpr(function)(ODD, PLACES)))(ODD, PLACES)
+    theirs = jax.tree.leaves(compile_with(function, quick=True)(ODD, PLACES))
+    for place, (found, expected) in enumerate(zip(ours, theirs, strict=True)):
+        assert_allclose(found, np.asarray(expected), rtol=1e-13, strict=True, err_msg=str(place))
+
+
+@pytest.fixture
+def compile_at_once(monkeypatch):
+    def switch():
+        monkeypatch.setattr(small_programs, "MOST_RUNS", 0)
+        fresh = functools.cache(small_programs._program.__wrapped__)
+        monkeypatch.setattr(small_programs, "_program", fresh)
+
+    return switch
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_first_answer_needs_no_compiling_and_equals_the_compiled_one(family, compile_at_once):
+    def answers(seed):
+        result = mml.fit(
+            *censored_sample("multiple", seed=seed)[:2], family=family, prior="exposure"
+        )
+        ends = result.quantile_interval(0.1), result.interval("spread")
+        return [result.codelength, result.params.quantile(0.1), *np.ravel(ends)]
+
+    small_programs._program.cache_clear()
+    with counting_compilations() as seen:
+        found = [answers(seed) for seed in range(2)]
+    assert seen == []
+    compile_at_once()
+    with counting_compilations() as seen:
+        assert_allclose([answers(seed) for seed in range(2)], found, rtol=1e-10)
+    assert seen
+
+
+def test_what_numpy_cannot_run_is_compiled(monkeypatch):
+    def function(x):
+        return jnp.exp(x) + 1
+
+    monkeypatch.setitem(numpy_primitives.RULES, "exp", lambda unheard_of: np.log)
+    found = small_programs.run_small(function, (), (np.float32(0),), jax.jit(function))
+    assert isinstance(found, jax.Array) and found == 2
