@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from ._moved import keep_former_modules as _keep_former_modules
+from ._runtime.collector import collector_paused as _collector_paused
 
 __version__ = "0.1.0"
 
@@ -15,7 +16,8 @@ else:
     # Loaded on first use, so that the command can prepare its process before JAX starts.
     def __getattr__(name: str) -> object:
         if not name.startswith("_") or name == "__all__":
-            exports = _importlib.import_module("._exports", __name__)
+            with _collector_paused():
+                exports = _importlib.import_module("._exports", __name__)
             globals().update({x: getattr(exports, x) for x in [*exports.__all__, "__all__"]})
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -112,7 +112,13 @@ class Dataset:
         return density + stats.norm.logpdf(math.log(ratio) / 2 - log_spread, *law)
 
     def codelength(
-        self, location, log_spread, prior="invariant", unit=1.0, known_shape=False, shapes=(0.3, 75)
+        self,
+        location,
+        log_spread,
+        prior="invariant",
+        unit=1.0,
+        known_shape=False,
+        shapes=(0.325, 75),
     ):
         z = location - math.log(unit)
         if prior == "half_cauchy" and self.family == "weibull":

@@ -24,7 +24,7 @@ from tests.helpers import (
 def test_the_fit_minimises_the_documented_codelength_in_any_unit(family, scheme):
     time, event, declared = censored_sample(scheme)
     data = oracle.Dataset(family, time, event, **oracle_scheme(scheme))
-    for prior, shapes in (("exposure", (0.3, 75)), (mml.ExposurePrior(shape=(1, 4)), (1, 4))):
+    for prior, shapes in (("exposure", (0.325, 75)), (mml.ExposurePrior(shape=(1, 4)), (1, 4))):
         result = mml.fit(time, event, family=family, prior=prior, censoring=declared)
         objective, point = data.objective("exposure", shapes=shapes), oracle.point_of(result.params)
         assert_allclose(oracle.newton_step(objective, point), 0, atol=1e-8)

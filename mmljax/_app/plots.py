@@ -15,6 +15,7 @@ from .._runtime.precision import evaluate
 
 _PERCENTS = (1e-4, 0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9)
 _CURVE_POINTS = 60
+_BAND_POINTS = 24
 
 
 def _axes(result: FitResult, ax: Any) -> Any:
@@ -87,9 +88,10 @@ def plot_probability(result: FitResult, ax: Any = None, *, level: float | None =
     )
     (drawn,) = ax.plot(times, line, label=_label(result))
     if level is not None:
-        ends = (_on_paper(family, 1 - end) for end in _band(result, times, level))
+        knots = np.geomspace(times[0], times[-1], _BAND_POINTS)
+        ends = (_on_paper(family, 1 - end) for end in _band(result, knots, level))
         ax.fill_between(
-            times, *ends, color=drawn.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% band"
+            knots, *ends, color=drawn.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% band"
         )
     ax.plot(failures, points, "o", color="black", markersize=4, label="failures")
     low = points.min() - 0.7
@@ -114,8 +116,9 @@ def plot_survival(result: FitResult, ax: Any = None, *, level: float | None = 0.
     times = time.max() * 1.05 * np.linspace(0, 1, 2 * _CURVE_POINTS) ** 1.5
     (drawn,) = ax.plot(times, result.params.survival(times), label=_label(result))
     if level is not None:
+        knots = times[-1] * np.linspace(0, 1, 2 * _BAND_POINTS) ** 1.5
         ax.fill_between(
-            times, *_band(result, times, level), color=drawn.get_color(), alpha=0.2, lw=0
+            knots, *_band(result, knots, level), color=drawn.get_color(), alpha=0.2, lw=0
         )
     if "Kaplan-Meier" not in ax.get_legend_handles_labels()[1]:
         curve, censored = kaplan_meier(time, event, count=count), time[event == 0]

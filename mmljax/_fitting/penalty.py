@@ -22,7 +22,8 @@ from .._observations.schemes import TypeI, TypeII
 from .charts import Totals, View
 from .points import Points, sum_over
 
-# Up to this many rows, comparing every pair is quicker than XLA's sort.
+# Up to this many rows, comparing every pair is quicker than XLA's sort. A lone dataset
+# leaves the vector lanes empty, and gains less.
 _PAIRWISE_ROWS = 256
 
 
@@ -163,7 +164,7 @@ def _fixed_information(
 
 def _estimated_ends(sample: Sample, log_time: Rows, totals: Totals, lump: bool) -> Ends:
     def estimate() -> tuple[Array, Array]:
-        short = len(log_time) <= _PAIRWISE_ROWS
+        short = len(log_time) <= (_PAIRWISE_ROWS if totals.n.size > 1 else _PAIRWISE_ROWS // 4)
         return (pairwise_law(sample) if short else information.kaplan_meier_law(sample))[1:]
 
     end = jnp.zeros_like(totals.n)

@@ -42,6 +42,7 @@ def _weighted_sums(
     def at_zero() -> list[tuple[Array, ...]]:
         total, zero = points.total, jnp.zeros_like(offset)
         assert total is not None
+        total = jnp.broadcast_to(total, offset.shape)
         return [terms(zero, total, *f) for f in functions(jnp.where(total > 0, -offset, 0))]
 
     return spread_out() if points.lumped is None else lax.cond(points.lumped, at_zero, spread_out)

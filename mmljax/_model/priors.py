@@ -169,7 +169,7 @@ class ExposurePrior(Prior):
 
     uses_exposure: ClassVar[bool] = True
 
-    def __init__(self, shape: tuple[Numeric, Numeric] = (0.3, 75.0)) -> None:
+    def __init__(self, shape: tuple[Numeric, Numeric] = (0.325, 75.0)) -> None:
         ends = positive(shape, "shape")
         if np.shape(ends) != (2,):
             raise ValueError(

@@ -117,9 +117,10 @@ class Tabulated(NamedTuple):
     def cdf(self, x: Array) -> Array:
         """``x`` has as many axes as the span."""
         t = self.span.position(x)
+        twice = 2 * t
 
         def clenshaw(state: tuple[Array, Array], coefficient: Array) -> tuple[tuple, None]:
-            return (coefficient + 2 * t * state[0] - state[1], state[0]), None
+            return (coefficient + twice * state[0] - state[1], state[0]), None
 
         zero = jnp.zeros_like(t)
         (first, second), _ = lax.scan(clenshaw, (zero, zero), self.series, reverse=True, unroll=7)

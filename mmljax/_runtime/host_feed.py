@@ -29,9 +29,9 @@ def _program(quick: bool) -> Callable:
     return compile_with(in_first_blocks, quick=quick, statics=2)
 
 
-def _padded_length(n: int) -> int:
+def _padded_length(n: int, rows: int) -> int:
     """The few lengths that programs for small inputs are made for."""
-    length = 32
+    length = 128 if rows == 1 else 32
     while length < n:
         length *= 4 if length < 2**13 else 2
     return length
@@ -49,8 +49,8 @@ def from_host(
     *axes, n = points_of(data).shape
     batch, rows = tuple(axes), math.prod(axes)
     data, each = jax.tree.map(np.asarray, (data, each))
-    if rows == 1 or rows * _padded_length(n) * cost <= SMALL_POINTS:
-        n = _padded_length(n)
+    if rows == 1 or rows * _padded_length(n, rows) * cost <= SMALL_POINTS:
+        n = _padded_length(n, rows)
         data = data.padded(n, precision.dtype)
         block, blocks = 4 ** math.ceil(math.log2(rows) / 2), 1
     else:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from . import disk_cache
+from .collector import collector_paused
 from .interpreter.listing import Listing, list_steps
 from .interpreter.run import interpreted
 from .waiting import waiting_for
@@ -59,6 +60,7 @@ class _Program:
 
 
 @functools.lru_cache(maxsize=1024)
+@collector_paused()
 def _program(signature: _Signature) -> _Program:
     if not all(isinstance(aval.dtype, np.dtype) for aval in signature.avals):
         return _Program()

@@ -48,9 +48,7 @@ def interval_block(request: Request, data: Data, each: tuple, shared: tuple) -> 
             lax.dynamic_index_in_dim(x, place, 0, False) for x in (arguments, indices)
         )
         fields = (argument, sample.largest, request.family)
-        quantity = request.kinds[0](*fields)
-        if len(request.kinds) > 1:
-            quantity = OneOf(*fields, index.astype(jnp.int32), request.kinds)
+        quantity = OneOf.of(request.kinds, index.astype(jnp.int32), *fields)
         ends = jax.vmap(quantity.natural)(bounds(quantity))
         return lax.dynamic_update_index_in_dim(found, ends, place, 0)
 

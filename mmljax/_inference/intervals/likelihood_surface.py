@@ -11,7 +11,7 @@ from ..._fitting.charts import CentredChart, Chart, Totals, View, WeibullChart, 
 from ..._fitting.search import TUNED_POINTS
 from ..._model.families.base import Family
 from ..._numerics import newton
-from ..._numerics.grids import over_nodes
+from ..._numerics.grids import over_node_groups, over_nodes
 from ..._numerics.jet import Jet, Pair
 from ..._numerics.shapes import Each, Nodes
 from ..._numerics.tabulated import DEPTH, Span, Tabulated, refine
@@ -125,10 +125,17 @@ class Surface(NamedTuple):
         """The likelihood integrated over the location, at each of a row of shapes."""
         if isinstance(self.chart, WeibullChart):
             return self._weibull_slices(self.chart, log_shapes)
-        found = over_nodes(self._slice, log_shapes, self.size * _OFFSET_NODES)
-        table = found.table
-        nodes, weights, series = (jnp.swapaxes(x, 0, 1) for x in table[1:4])
-        return found._replace(table=Tabulated(table.span, nodes, weights, series, table.log_total))
+        # The shapes become a further axis of datasets: ``vmap`` would trace each loop again.
+        chart, tilt, start = jax.tree.map(
+            lambda x: x[..., None, :] if x.ndim else x, (self.chart, self.tilt, self.start)
+        )
+
+        def at(log_shapes: Nodes) -> Slices:
+            first, active = (jnp.broadcast_to(x, log_shapes.shape) for x in (start[0], self.active))
+            wide = self._replace(chart=chart, tilt=tilt, start=(first, log_shapes), active=active)
+            return wide._slice(log_shapes)
+
+        return over_node_groups(at, log_shapes, self.size * _OFFSET_NODES)
 
     def slices_across(self, span: Span, order: int) -> "Slices":
         """``slices`` at ``span.grid(order)``. They are smooth, so most are interpolated."""
@@ -154,7 +161,7 @@ class Surface(NamedTuple):
         misfit, origin = over_nodes(at, log_shapes, self.size)
         return Slices(table.log_total - misfit + (power - 1) * log_shapes, origin - shift, table)
 
-    def _slice(self, log_shape: Array) -> "Slices":
+    def _slice(self, log_shape: Nodes) -> "Slices":
         chart = self.chart
         assert isinstance(chart, CentredChart)
 

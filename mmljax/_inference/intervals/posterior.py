@@ -1,19 +1,22 @@
 """Conditional and matching intervals: posterior quantiles, by quadrature."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import logit
 
 from ..._model.families.base import Family
 from ..._numerics.elementary import slope_of
 from ..._numerics.roots import find_root
-from ..._numerics.shapes import Rows
+from ..._numerics.shapes import Nodes, Rows
 from ..._numerics.tabulated import DEPTH, Span, Tabulated
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring, TypeI, TypeII
 from .likelihood_surface import NO_HAZARD, Slices, Surface, Tilt
-from .quantities import Bounds, Quantity, crossed_if
+from .quantities import Bounds, Form, Quantity, crossed_if
 
 SHAPE_NODES = 256
 
@@ -72,6 +75,11 @@ def _matching_tilt(family: type[Family], sample: Sample, w: Rows) -> Tilt:
     return Tilt(slope / 2, share * float(not isinstance(sample.scheme, RandomCensoring)))
 
 
+def _for_each_side(tree: Any) -> Any:
+    """An axis for the two bounds, before the datasets'. ``vmap`` would trace each loop again."""
+    return jax.tree.map(lambda x: x[..., None, :], tree)
+
+
 def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
     if surface.known_shape:
         log_shapes = surface.start[1][None]
@@ -82,31 +90,48 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
     shape = jnp.exp(log_shapes)
     typical = slices.origin + slices.table.span.mode
 
-    probabilities = jnp.stack([tail, 1 - tail])
+    probabilities = jnp.stack([tail, 1 - tail])[:, None]
 
     def of_shape(quantity: Quantity) -> Array:
         assert shapes is not None
-        ends = jnp.exp(jax.vmap(shapes.quantile)(probabilities))
+        ends = jnp.exp(_for_each_side(shapes).quantile(probabilities))
         return crossed_if(tail > 0.5, jnp.sort(jax.vmap(quantity.value)(ends, ends), 0))
 
-    def of_life(quantity: Quantity) -> Array:
-        # The search starts from the value at the likeliest shape, in steps of its spread there.
-        near = (shape, typical, jnp.broadcast_to(slices.table.span.width, shape.shape))
-        likeliest = jnp.argmax(weights, 0, keepdims=True)
-        k, offset, width = (jnp.take_along_axis(x, likeliest, 0)[0] for x in near)
-        estimate, slope = slope_of(lambda x: quantity.value(x, k), offset)
-        error = 2 * slope * width
+    def lines(quantity: Quantity) -> tuple[Nodes, Nodes]:
+        """At each shape, the quantity and its slope at the typical offset."""
+        return slope_of(lambda x: jax.vmap(quantity.value)(x, shape), typical)
 
-        def offsets(value: Array) -> Array:
-            return jax.vmap(quantity.offset_at, (None, 0, 0))(value, shape, typical)
+    def of_life(centre: Nodes, slope: Nodes, shifts: Callable[[Array], Nodes]) -> Array:
+        """``shifts`` maps a value to how far from typical the offset is that gives it."""
+        # The search starts at the median shape, in steps of about a standard deviation.
+        reached = jnp.cumsum(weights, 0)
+        places = jnp.stack([jnp.argmax(reached > p, 0) for p in (0.16, 0.5, 0.84)])
+        low, middle, high = jnp.take_along_axis(centre, places, 0)
+        own = jnp.take_along_axis(slope * slices.table.span.width, places, 0)[1]
+        error = jnp.hypot((high - low) / 2, own)
 
-        def bound(probability: Array) -> Array:
-            def excess(value: Array) -> Array:
-                chance = slices.table.cdf(offsets(value) - slices.origin)
-                return jnp.sum(weights * chance, 0) - probability
+        table, chances = _for_each_side((slices.table, weights))
 
-            return find_root(excess, estimate + ndtri(probability) * error, error)
+        def excess(value: Array) -> Array:
+            below = table.cdf(table.span.mode + jax.vmap(shifts, 0, 1)(value))
+            return jnp.sum(chances * below, 0) - probabilities
 
-        return jax.vmap(bound)(probabilities)
+        return find_root(
+            excess, middle[None] + 0.6 * logit(probabilities) * error[None], error[None]
+        )
 
-    return lambda quantity: quantity.either(lambda: of_shape(quantity), lambda: of_life(quantity))
+    def of_linear(quantity: Quantity) -> Array:
+        centre, slope = lines(quantity)
+        return of_life(centre, slope, lambda value: (value[None] - centre) / slope)
+
+    def of_curved(quantity: Quantity) -> Array:
+        def shifts(value: Array) -> Nodes:
+            def excess(shift: Nodes) -> Nodes:
+                return jax.vmap(quantity.value)(typical + shift, shape) - value[None]
+
+            return find_root(excess, jnp.zeros_like(shape), jnp.ones_like(shape))
+
+        return of_life(*lines(quantity), shifts)
+
+    functions = {Form.NOT_AT_ALL: of_shape, Form.LINEARLY: of_linear, Form.OTHERWISE: of_curved}
+    return lambda quantity: quantity.by_form(functions)

@@ -5,10 +5,12 @@ quantity but the shape and the spread rises with ``offset``.
 """
 
 import abc
+import enum
 import functools
+import itertools
 import math
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,9 +20,16 @@ from jax import Array, lax
 from ..._model.families.base import Family
 from ..._model.families.by_name import FAMILIES
 from ..._numerics.elementary import log_ratio
-from ..._numerics.roots import find_root
 from ..._numerics.shapes import Each, Numeric
 from ..._observations.arguments import choice
+
+
+class Form(enum.Enum):
+    """How a quantity depends on the offset."""
+
+    NOT_AT_ALL = enum.auto()
+    LINEARLY = enum.auto()
+    OTHERWISE = enum.auto()
 
 
 class Quantity(eqx.Module):
@@ -29,34 +38,26 @@ class Quantity(eqx.Module):
     family: type[Family] = eqx.field(static=True)
 
     limits: ClassVar[tuple[float, float]] = (0.0, math.inf)
+    form: ClassVar[Form] = Form.LINEARLY
 
     @abc.abstractmethod
     def value(self, offset: Array, shape: Array) -> Array: ...
 
-    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
-        """The inverse of ``value`` at each shape."""
-        return find_root(lambda x: self.value(x, shape) - value, near, jnp.ones_like(near))
-
     def natural(self, value: Array) -> Array:
         return jnp.exp(value + jnp.log(self.unit))
 
-    def either(self, of_shape: Callable[[], Array], otherwise: Callable[[], Array]) -> Array:
-        """``of_shape()`` if this depends on the shape alone."""
-        return otherwise()
+    def by_form(self, functions: "dict[Form, Bounds]") -> Array:
+        return functions[self.form](self)
 
 
 class Shape(Quantity):
+    form: ClassVar[Form] = Form.NOT_AT_ALL
+
     def value(self, offset: Array, shape: Array) -> Array:
         return jnp.log(shape)
 
     def natural(self, value: Array) -> Array:
         return jnp.exp(value)
-
-    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
-        return jnp.full_like(near, jnp.nan)
-
-    def either(self, of_shape: Callable[[], Array], otherwise: Callable[[], Array]) -> Array:
-        return of_shape()
 
 
 class Spread(Shape):
@@ -64,14 +65,7 @@ class Spread(Shape):
         return -jnp.log(shape)
 
 
-class _LinearQuantity(Quantity):
-    """A log time of ``offset / shape`` plus a function of the shape."""
-
-    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
-        return shape * (value - self.value(jnp.zeros_like(shape), shape))
-
-
-class Scale(_LinearQuantity):
+class Scale(Quantity):
     def value(self, offset: Array, shape: Array) -> Array:
         return offset / shape
 
@@ -83,12 +77,12 @@ class Location(Scale):
         return value + jnp.log(self.unit)
 
 
-class Quantile(_LinearQuantity):
+class Quantile(Quantity):
     def value(self, offset: Array, shape: Array) -> Array:
         return (offset + self.family.standard_quantile(self.argument)) / shape
 
 
-class Mean(_LinearQuantity):
+class Mean(Quantity):
     def value(self, offset: Array, shape: Array) -> Array:
         return offset / shape + self.family.log_standard_mean(1 / shape)
 
@@ -100,15 +94,14 @@ class Survival(Quantity):
         time = jnp.where(self.argument > 0, self.argument, self.unit)
         return offset - shape * log_ratio(time, self.unit)
 
-    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
-        return value - self.value(jnp.zeros_like(shape), shape)
-
     def natural(self, value: Array) -> Array:
         survival = jnp.exp(self.family.standard_log_survival(-jnp.clip(value, -1e3, 1e3)))
         return jnp.where((self.argument > 0) | jnp.isnan(value), survival, 1)
 
 
 class RemainingLife(Quantity):
+    form: ClassVar[Form] = Form.OTHERWISE
+
     def value(self, offset: Array, shape: Array) -> Array:
         aged = self.argument > 0
         age = log_ratio(jnp.where(aged, self.argument, self.unit), self.unit)
@@ -122,6 +115,10 @@ class OneOf(Quantity):
     index: Array
     kinds: tuple[type[Quantity], ...] = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, kinds: Sequence[type[Quantity]], index: Array, *fields: Any) -> Quantity:
+        return kinds[0](*fields) if len(kinds) == 1 else cls(*fields, index, tuple(kinds))
+
     def _chosen(self, method: str, *arguments: Array) -> Array:
         branches = [
             getattr(kind(self.argument, self.unit, self.family), method) for kind in self.kinds
@@ -133,17 +130,20 @@ class OneOf(Quantity):
     def value(self, offset: Array, shape: Array) -> Array:
         return self._chosen("value", offset, shape)
 
-    def offset_at(self, value: Array, shape: Array, near: Array) -> Array:
-        return self._chosen("offset_at", value, shape, near)
-
     def natural(self, value: Array) -> Array:
         return self._chosen("natural", value)
 
-    def either(self, of_shape: Callable[[], Array], otherwise: Callable[[], Array]) -> Array:
-        places = [i for i, kind in enumerate(self.kinds) if issubclass(kind, Shape)]
-        if not places:
-            return otherwise()
-        return lax.cond(jnp.any(self.index == np.array(places, np.int32)), of_shape, otherwise)
+    def by_form(self, functions: "dict[Form, Bounds]") -> Array:
+        forms = list(dict.fromkeys(kind.form for kind in self.kinds))
+
+        def branch(form: Form) -> Array:
+            alike = [kind.form is form for kind in self.kinds]
+            place = jnp.asarray(np.cumsum(alike) - 1, np.int32)[self.index]
+            kinds = list(itertools.compress(self.kinds, alike))
+            return functions[form](OneOf.of(kinds, place, self.argument, self.unit, self.family))
+
+        which = jnp.asarray([forms.index(kind.form) for kind in self.kinds], np.int32)[self.index]
+        return lax.switch(which, [functools.partial(branch, form) for form in forms])
 
 
 class Question(NamedTuple):
