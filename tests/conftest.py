@@ -4,6 +4,11 @@ import jax
 import pytest
 
 os.environ["MMLJAX_NO_CACHE"] = "1"
+# Nearly all of a test's time would be the optimiser's. One test of large batches turns it on.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+) + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -53,13 +53,14 @@ def quick_jit(function):
     return lambda *arguments: run_small(function, (), arguments, compiled)
 
 
-def run_python(code, **environment):
+def run_python(code, devices=1):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
     done = subprocess.run(
         [sys.executable, "-c", code],
         capture_output=True,
         text=True,
         cwd=ROOT,
-        env=os.environ | environment,
+        env=os.environ | {"XLA_FLAGS": flags},
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -78,3 +79,18 @@ def counting_compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+TRUTH = mml.Weibull(2.0, 1.0)
+SMALL = {"params": TRUTH, "n": 10, "estimators": "ml"}
+
+
+def values(study):
+    return [
+        [row[name] for name in ("value", "se", "used", "failed", "dropped")] for row in study.rows
+    ]
+
+
+def first_time(time, event):
+    """An estimator that takes no time to compile."""
+    return {"t": time[0]}

@@ -42,6 +42,7 @@ def elementwise(x, i):
 def over_axes(x, i):
     finite = jnp.where(jnp.isfinite(x), x, 2)
     return (
+        lax.pad(x, 9.0, [(-1, 2, 1), (2, -3, 2)]),
         [f(x, 0) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)],
         [f(x > 0, 1) for f in (jnp.any, jnp.all)],
         [

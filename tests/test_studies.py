@@ -1,10 +1,6 @@
 import csv
 import io
 import json
-import subprocess
-import sys
-import threading
-import time as clock
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +11,7 @@ from scipy import stats
 
 import mmljax as mml
 from mmljax._studies.published.comparison import Figure
-from tests.helpers import DATA, ROOT, counting_compilations
-
-TRUTH = mml.Weibull(2.0, 1.0)
-SMALL = {"params": TRUTH, "n": 10, "estimators": "ml"}
-
-
-def values(study):
-    return [
-        [row[name] for name in ("value", "se", "used", "failed", "dropped")] for row in study.rows
-    ]
+from tests.helpers import DATA, SMALL, TRUTH, counting_compilations, values
 
 
 def test_simulated_schemes_have_their_laws():
@@ -149,109 +136,6 @@ def test_a_single_precision_study():
     assert abs(row["value"] - 2 * 0.169) < 4 * row["se"]
 
 
-def test_a_killed_study_resumes_to_the_same_result(tmp_path):
-    path, options = tmp_path / "study.json", {"replicates": 1_000_000, "chunk_size": 1000}
-    code = f"""
-import mmljax as mml
-options = dict({options}, checkpoint={str(path)!r}, checkpoint_seconds=0)
-mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, "ml", **options)
-"""
-    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) as process:
-        while not path.exists() and process.poll() is None:
-            clock.sleep(0.01)
-        process.kill()
-    assert 0 < json.loads(path.read_text())["cells"][0]["done"] < 1_000_000
-    resumed = mml.monte_carlo(**SMALL, replicates=1_000_000, checkpoint=path)
-    assert_allclose(
-        values(resumed), values(mml.monte_carlo(**SMALL, replicates=1_000_000)), rtol=1e-10
-    )
-
-
-def test_a_stored_version_1_checkpoint_resumes(tmp_path):
-    path = tmp_path / "study.json"
-    path.write_bytes((DATA / "checkpoint_v1.json").read_bytes())
-    resumed = mml.monte_carlo(**SMALL, replicates=5000, metrics=["bias", "mse"], checkpoint=path)
-    assert_allclose(
-        values(resumed),
-        values(mml.monte_carlo(**SMALL, replicates=5000, metrics=["bias", "mse"])),
-        rtol=1e-10,
-    )
-
-
-def test_another_studys_file_is_refused_and_kept(tmp_path):
-    def study(power, **options):
-        return mml.monte_carlo(
-            TRUTH,
-            5,
-            lambda time, event: {"x": jnp.sum(time**power)},
-            replicates=500,
-            checkpoint=path,
-            **options,
-        )
-
-    path = tmp_path / "study.json"
-    study(1)
-    stored = path.read_text()
-    for content, power, options, words in [
-        (stored, 1, {"seed": 1}, "differs in seed"),
-        (stored, 2, {}, "gave other results"),
-        (stored.replace('"format_version": 1', '"format_version": 2'), 1, {}, "format version 2"),
-        (stored[:100], 1, {}, "damaged"),
-        ("my notes", 1, {}, "not an mmljax checkpoint"),
-    ]:
-        path.write_text(content)
-        with pytest.raises(ValueError, match=words):
-            study(power, **options)
-        assert path.read_text() == content
-
-
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
-    import distributed
-    import psutil
-
-    path, options = tmp_path / "study.json", {"replicates": 300_000, "chunk_size": 1000}
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path,
-        silence_logs=50,
-    )
-    done_at_kill, finished = [], threading.Event()
-
-    def kill_a_worker():
-        while not path.exists() and not finished.wait(0.01):
-            pass
-        psutil.Process(next(iter(cluster.workers.values())).pid).kill()
-        done_at_kill.append(json.loads(path.read_text())["cells"][0]["done"])
-
-    with cluster, distributed.Client(cluster) as client:
-        killer = threading.Thread(target=kill_a_worker)
-        killer.start()
-        try:
-            remote = mml.monte_carlo(
-                **SMALL,
-                **options,
-                client=cluster.scheduler_address,
-                checkpoint=path,
-                checkpoint_seconds=0,
-            )
-        finally:
-            finished.set()
-            killer.join()
-        closure = mml.monte_carlo(
-            TRUTH, 3, lambda time, event: {"one": time[0] / time[0]}, replicates=10, client=client
-        )
-    assert 0 < done_at_kill[0] < 300_000
-    assert_allclose(values(remote), values(mml.monte_carlo(**SMALL, **options)), rtol=1e-10)
-    assert closure.rows[0]["value"] == pytest.approx(1)
-
-
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -275,3 +159,23 @@ def test_a_figure_differs_beyond_rounding_and_both_errors():
     assert not Figure(0.117, 0.003, 0.004).differs_from("0.100")
     assert Figure(0.119, 0.003, 0.004).differs_from("0.100")
     assert Figure(5.0, 0.1).differs_from("fail")
+
+
+def test_a_study_is_read_back_from_its_json(tmp_path):
+    def odd(time, event):
+        return {"inf": time[0] * jnp.inf, "nan": time[0] * jnp.nan, "plain": time[0]}
+
+    study = mml.monte_carlo(TRUTH, 3, {"inf": odd, "again": odd}, replicates=50)
+    text = study.to_json(tmp_path / "study.json")
+    for source in (text, tmp_path / "study.json", str(tmp_path / "study.json")):
+        again = mml.StudyResult.from_json(source)
+        np.testing.assert_equal(values(again), values(study))
+        assert again.where(quantity="plain").rows == study.where(quantity="plain").rows
+    assert mml.StudyResult.from_json(DATA / "study_v1.json").row(metric="kl")["used"] == 1000
+    for content, words in [
+        (text.replace('"format_version": 1', '"format_version": 2'), "format version 2"),
+        (text[:200], "damaged"),
+        (DATA / "checkpoint_v1.json", "not what"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            mml.StudyResult.from_json(content)

@@ -1,21 +1,24 @@
-"""Fit the rational approximations in ``mmljax/_model/coefficients.py``.
+"""Fit the rational approximations in ``mmljax/_model/families/coefficients.py``.
 
     python tools/fit_kernels.py           # rewrite the file
     python tools/fit_kernels.py --check   # fail if the file would change
 
 Each group of functions shares one denominator. The fit is Sanathanan and Koerner's
-iteratively reweighted linear least squares at Chebyshev nodes, all in mpmath, so
+iteratively reweighted linear least squares at Chebyshev nodes, to 120 digits, so
 the coefficients are the same on every machine.
 """
 
 import argparse
+import decimal
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import mpmath as mp
+import numpy as np
 
-TARGET = Path(__file__).parents[1] / "mmljax" / "_model" / "coefficients.py"
+TARGET = Path(__file__).parents[1] / "mmljax" / "_model" / "families" / "coefficients.py"
 NODES = 90
 REWEIGHTINGS = 5
 
@@ -74,7 +77,7 @@ def error_scales(values: Sequence[mp.mpf]) -> list[mp.mpf]:
 
 
 def horner(coefficients: Sequence[mp.mpf], z: mp.mpf) -> mp.mpf:
-    return mp.fsum(c * z**power for power, c in enumerate(coefficients))
+    return functools.reduce(lambda total, c: total * z + c, coefficients[::-1], mp.mpf(0))
 
 
 def chebyshev_nodes(low: float, high: float, count: int) -> list[mp.mpf]:
@@ -84,9 +87,15 @@ def chebyshev_nodes(low: float, high: float, count: int) -> list[mp.mpf]:
 
 def least_squares(rows: list[list[mp.mpf]]) -> list[mp.mpf]:
     """Solve rows[:, :-1] x = rows[:, -1]; the working precision allows normal equations."""
-    *columns, target = zip(*rows, strict=True)
-    gram = mp.matrix([[mp.fdot(a, b) for b in columns] for a in columns])
-    return list(mp.lu_solve(gram, mp.matrix([mp.fdot(a, target) for a in columns])))
+    # Python's decimals do this arithmetic many times faster than mpmath.
+    with decimal.localcontext(prec=mp.mp.dps):
+        table = np.array([[decimal.Decimal(str(x)) for x in row] for row in rows])
+        system = table[:, :-1].T @ table
+        for i in range(len(system)):
+            pivot = system[i] / system[i, i]
+            system -= np.outer(system[:, i], pivot)
+            system[i] = pivot
+    return [mp.mpf(str(x)) for x in system[:, -1]]
 
 
 def fit(functions: Functions, low: float, high: float, degree: int) -> list[list[float]]:

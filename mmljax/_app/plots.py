@@ -8,6 +8,7 @@ from .._inference.fit.rank_regression import plotting_points
 from .._inference.fit.result import FitResult
 from .._inference.nonparametric.kaplan_meier import kaplan_meier
 from .._model.families.base import Family
+from .._model.families.by_name import as_family
 from .._model.families.weibull import Weibull
 from .._model.public.scores import codelength
 from .._observations.status import DataError, Status
@@ -69,7 +70,7 @@ def _label(result: FitResult) -> str:
 
 
 def _on_paper(family: type[Family], p: Any) -> np.ndarray:
-    return evaluate(family.standard_quantile, np.clip(p, 1e-15, 1 - 1e-15))
+    return evaluate(as_family(family).standard_quantile, np.clip(p, 1e-15, 1 - 1e-15))
 
 
 def plot_probability(result: FitResult, ax: Any = None, *, level: float | None = 0.95) -> Any:

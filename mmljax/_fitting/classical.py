@@ -7,8 +7,9 @@ does.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._numerics.loops import while_loop
 from .charts import WeibullChart
 
 SOLVERS = ("newton_raphson", "sip")
@@ -45,5 +46,5 @@ def iterate(
         )
 
     state = (start, jnp.zeros_like(start, np.int32), active, active & False)
-    shape, steps, _, converged = lax.while_loop(running, advance, state)
+    shape, steps, _, converged = while_loop(running, advance, state)
     return shape, steps, converged

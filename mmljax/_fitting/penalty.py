@@ -1,6 +1,7 @@
 """What MML adds to the likelihood, as jets: the tuned form of ``message.assertion``."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -181,19 +182,17 @@ def _estimated_ends(sample: Sample, log_time: Rows, totals: Totals, lump: bool) 
 def pairwise_law(sample: Sample) -> CensoringLaw:
     """``kaplan_meier_law`` without a sort."""
     time, count, survived = sample.time, sample.count, sample.survived
-    unsigned = np.uint64 if time.dtype == np.float64 else np.uint32
-    # Positive floats order as their bits do; the spare bit puts failures first at a tie.
-    key = lax.bitcast_convert_type(time, unsigned) * 2 + (survived > 0).astype(unsigned)
-    index = lax.broadcasted_iota(np.int32, key.shape, 0)
+    index = lax.broadcasted_iota(np.int32, time.shape, 0)
+    # At a tie, failures come first and then the rows keep their order.
+    rank = jnp.where(survived > 0, index + len(time), index)
 
-    def over_rows(update: object, start: Array, values: Array) -> Array:
+    def over_rows(update: Callable, start: Array, values: Rows) -> Rows:
         def step(total: Array, row: tuple) -> tuple[Array, None]:
-            position, row_key, value = row
-            earlier = row_key[None] < key + (position < index).astype(unsigned)
-            return update(total, earlier, value[None]), None  # type: ignore[operator]
+            row_time, row_rank, value = (x[None] for x in row)
+            earlier = (row_time < time) | ((row_time == time) & (row_rank < rank))
+            return update(total, earlier, value), None
 
-        rows = (jnp.arange(len(key), dtype=np.int32), key, values)
-        return lax.scan(step, start, rows, unroll=4 if key.size > 1024 else 1)[0]
+        return lax.scan(step, start, (time, rank, values), unroll=4 if time.size > 1024 else 1)[0]
 
     at_risk = over_rows(
         lambda total, earlier, x: total + jnp.where(earlier, 0, x), jnp.zeros_like(time), count

@@ -162,7 +162,7 @@ class ExposurePrior(Prior):
     >>> import mmljax as mml
     >>> prior = mml.ExposurePrior(shape=(1, 4))
     >>> print(f"{mml.fit([400.0, 900.0], [1, 0], count=[1, 50], prior=prior).params.shape:.2f}")
-    1.84
+    1.83
     """
 
     shape: tuple[Numeric, Numeric]

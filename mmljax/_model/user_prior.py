@@ -1,6 +1,5 @@
 """From a user's ``prior`` argument, which may be a function, to a ``Prior``."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from jax import Array
 from .._numerics.jet import apply_two
 from .._observations.arguments import choice
 from .._runtime.precision import Precision
+from .._runtime.traced_function import TracedFunction
 from .families.base import Family
 from .priors import (
     PRIORS,
@@ -21,20 +21,11 @@ from .priors import (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """A traced function that compares by what it computes, so that compilations are reused."""
-
-    identity: Any
-    jaxpr: Any = dataclasses.field(compare=False)
-    dtype: np.dtype
-
-
 class FunctionPrior(Prior):
-    """A user's log prior, with the arrays it closes over exposed to autodiff."""
+    """A user's log prior, with the numbers it closes over exposed to autodiff."""
 
-    constants: list
-    program: _Program = eqx.field(static=True)
+    function: TracedFunction
+    dtype: np.dtype = eqx.field(static=True)
 
     @classmethod
     def trace(
@@ -54,11 +45,13 @@ class FunctionPrior(Prior):
                 volume = rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0]
             return density.astype(dtype) + jnp.log(jnp.abs(volume))
 
-        traced = jax.make_jaxpr(on_location_and_log_spread)(jax.ShapeDtypeStruct((2,), dtype))
-        fixed, structure = jax.tree.flatten(eqx.filter(log_prior, eqx.is_array, inverse=True))
-        owners = tuple(getattr(leaf, "__code__", type(leaf)) for leaf in fixed)
-        identity = (structure, owners, str(traced.jaxpr), _inner_constants(traced.jaxpr))
-        return cls(list(traced.consts), _Program(identity, traced.jaxpr, dtype))
+        # A trace does not show custom derivatives, so other code is another prior.
+        owners = tuple(
+            getattr(x, "__code__", type(x)) for x in jax.tree.leaves(log_prior) if callable(x)
+        )
+        tag = (getattr(log_prior, "__code__", type(log_prior)), owners)
+        point = jax.ShapeDtypeStruct((2,), dtype)
+        return cls(TracedFunction.of(on_location_and_log_spread, point, tag=tag), dtype)
 
     def log_density(
         self,
@@ -78,22 +71,8 @@ class FunctionPrior(Prior):
 
     def _at(self, location: Array, log_spread: Array) -> Array:
         points = jnp.stack(jnp.broadcast_arrays(location, log_spread), -1)
-        density = jax.vmap(lambda x: jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0])(
-            points.reshape(-1, 2).astype(self.program.dtype)
-        )
+        density = jax.vmap(self.function)(points.reshape(-1, 2).astype(self.dtype))
         return density.reshape(points.shape[:-1]).astype(location.dtype)
-
-
-def _inner_constants(jaxpr: Any) -> tuple:
-    """The values that the text of a jaxpr leaves out: literals, and nested calls' constants."""
-    found: list[Any] = []
-    for equation in jaxpr.eqns:
-        found += [np.asarray(v.val).tobytes() for v in equation.invars if hasattr(v, "val")]
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                found += [id(constant) for constant in getattr(inner, "consts", ())]
-                found.append(_inner_constants(inner))
-    return tuple(found)
 
 
 def resolve_prior(

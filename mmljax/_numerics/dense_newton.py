@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .loops import while_loop
+
 
 class DenseMinimum(NamedTuple):
     point: Array
@@ -53,7 +55,7 @@ def minimise(
             size, trial = search
             return ~((trial <= value + slack) & jnp.isfinite(trial)) & (size > 1e-12)
 
-        size, trial = lax.while_loop(
+        size, trial = while_loop(
             rejected,
             lambda search: (search[0] / 4, function(point + search[0] / 4 * step)),
             (jnp.full_like(value, 4), jnp.full_like(value, jnp.nan)),
@@ -64,7 +66,7 @@ def minimise(
 
     def solve(_: Callable, start: Array) -> tuple[Array, Array]:
         state = (start, function(start), jnp.int32(0), jnp.bool_(False), jnp.bool_(False))
-        state = lax.while_loop(lambda s: (s[2] < max_steps) & ~s[4], advance, state)
+        state = while_loop(lambda s: (s[2] < max_steps) & ~s[4], advance, state)
         # Floats, because custom_root gives every auxiliary value a tangent.
         return state[0], jnp.stack([state[3].astype(start.dtype), state[2].astype(start.dtype)])
 

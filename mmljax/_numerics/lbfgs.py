@@ -1,5 +1,8 @@
 """The adapter for jaxopt's L-BFGS, which is imported only when it is used."""
 
+import contextlib
+import functools
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# jaxopt announces on import that it is no longer maintained.
+_QUIET = ("ignore", None, DeprecationWarning, re.compile(r"jaxopt\b"), 0)
 
+
+@functools.cache
 def _solver_class() -> Any:
-    with warnings.catch_warnings():
-        # jaxopt announces on import that it is no longer maintained.
-        warnings.simplefilter("ignore", DeprecationWarning)
+    # catch_warnings would put back a copy of every filter, undoing other threads' changes.
+    filters: Any = warnings.filters
+    filters.insert(0, _QUIET)
+    try:
         import jaxopt
-
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(_QUIET)
     return jaxopt.LBFGS
 
 

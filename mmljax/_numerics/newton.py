@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .jet import Jet, Pair
+from .loops import while_loop
 
 # Maps a point to the objective's jet and to other jets wanted at the minimum.
 Objective = Callable[[Pair], tuple[Jet, tuple[Jet, ...]]]
@@ -104,7 +105,7 @@ def minimise(
     nothing = Minimum(
         start, zero + jnp.inf, (zero,) * extras, active & False, jnp.zeros_like(zero, np.int32)
     )
-    return lax.while_loop(running, advance, (jnp.int32(0), _State(start, (zero, zero), nothing)))[
+    return while_loop(running, advance, (jnp.int32(0), _State(start, (zero, zero), nothing)))[
         1
     ].best
 
@@ -134,7 +135,7 @@ def warm_up(
 
     single = (start[0].astype(np.float32), start[1].astype(np.float32))
     state = (jnp.int32(0), single, jnp.ones_like(single[0]), jnp.zeros_like(single[0], np.int32))
-    _, point, length, steps = lax.while_loop(running, advance, state)
+    _, point, length, steps = while_loop(running, advance, state)
     keep = (length < 0.1) & (_length((point[0] - single[0], point[1] - single[1])) < 2)
     p, q = (
         jnp.where(keep, new.astype(old.dtype), old) for new, old in zip(point, start, strict=True)

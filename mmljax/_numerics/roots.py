@@ -9,6 +9,7 @@ from jax import Array, lax
 from . import newton
 from .elementary import slope_of
 from .jet import Jet, derivatives
+from .loops import while_loop
 
 _MAX_STEPS = 100
 
@@ -41,9 +42,7 @@ def find_root(function: Callable[[Array], Array], start: Array, scale: Array) ->
 
     zero = jnp.zeros_like(start * scale)
     state = (jnp.int32(0), zero, zero - 4 * reach, zero + 4 * reach, zero != 0)
-    _, z, _, _, done = lax.while_loop(
-        lambda s: (s[0] < _MAX_STEPS) & ~jnp.all(s[4]), advance, state
-    )
+    _, z, _, _, done = while_loop(lambda s: (s[0] < _MAX_STEPS) & ~jnp.all(s[4]), advance, state)
     finite = jnp.abs(z) < reach
     root = start + scale * jnp.sinh(jnp.where(finite, z, 0))
     value, slope = slope_of(function, root)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.shapes import Numeric
-from .._runtime.precision import is_traced
+from .._runtime.precision import is_readable, is_traced
 from .status import DataError
 
 
@@ -69,7 +69,7 @@ def checked(value: Any, name: str, valid: Callable[[Numeric], Numeric], need: st
     array = as_numeric(value, name)
     if not isinstance(array, jax.Array):
         array = array.astype(np.float64, copy=False)[()]
-    if not is_traced(array):
+    if is_readable(array):
         values = np.asarray(array)
         accepted = valid(values)
         if not accepted.all():

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.shapes import Numeric, Observed
-from .._runtime.precision import is_traced, library_of
+from .._runtime.precision import is_readable, library_of
 from .arguments import as_numeric
+from .headings import is_censoring_name, is_count_name, is_event_name, is_time_name
 from .sample import Sample, screen
 from .schemes import Scheme, as_scheme
 from .status import DataError, Status
@@ -30,6 +31,7 @@ class Data(NamedTuple):
 
     @classmethod
     def of(cls, time: Any, event: Any = None, count: Any = None, censoring: Any = "auto") -> "Data":
+        _refuse_table(time)
         time = as_numeric(time, "time")
         if time.ndim == 0:
             raise DataError("time must be a sequence of observations, not a single number.")
@@ -57,7 +59,7 @@ class Data(NamedTuple):
 
     def with_its_precision(self, others: Any) -> tuple["Data", Any]:
         """Host times get double precision, even if some other argument is a JAX array."""
-        if isinstance(self.time, jax.Array) or is_traced((self, others)):
+        if isinstance(self.time, jax.Array) or not is_readable((self, others)):
             return self, others
         return jax.tree.map(np.asarray, (self, others))
 
@@ -90,6 +92,31 @@ def _observations_first(x: jax.Array) -> jax.Array:
         return moved
     # Left to itself XLA keeps the old layout, and every later pass reads with a stride.
     return jax.lax.optimization_barrier(moved.reshape(-1)).reshape(moved.shape)
+
+
+def _refuse_table(time: Any) -> None:
+    """A frame's rows are datasets, which is never meant if its columns are a dataset's own."""
+    headings = [str(name) for name in getattr(time, "columns", ())]
+    roles = {
+        "time": [x for x in headings if is_time_name(x)],
+        "event": [x for x in headings if is_event_name(x)],
+        "censored": [x for x in headings if is_censoring_name(x) and not is_time_name(x)],
+        "count": [x for x in headings if is_count_name(x)],
+    }
+    all_times = len(roles["time"]) == len(headings) != 1
+    if all_times or not (any(roles.values()) or len(headings) == 1):
+        return
+    others = [x for x in headings if not any(x in names for names in roles.values())]
+    call = [f"table[{x!r}]" for x in (roles["time"] or others or ["time"])[:1]]
+    flags = [f"table[{x!r}] == 0" for x in roles["censored"]] or [
+        f"table[{x!r}]" for x in roles["event"]
+    ]
+    call += flags[:1] + [f"count=table[{x!r}]" for x in roles["count"][:1]]
+    raise DataError(
+        f"time is a table with the columns {headings}, and each of its rows would be taken for a "
+        f"dataset. Pass the columns apart, as in fit({', '.join(call)}), with 1 for a failure. If "
+        "each row really is a dataset, pass table.to_numpy()."
+    )
 
 
 def _column(values: Any, name: str, time: Observed) -> Numeric:

@@ -15,6 +15,8 @@ import numpy as np
 
 from .cache_blocks import Batch, BlockFunction, block_rows, in_first_blocks, points_of
 from .compiler import compile_with
+from .devices import without_mesh
+from .keys import is_key
 from .precision import Precision
 from .small_programs import SMALL_POINTS, run_small
 from .threads import run_in_threads, worker_count
@@ -37,6 +39,10 @@ def _padded_length(n: int, rows: int) -> int:
     return length
 
 
+def _off_device(x: Any) -> Any:
+    return x if is_key(x) else np.asarray(x)
+
+
 def from_host(
     function: BlockFunction,
     static: Hashable,
@@ -45,10 +51,11 @@ def from_host(
     data: Batch,
     each: Any,
     shared: Any,
+    devices: list,
 ) -> Any:
     *axes, n = points_of(data).shape
     batch, rows = tuple(axes), math.prod(axes)
-    data, each = jax.tree.map(np.asarray, (data, each))
+    data, each, shared = jax.tree.map(_off_device, (data, each, shared))
     if rows == 1 or rows * _padded_length(n, rows) * cost <= SMALL_POINTS:
         n = _padded_length(n, rows)
         data = data.padded(n, precision.dtype)
@@ -59,7 +66,7 @@ def from_host(
         blocks = max(1, _CHUNK_POINTS // (block * n * cost))
     compiled = _program(blocks == 1 and block * n < 2**12 and block * n * cost <= 2**16)
     small = blocks == 1 and rows <= block and block * n <= SMALL_POINTS
-    devices = jax.local_devices() if rows > block else []
+    devices = devices if rows > block else devices[:1]
     # Chunks are made equal, and as many as the workers or a multiple, so that none idles.
     needed, workers = -(-rows // block), worker_count(len(devices))
     size = block * -(-needed // (workers * -(-needed // (workers * blocks))))
@@ -79,8 +86,8 @@ def from_host(
                 leaf, batch, start, stop, buffer[:used].reshape(used * block, *buffer.shape[2:])
             )
         inputs = (*jax.tree.unflatten(structure, buffers), shared, np.int32(used))
-        with precision.scope():
-            if len(devices) > 1:
+        with precision.scope(), without_mesh():
+            if not small and jax.local_device_count() > 1:
                 inputs = jax.device_put(inputs, devices[start // size % len(devices)])
             if small:
                 part = run_small(in_first_blocks, (function, static), inputs, compiled)

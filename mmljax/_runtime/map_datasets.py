@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._numerics.backend import on_cpu
 from .cache_blocks import Batch, BlockFunction, in_blocks, points_of
+from .devices import home_of, is_spread, working_devices
 from .host_feed import from_host
 from .precision import Precision
 
@@ -39,30 +40,28 @@ def map_datasets(
 ) -> Any:
     """``function`` over all datasets. ``each`` has their leading axes; ``shared`` has none."""
     with precision.scope():
-        sharding = _dataset_sharding(data)
-        on_device = not precision.on_host and (not on_cpu() or sharding is not None)
+        sharding, leaves = _dataset_sharding((data, each), data), jax.tree.leaves((data, each))
+        on_device = not precision.on_host and (not on_cpu() or any(map(is_spread, leaves)))
         if precision.traced or on_device or 0 in points_of(data).shape[:-1]:
             run = functools.partial(_traced, function, static, cost)
-            if sharding is not None:
+            if sharding is not None and not precision.on_host:
                 run = functools.partial(_sharded, function, static, cost, sharding)
             return precision.deliver(run(*precision.cast((data, each)), shared))
-        return precision.deliver(from_host(function, static, cost, precision, data, each, shared))
+        home = home_of(leaves)
+        devices = working_devices() if home is None else [home]
+        found = from_host(function, static, cost, precision, data, each, shared, devices)
+        return precision.deliver(found, home)
 
 
-def _dataset_sharding(data: Batch) -> NamedSharding | None:
-    """The sharding of the datasets' axes, if they are known to be spread over devices."""
-    points = points_of(data)
-    sharding = (
-        jax.typeof(points).sharding
-        if isinstance(points, jax.core.Tracer)
-        else getattr(points, "sharding", None)
-    )
-    if not isinstance(sharding, NamedSharding):
-        return None
-    axes = tuple(sharding.spec)[: points.ndim - 1]
-    if not any(sharding.spec):
-        return None
-    return NamedSharding(sharding.mesh, PartitionSpec(*axes))
+def _dataset_sharding(arrays: Any, data: Batch) -> NamedSharding | None:
+    """The sharding of the datasets' axes, if any of ``arrays`` is known to be spread out."""
+    for array in jax.tree.leaves(arrays):
+        if isinstance(array, jax.Array):
+            sharding = (jax.typeof(array) if isinstance(array, jax.core.Tracer) else array).sharding
+            if isinstance(sharding, NamedSharding) and any(sharding.spec):
+                axes = tuple(sharding.spec)[: points_of(data).ndim - 1]
+                return NamedSharding(sharding.mesh, PartitionSpec(*axes))
+    return None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -13,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.shapes import Numeric
+from .devices import spans_hosts, without_mesh
+from .keys import is_key
 from .small_programs import SMALL_POINTS, run_small
+from .user_classes import in_this_edition
 
 
 def library_of(array: Numeric) -> Any:
@@ -23,6 +26,18 @@ def library_of(array: Numeric) -> Any:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_readable(tree: Any) -> bool:
+    """Whether this process can read every value in ``tree``."""
+    return not is_traced(tree) and not any(map(spans_hosts, jax.tree.leaves(tree)))
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Our programs make NaN and infinity on purpose, and report faults by status."""
+    with in_this_edition(), jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 class Precision(NamedTuple):
@@ -43,14 +58,17 @@ class Precision(NamedTuple):
             return cls(np.dtype(np.float64 if double else np.float32), traced, False)
         if traced:
             return cls(np.dtype(jnp.result_type(float)), True, False)
-        return cls(np.dtype(np.float64), False, True)
+        return cls(np.dtype(np.float64), False, not any(map(spans_hosts, arrays)))
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """Concrete inputs are computed at once, even inside a user's ``jit``."""
         with contextlib.ExitStack() as stack:
+            stack.enter_context(own_settings())
             if not self.traced:
                 stack.enter_context(jax.core.eval_context())
+                if self.on_host:
+                    stack.enter_context(without_mesh())
                 if self.dtype == np.float64:
                     stack.enter_context(jax.enable_x64(True))
             yield
@@ -62,15 +80,15 @@ class Precision(NamedTuple):
     def _cast_leaf(self, leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             leaf = np.asarray(leaf)
-        elif jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        elif is_key(leaf):
             return leaf
         return leaf if leaf.dtype in (self.dtype, np.bool_) else leaf.astype(self.dtype)
 
-    def deliver(self, tree: Any) -> Any:
+    def deliver(self, tree: Any, device: Any = None) -> Any:
         """Outputs in the form that matches the inputs."""
         if self.on_host:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
-        return jax.tree.map(jnp.asarray, tree)
+        return jax.tree.map(jnp.asarray, tree if device is None else jax.device_put(tree, device))
 
 
 def _with_options(function: Callable, options: tuple, *arguments: Any) -> Any:
@@ -80,11 +98,16 @@ def _with_options(function: Callable, options: tuple, *arguments: Any) -> Any:
 _compiled = jax.jit(_with_options, static_argnums=(0, 1))
 
 
+def run(function: Callable, precision: Precision, arguments: tuple, **static: Any) -> Any:
+    """For arguments that are ready, inside the precision's scope."""
+    fixed = (function, tuple(static.items()))
+    if precision.on_host and sum(x.size for x in jax.tree.leaves(arguments)) <= SMALL_POINTS:
+        return run_small(_with_options, fixed, arguments, _compiled)
+    return _compiled(*fixed, *arguments)
+
+
 def evaluate(function: Callable, *arguments: Any, **static: Any) -> Any:
     """Run a module-level ``function`` in the precision that its arguments call for."""
-    precision, fixed = Precision.of(arguments), (function, tuple(static.items()))
+    precision = Precision.of(arguments)
     with precision.scope():
-        arguments = precision.cast(arguments)
-        if precision.on_host and sum(x.size for x in jax.tree.leaves(arguments)) <= SMALL_POINTS:
-            return precision.deliver(run_small(_with_options, fixed, arguments, _compiled))
-        return precision.deliver(_compiled(*fixed, *arguments))
+        return precision.deliver(run(function, precision, precision.cast(arguments), **static))

@@ -16,6 +16,7 @@ from . import disk_cache
 from .collector import collector_paused
 from .interpreter.listing import Listing, list_steps
 from .interpreter.run import interpreted
+from .user_classes import edition
 from .waiting import waiting_for
 
 SMALL_POINTS = 2**14
@@ -35,6 +36,7 @@ class _Signature:
     structure: Any
     avals: tuple
     double: bool
+    edition: int
 
     def trace(self) -> tuple[Listing, Any] | None:
         """The listing, and a template of its results: Equinox's tree structures do not pickle."""
@@ -85,7 +87,9 @@ def run_small(
     """``function(*static, *arguments)``, of which ``compiled`` is the compiled form."""
     leaves, structure = jax.tree.flatten(arguments)
     avals = tuple(map(jax.typeof, leaves))
-    program = _program(_Signature(function, static, structure, avals, jax.enable_x64.value))
+    program = _program(
+        _Signature(function, static, structure, avals, jax.enable_x64.value, edition())
+    )
     if program.compiled:
         return compiled(*static, *arguments)
     if program.runs_left <= 0:

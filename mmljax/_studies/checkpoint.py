@@ -1,14 +1,16 @@
 """A study's progress, and its file."""
 
+import contextlib
 import dataclasses
 import json
 import os
-import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .guarded_file import InUse, held, write_atomically
 from .kernel import Label, Tally
 
 FORMAT = "mmljax-checkpoint"
@@ -48,6 +50,11 @@ class Checkpoint:
             ]
         except (KeyError, TypeError, ValueError):
             raise _refusal(self.path, "is damaged") from None
+        most = max((done for done, _ in cells), default=0)
+        if most > self.study["replicates"]:
+            raise _refusal(
+                self.path, f"already holds {most:,} replicates, more than were asked for"
+            )
         tolerance = 1e-7 if self.study["dtype"] == "float64" else 1e-3
         if len(probes) != len(self.probes) or not all(
             _agree(old, new, tolerance) for old, new in zip(probes, self.probes, strict=True)
@@ -66,10 +73,23 @@ class Checkpoint:
         write_atomically(self.path, json.dumps(content | {"cells": cells}))
 
 
+@contextlib.contextmanager
+def claimed(path: Path, study: dict[str, Any]) -> Iterator[Path]:
+    """The real file behind ``path``, which no other study can use meanwhile."""
+    real = Path(os.path.realpath(path))
+    if not real.parent.is_dir():
+        raise ValueError(f"The folder for the checkpoint, {real.parent}, does not exist.")
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(held(real))
+        except InUse:
+            raise _refusal(path, "is in use by a study that is running now") from None
+        read_checkpoint(real, study)
+        yield real
+
+
 def read_checkpoint(path: Path, study: dict[str, Any]) -> dict[str, Any] | None:
     """The file's content if it belongs to ``study``; ``None`` if there is no file."""
-    if not path.parent.is_dir():
-        raise ValueError(f"The folder for the checkpoint, {path.parent}, does not exist.")
     if not path.exists():
         return None
     try:
@@ -84,7 +104,8 @@ def read_checkpoint(path: Path, study: dict[str, Any]) -> dict[str, Any] | None:
             path, f"has format version {version}, and this mmljax reads {FORMAT_VERSION}"
         )
     theirs = stored.get("study") or {}
-    changed = [name for name, value in study.items() if theirs.get(name) != value]
+    # Replicates are numbered, so a longer study only adds to a shorter one.
+    changed = [x for x, value in study.items() if theirs.get(x) != value and x != "replicates"]
     if changed:
         raise _refusal(path, f"is from a different study: it differs in {', '.join(changed)}")
     return stored
@@ -116,16 +137,3 @@ def _agree(old: Tally, new: Tally, tolerance: float) -> bool:
     with np.errstate(invalid="ignore"):
         close = np.abs(before - after) <= tolerance * (np.abs(before) + size * [0, 1, 0]) + 1e-12
     return bool(np.all(close | (before == after) | (np.isnan(before) & np.isnan(after))))
-
-
-def write_atomically(path: Path, text: str) -> None:
-    """A reader, or a crash, sees the old file or the new one and never a part."""
-    handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.", suffix=".tmp")
-    try:
-        with os.fdopen(handle, "w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)

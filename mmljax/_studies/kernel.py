@@ -1,8 +1,10 @@
 """Drawing, fitting and reducing a run of replicates, in one compiled loop."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,12 +14,17 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.families.base import Family
-from .._numerics.uniforms import uniform_at
+from .._numerics.uniforms import THREEFRY, uniform_at
 from .._observations.schemes import TypeI, TypeII
-from .._runtime.cache_blocks import block_rows
 from .._runtime.compiler import compile_with
+from .._runtime.devices import without_mesh
+from .._runtime.precision import own_settings
+from .._runtime.traced_function import TracedFunction
 from .measures import Draws, apply_function, measure
 from .simulate import draw, end_of_test
+from .sizing import rows_for_task, rows_in_memory
+
+_OUTLINE_ROWS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +47,11 @@ class Cell(NamedTuple):
     scheme: Any
     key: np.ndarray  # raw key data, which travels to other machines
 
+    @property
+    def kind(self) -> Hashable:
+        """Cells of one kind share a compiled program."""
+        return self.n, jax.tree.structure((self.params, self.scheme))
+
 
 class Label(NamedTuple):
     estimator: str
@@ -60,14 +72,17 @@ class Tally(eqx.Module):
             return Tally(self.sums + other.sums, self.kept + other.kept, self.labels)
 
 
-def _draws(design: Design, n: int, params: Family, scheme: Any, key: Array, index: Array) -> Draws:
-    position = index[None] * n + jnp.arange(n, dtype=np.uint64)[:, None]
+@functools.partial(jax.jit, static_argnums=0)
+def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
+    params, scheme, key_data = truth
+    key = jax.random.wrap_key_data(key_data, impl=THREEFRY)
+    position = index[None] * shape.n + jnp.arange(shape.n, dtype=np.uint64)[:, None]
 
     def uniform(stream: int) -> Array:
-        return uniform_at(jax.random.fold_in(key, stream), position, np.dtype(design.dtype))
+        return uniform_at(jax.random.fold_in(key, stream), position, np.dtype(shape.dtype))
 
     time, event = draw(uniform, *jax.tree.map(lambda x: x[None, None], (params, scheme)))
-    declared: Any = TypeII() if isinstance(scheme, TypeII) else "auto"
+    declared: Any = TypeII() if isinstance(scheme, TypeII) else None
     if isinstance(scheme, TypeI):
         declared = TypeI(end_of_test(params, scheme))
 
@@ -93,7 +108,7 @@ def _kept(design: Design, draws: Draws) -> Array:
     return kept & ~dropped
 
 
-def _values(design: Design, draws: Draws) -> dict[Label, Array]:
+def _measured(design: Design, draws: Draws) -> tuple["_Labelled", Array]:
     found = {
         name: measure(entry, draws, design.quantities, design.metrics)
         for name, entry in design.entries
@@ -107,28 +122,35 @@ def _values(design: Design, draws: Draws) -> dict[Label, Array]:
                 values[Label(name, quantity, metric, True)] = value - baseline[quantity, metric]
     if not values:
         raise ValueError("This study measures nothing: check its quantities and metrics.")
-    return values
+    return _Labelled(list(values.values()), tuple(values)), _kept(design, draws)
+
+
+class _Labelled(eqx.Module):
+    values: list[Array]
+    labels: tuple[Label, ...] = eqx.field(static=True)
+
+
+class _Shape(NamedTuple):
+    """What a compiled loop depends on, besides what it measures."""
+
+    rows: int
+    n: int
+    dtype: str
+    powers: int
 
 
 def _tally(
-    design: Design, n: int, params: Family, scheme: Any, key_data: Array, start: Array, stop: Array
+    shape: _Shape, measured: TracedFunction, truth: tuple, start: Array, stop: Array
 ) -> Tally:
-    key, rows = jax.random.wrap_key_data(key_data, impl="threefry2x32"), block_rows(n)
-    powers = 5 if "variance" in design.metrics else 3
-
-    labels: list[Label] = []
-
     @jax.jit
-    def block(first: Array) -> tuple[list[Array], Array]:
-        index = first + jnp.arange(rows, dtype=np.uint64)
-        draws = _draws(design, n, params, scheme, key, index)
-        values = _values(design, draws)
-        labels[:] = values
-        return list(values.values()), _kept(design, draws) & (index < stop)
+    def block(first: Array) -> tuple[_Labelled, Array]:
+        index = first + jnp.arange(shape.rows, dtype=np.uint64)
+        found, kept = measured(_draws(shape, truth, index))
+        return found, kept & (index < stop)
 
     # Each lane of the block keeps its own sums until the end, so the loop has no reduction.
-    def add(lanes: tuple, values: list[Array], kept: Array) -> tuple:
-        stacked = jnp.stack(values)
+    def add(lanes: tuple, found: _Labelled, kept: Array) -> tuple:
+        stacked = jnp.stack(found.values)
         counted = kept[None] & ~jnp.isnan(stacked)
         sums = [x + jnp.where(counted, stacked**power, 0) for power, x in enumerate(lanes[0])]
         return sums, lanes[1] + kept.astype(np.float64)
@@ -136,26 +158,78 @@ def _tally(
     def advance(state: tuple[Array, tuple]) -> tuple[Array, tuple]:
         first, lanes = state
         # Always true. It keeps XLA from fusing the measures into one loop it cannot vectorise.
-        return first + rows, lax.cond(first < stop, add, lambda x, *_: x, lanes, *block(first))
+        lanes = lax.cond(first < stop, add, lambda x, *_: x, lanes, *block(first))
+        return first + shape.rows, lanes
 
-    measures = len(block.eval_shape(start)[0])
-    zero = ([jnp.zeros((measures, rows))] * powers, jnp.zeros(rows))
+    labels = block.eval_shape(start)[0].labels
+    zero = ([jnp.zeros((len(labels), shape.rows))] * shape.powers, jnp.zeros(shape.rows))
     _, (sums, kept) = lax.while_loop(lambda state: state[0] < stop, advance, (start, zero))
-    return Tally(jnp.stack(sums, 1).sum(-1), kept.sum(), tuple(labels))
+    return Tally(jnp.stack(sums, 1).sum(-1), kept.sum(), labels)
 
 
 @functools.cache
 def _program() -> Callable:
-    return compile_with(_tally, statics=2)
+    return compile_with(_tally, statics=1)
 
 
-def run_replicates(design: Design, cell: Cell, start: int, stop: int, device: Any = None) -> Tally:
-    """The tally of replicates ``start`` to ``stop``, which depends on nothing else."""
-    with jax.enable_x64(True):
-        params, scheme = jax.tree.map(
-            lambda x: np.asarray(x, design.dtype), (cell.params, cell.scheme)
+@contextlib.contextmanager
+def _study_settings() -> Iterator[None]:
+    """A user's function draws from its key as it would under JAX's defaults."""
+    with (
+        own_settings(),
+        without_mesh(),
+        jax.enable_x64(True),
+        jax.default_prng_impl(THREEFRY),
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+class Runner:
+    """One study on one machine. It traces the users' functions afresh, once for each program."""
+
+    def __init__(self, design: Design, cells: Sequence[Cell], task_sizes: Sequence[int]) -> None:
+        self.design, self.cells, self.task_sizes = design, cells, task_sizes
+        self._traces: dict[Any, tuple[_Shape, TracedFunction]] = {}
+        self._outlines: dict[Any, list[float]] = {}
+        self._tracing = threading.Lock()
+
+    def run(self, cell: int, start: int, stop: int, device: Any) -> Tally:
+        """The tally of replicates ``start`` to ``stop``, which depends on nothing else."""
+        with _study_settings():
+            shape, measured = self._prepared(cell, device)
+            inputs = (measured, self._truth(cell), np.uint64(start), np.uint64(stop))
+            tally = _program()(shape, *jax.device_put(inputs, device))
+            return jax.tree.map(np.asarray, tally)
+
+    def outline(self, cell: int) -> list[float]:
+        """Numbers by which another machine can tell that it runs the same functions."""
+        kind = self.cells[cell].kind
+        with self._tracing, _study_settings():
+            if kind not in self._outlines:
+                self._outlines[kind] = self._trace(cell, _OUTLINE_ROWS)[1].outline()
+        return self._outlines[kind]
+
+    def _truth(self, cell: int) -> tuple:
+        params, _, scheme, key = self.cells[cell]
+        return *jax.tree.map(lambda x: np.asarray(x, self.design.dtype), (params, scheme)), key
+
+    def _prepared(self, cell: int, device: Any) -> tuple[_Shape, TracedFunction]:
+        kind = self.cells[cell].kind
+        with self._tracing:
+            if kind not in self._traces:
+                rows = rows_for_task(self.cells[cell].n, self.task_sizes[cell])
+                found = self._trace(cell, rows)
+                fitting = rows_in_memory(rows, found[1].largest_array(), device)
+                self._traces[kind] = found if fitting == rows else self._trace(cell, fitting)
+        return self._traces[kind]
+
+    def _trace(self, cell: int, rows: int) -> tuple[_Shape, TracedFunction]:
+        design = self.design
+        shape = _Shape(
+            rows, self.cells[cell].n, design.dtype, 5 if "variance" in design.metrics else 3
         )
-        inputs = jax.device_put(
-            (params, scheme, cell.key, np.uint64(start), np.uint64(stop)), device
+        draws = _draws.eval_shape(
+            shape, self._truth(cell), jax.ShapeDtypeStruct((rows,), np.uint64)
         )
-        return jax.tree.map(np.asarray, jax.block_until_ready(_program()(design, cell.n, *inputs)))
+        return shape, TracedFunction.of(functools.partial(_measured, design), draws)

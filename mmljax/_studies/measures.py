@@ -37,8 +37,13 @@ class Draws(NamedTuple):
     time: Array
     event: Array | None
     truth: Family
-    declared: Any  # the scheme as a fit would be told it
+    scheme: Any
     keys: Array
+
+    @property
+    def declared(self) -> Any:
+        """The scheme as a fit would be told it."""
+        return "auto" if self.scheme is None else self.scheme
 
     @property
     def events(self) -> Array:

@@ -1,13 +1,15 @@
 """``monte_carlo``: a grid of settings times a set of estimators."""
 
+import contextlib
 import dataclasses
+import hashlib
 import itertools
 import os
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -16,16 +18,18 @@ from .._inference.fit.rank_regression import RankRegression
 from .._model.families.base import Family
 from .._model.families.by_name import require_params
 from .._observations.arguments import choice, whole_number
-from .._runtime.cache_blocks import block_rows
-from .._runtime.keys import as_key
-from .checkpoint import Checkpoint, Progress, read_checkpoint
-from .kernel import Cell, Design
+from .._runtime.devices import without_mesh, working_devices
+from .._runtime.keys import as_key, host_array
+from .checkpoint import Checkpoint, Progress, claimed
+from .cluster import dask_backend
+from .kernel import Cell, Design, Runner
 from .measures import METRICS, Estimator, Selector
-from .scheduling import Backend, Task, dask_backend, local_backend
+from .saving import saving
+from .scheduling import Task, local_backend
 from .simulate import simulation_scheme
+from .sizing import task_size
 from .study_result import StudyResult, tabulate
 
-_BLOCKS_PER_TASK = 128
 _PROBE_REPLICATES = 256
 
 
@@ -57,7 +61,8 @@ def monte_carlo(
         params: the true distribution, or a list of them.
         n: the sample size, or a list.
         estimators: method names, or a dict from your labels to a method name, an
-            ``Estimator``, a ``Selector`` or a JAX function of one sample's ``(time, event)``.
+            ``Estimator``, a ``Selector`` or a JAX function of one sample's ``(time, event)``,
+            such as an Equinox module.
         censoring: a scheme as for ``simulate``, or a list.
         replicates: samples drawn in each cell, dropped ones included.
         seed: fixes the result, to rounding, however the work is divided.
@@ -72,7 +77,7 @@ def monte_carlo(
         chunk_size: replicates per task. workers: threads on this machine.
         client: a Dask client or scheduler address, to run on a cluster.
         checkpoint: a file that progress is saved to, every ``checkpoint_seconds``, and
-            resumed from.
+            resumed from. A greater ``replicates`` extends the study in it.
         progress: show a progress bar. Default: only on a terminal.
 
     >>> import mmljax as mml
@@ -101,59 +106,37 @@ def monte_carlo(
         "replicates": replicates,
         "seed": seed,
     }
-    if checkpoint is not None:
-        # Refuse another study's file before any time is spent compiling.
-        read_checkpoint(Path(checkpoint), study)
-    place = (
-        local_backend(design, cells, workers)
-        if client is None
-        else dask_backend(design, cells, client)
-    )
-    with place as backend:
-        file = None
-        if checkpoint is not None:
+    devices = len(working_devices())
+    sizes = [chunk_size or task_size(cell.n, replicates, devices) for cell in cells]
+    runner, file = Runner(design, cells, sizes), None
+    with contextlib.ExitStack() as stack:
+        # Another study's file is refused before any time is spent compiling.
+        path = None if checkpoint is None else stack.enter_context(claimed(Path(checkpoint), study))
+        backend = stack.enter_context(
+            local_backend(runner, workers) if client is None else dask_backend(runner, client)
+        )
+        bar = stack.enter_context(_progress_bar(replicates * len(cells), progress))
+        if path is not None:
             probes = backend.results(Task(i, 0, _PROBE_REPLICATES) for i in _spread_out(cells))
-            file = Checkpoint(
-                Path(checkpoint), study, [t for _, t in sorted(probes, key=lambda x: x[0])]
-            )
+            file = Checkpoint(path, study, [x for _, x in sorted(probes, key=lambda x: x[0])])
         state = Progress([(0, None)] * len(cells)) if file is None else file.load()
-        tasks = _tasks(cells, [done for done, _ in state.cells], replicates, chunk_size)
-        _run(backend, tasks, state, replicates, file, checkpoint_seconds, progress)
+        done = [count for count, _ in state.cells]
+        bar.update(sum(done))
+        save_if_due = stack.enter_context(saving(file, state, checkpoint_seconds))
+        results = backend.results(_tasks(cells, done, replicates, sizes))
+        for task, tally in stack.enter_context(contextlib.closing(results)):
+            state.add(task.cell, task.stop, tally)
+            bar.set_description(None, refresh=False)
+            bar.update(task.stop - task.start)
+            save_if_due()
     return tabulate(cells, [tally for _, tally in state.cells if tally is not None], replicates)
 
 
-def _run(
-    backend: Backend,
-    tasks: Iterator[Task],
-    state: Progress,
-    replicates: int,
-    file: Checkpoint | None,
-    seconds: float,
-    progress: bool | None,
-) -> None:
+def _progress_bar(total: int, shown: bool | None) -> Any:
     from tqdm import tqdm
 
-    bar = tqdm(
-        total=replicates * len(state.cells),
-        initial=sum(done for done, _ in state.cells),
-        unit=" replicates",
-        unit_scale=True,
-        disable=None if progress is None else not progress,
-    )
-    saved = -np.inf
-    results: Any = backend.results(tasks)
-    try:
-        for task, tally in results:
-            state.add(task.cell, task.stop, tally)
-            bar.update(task.stop - task.start)
-            if file is not None and time.monotonic() - saved >= seconds:
-                file.save(state)
-                saved = time.monotonic()
-    finally:
-        results.close()
-        bar.close()
-        if file is not None:
-            file.save(state)
+    hidden = None if shown is None else not shown
+    return tqdm(desc="compiling", total=total, unit=" replicates", unit_scale=True, disable=hidden)
 
 
 def _listed(value: Any) -> list:
@@ -185,9 +168,15 @@ def _label(entry: Any) -> str:
         return _label(dict(entry.options)["method"])
     if isinstance(entry, RankRegression):
         return "rank_regression"
-    return (
-        entry.criterion if isinstance(entry, Selector) else getattr(entry, "__name__", str(entry))
+    if isinstance(entry, Selector):
+        return entry.criterion
+    # A network prints as many lines.
+    printed = (
+        type(entry).__name__
+        if isinstance(entry, eqx.Module) and any(map(eqx.is_array, jax.tree.leaves(entry)))
+        else str(entry)
     )
+    return getattr(entry, "__name__", printed)
 
 
 def _cells(params: Any, n: Any, censoring: Any, seed: int) -> list[Cell]:
@@ -199,8 +188,9 @@ def _cells(params: Any, n: Any, censoring: Any, seed: int) -> list[Cell]:
         if any(np.ndim(leaf) or np.isnan(leaf) for leaf in jax.tree.leaves(values)):
             raise ValueError("A study's parameters are single numbers. For several, give a list.")
         truth, scheme = jax.tree.map(np.float64, values)
-        key = jax.random.key_data(jax.random.fold_in(as_key(seed), index))
-        cells.append(Cell(truth, size, scheme, np.asarray(key)))
+        with without_mesh():
+            key = host_array(jax.random.fold_in(as_key(seed), index))
+        cells.append(Cell(truth, size, scheme, key))
     if not cells:
         raise ValueError("params, n and censoring each need at least one value.")
     return cells
@@ -210,19 +200,14 @@ def _spread_out(cells: list[Cell]) -> list[int]:
     """Cells ordered so that neighbours need different programs, and compile side by side."""
     groups: dict[Any, list[int]] = {}
     for index, cell in enumerate(cells):
-        groups.setdefault((cell.n, jax.tree.structure((cell.params, cell.scheme))), []).append(
-            index
-        )
+        groups.setdefault(cell.kind, []).append(index)
     return [i for turn in itertools.zip_longest(*groups.values()) for i in turn if i is not None]
 
 
-def _tasks(cells: list[Cell], done: list[int], replicates: int, size: int | None) -> Iterator[Task]:
+def _tasks(cells: list[Cell], done: list[int], replicates: int, sizes: list[int]) -> Iterator[Task]:
     def of_cell(index: int) -> Iterator[Task]:
-        rows = block_rows(cells[index].n)
-        # Small studies are cut finer, so that every worker has a share.
-        step = size or rows * min(_BLOCKS_PER_TASK, max(1, replicates // (8 * rows)))
-        for start in range(done[index], replicates, step):
-            yield Task(index, start, min(start + step, replicates))
+        for start in range(done[index], replicates, sizes[index]):
+            yield Task(index, start, min(start + sizes[index], replicates))
 
     for turn in itertools.zip_longest(*map(of_cell, _spread_out(cells))):
         yield from (task for task in turn if task is not None)
@@ -238,7 +223,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.tolist()
+        array = host_array(value)
+        listed = array.size <= 1 and not np.isnan(array).any()
+        return array.tolist() if listed else hashlib.sha256(array.tobytes()).hexdigest()
     if value is None or isinstance(value, str | int | float):
         return value
     return getattr(value, "__name__", type(value).__name__)

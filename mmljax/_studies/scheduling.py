@@ -1,18 +1,15 @@
-"""Where a study's runs of replicates go: this machine's threads, or a Dask cluster."""
+"""A study's tasks, kept in flight on some backend, and the backend of this machine's threads."""
 
 import collections
 import contextlib
-import functools
 import itertools
-import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
-
+from .._runtime.devices import working_devices
 from .._runtime.threads import worker_count
-from .kernel import Cell, Design, Tally, run_replicates
+from .kernel import Runner, Tally
 
 
 class Task(NamedTuple):
@@ -24,8 +21,9 @@ class Task(NamedTuple):
 class Backend(NamedTuple):
     submit: Callable[[Task], Any]  # gives a future
     capacity: Callable[[], int]
+    result: Callable[[Any], Tally]  # waits for a future
 
-    def results(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Tally]]:
+    def results(self, tasks: Iterable[Task]) -> Generator[tuple[Task, Tally], None, None]:
         """In the order given, with a bounded number of tasks in flight."""
         waiting: collections.deque = collections.deque()
         tasks = iter(tasks)
@@ -36,58 +34,19 @@ class Backend(NamedTuple):
                 if not waiting:
                     return
                 task, future = waiting.popleft()
-                yield task, future.result()
+                yield task, self.result(future)
         finally:
             for _, future in waiting:
                 future.cancel()
 
 
 @contextlib.contextmanager
-def local_backend(design: Design, cells: Sequence[Cell], workers: int | None) -> Iterator[Backend]:
-    devices = jax.local_devices()
+def local_backend(runner: Runner, workers: int | None) -> Iterator[Backend]:
+    devices = working_devices()
     # One to spare, so that no core idles while the last program compiles.
     workers = workers or worker_count(len(devices)) + 1
     turns = itertools.cycle(devices)
     with ThreadPoolExecutor(workers) as pool:
-
-        def submit(task: Task) -> Any:
-            return pool.submit(run_replicates, design, cells[task.cell], *task[1:], next(turns))
-
-        yield Backend(submit, lambda: workers)
-
-
-@contextlib.contextmanager
-def dask_backend(design: Design, cells: Sequence[Cell], client: Any) -> Iterator[Backend]:
-    try:
-        import cloudpickle
-        import distributed
-    except ImportError as error:
-        raise ImportError(
-            "A study on a cluster needs Dask: install mmljax's 'dask' extra."
-        ) from error
-    # Sent with every task and never scattered, so a lost worker takes nothing with it.
-    packed = cloudpickle.dumps(design)
-    with contextlib.ExitStack() as stack:
-        if isinstance(client, str):
-            client = stack.enter_context(distributed.Client(client, set_as_default=False))
-
-        def submit(task: Task) -> Any:
-            cell = cloudpickle.dumps(cells[task.cell])
-            return client.submit(_run_remotely, packed, cell, *task[1:], pure=False)
-
-        yield Backend(submit, lambda: max(1, sum(client.nthreads().values())))
-
-
-@functools.lru_cache(maxsize=16)
-def _unpacked(design: bytes) -> Design:
-    """One object per design in each worker, so that its compilations are reused."""
-    return pickle.loads(design)
-
-
-_device_turns = itertools.count()
-
-
-def _run_remotely(design: bytes, cell: bytes, start: int, stop: int) -> Tally:
-    devices = jax.local_devices()
-    device = devices[next(_device_turns) % len(devices)]
-    return run_replicates(_unpacked(design), pickle.loads(cell), start, stop, device)
+        yield Backend(
+            lambda task: pool.submit(runner.run, *task, next(turns)), lambda: workers, Future.result
+        )

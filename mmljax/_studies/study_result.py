@@ -13,6 +13,7 @@ import numpy as np
 from .._inference import tables
 from .kernel import Cell, Tally
 
+FORMAT = "mmljax-study"
 FORMAT_VERSION = 1
 
 
@@ -52,8 +53,26 @@ class StudyResult:
 
     def to_json(self, path: str | os.PathLike | None = None) -> str:
         """The table as JSON text, also written to ``path`` if given."""
-        content = {"format": "mmljax-study", "format_version": FORMAT_VERSION, "rows": self.rows}
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, "rows": self.rows}
         return _written(json.dumps(tables.json_ready(content), indent=1), path)
+
+    @classmethod
+    def from_json(cls, source: str | os.PathLike) -> "StudyResult":
+        """What ``to_json`` wrote, from its path or its text."""
+        is_text = isinstance(source, str) and source.lstrip().startswith("{")
+        name = "This text" if is_text else str(source)
+        try:
+            content = json.loads(str(source) if is_text else Path(source).read_bytes())
+            kind, version = content["format"], content["format_version"]
+            if kind == FORMAT and version == FORMAT_VERSION:
+                return cls([_restored(row) for row in content["rows"]])
+        except (KeyError, TypeError, ValueError):
+            kind = None
+        if kind == FORMAT:
+            raise ValueError(
+                f"{name} has format version {version}, and this mmljax reads {FORMAT_VERSION}."
+            )
+        raise ValueError(f"{name} is not what StudyResult.to_json writes, or is damaged.")
 
     def __repr__(self) -> str:
         if not self.rows:
@@ -61,6 +80,14 @@ class StudyResult:
         names = [name for name in self.rows[0] if any(row[name] is not None for row in self.rows)]
         body = [[tables.number(row[name], 4) for name in names] for row in self.rows]
         return tables.text_table([names, *body], left=names.index("value"))
+
+
+def _restored(row: dict[str, Any]) -> dict[str, Any]:
+    """JSON holds infinity as text, and null for both NaN and the absence of a baseline."""
+    paired = ("difference", "difference_se") if row["difference"] is not None else ()
+    return row | {
+        x: math.nan if row[x] is None else float(row[x]) for x in ("value", "se", *paired)
+    }
 
 
 def _written(text: str, path: str | os.PathLike | None) -> str:

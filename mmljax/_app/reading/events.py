@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .names import is_censoring_name
+from ..._observations.headings import is_censoring_name
 from .options import FileError, ReadOptions
 
 _YES = {"1", "true", "t", "yes", "y", "wahr", "ja", "vrai", "oui"}

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .names import is_time_name
+from ..._observations.headings import is_time_name
 from .numbers import Exact, is_number
 from .options import FileError, ReadOptions
 

@@ -4,7 +4,7 @@ import collections
 import re
 from typing import NamedTuple
 
-from .names import is_known_name, is_time_name
+from ..._observations.headings import is_known_name, is_time_name
 from .numbers import is_number
 from .options import FileError
 from .sources import Row

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..._model.families.base import Family
 from ..._numerics.elementary import log_ratio
+from ..._numerics.loops import while_loop
 from ..._numerics.shapes import Numeric, Rows
 from ..._observations.arguments import choice
 from ..._observations.sample import Sample
@@ -74,7 +75,7 @@ def rank_regression(family: type[Family], sample: Sample, options: RankRegressio
     state = (jnp.ones((), x.dtype), jnp.zeros_like(failed), jnp.zeros_like(failed))
     if sample.weighted:
         most = jnp.max(jnp.where((sample.status == 0)[None], failed, 0))
-        _, y_total, y_squares = lax.while_loop(lambda s: s[0] <= most, add_unit, state)
+        _, y_total, y_squares = while_loop(lambda s: s[0] <= most, add_unit, state)
     else:
         _, y_total, y_squares = add_unit(state)
     x_mean, y_mean = jnp.sum(failed * x, 0) / d, jnp.sum(y_total, 0) / d

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model.families.base import Family, checked_age
+from ..._model.families.by_name import require_params
 from ..._model.families.weibull import Weibull
 from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric, PerDataset
@@ -197,7 +198,9 @@ class FitResult(WithStatus):
 
     @property
     def _kept(self) -> FittedData:
-        return FittedData(self._data, self.params, self.log_likelihood, self.ok, self.known_shape)
+        return FittedData(
+            self._data, require_params(self.params), self.log_likelihood, self.ok, self.known_shape
+        )
 
 
 def _censoring_law(params: Weibull, fraction: jax.Array) -> Weibull:

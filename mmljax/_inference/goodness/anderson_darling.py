@@ -22,7 +22,7 @@ from ..._observations.sample import Sample
 from ..._observations.status import DataError, Status, unless_failed
 from ..._runtime.cache_blocks import block_rows
 from ..._runtime.keys import as_key
-from ..._runtime.precision import is_traced
+from ..._runtime.precision import is_readable, is_traced
 from ..fitted_data import FittedData
 from ..with_status import WithStatus
 from .replicas import Template, draw_replicas
@@ -70,13 +70,13 @@ def _spare_rows(data: Data) -> int:
     """A replica gives each failure a row, so counted data need more rows than they have."""
     if data.count is None:
         return 0
-    if is_traced(data.count):
+    if not is_readable(data.count):
         return math.ceil(_room_for(data.time.shape[-1]))
     count = np.asarray(data.count, float)
     count = np.where((count > 0) & (count < np.inf), count, 0)
     needed = np.maximum(count - 1, 0).sum(-1)
     failures = np.full_like(needed, data.time.shape[-1])
-    if not is_traced(data.event):
+    if is_readable(data.event):
         failures = np.where(data.event is None or np.asarray(data.event) == 1, count, 0).sum(-1)
     most = np.minimum(needed, _room_for(failures)).max(initial=0)
     # Powers of two, so that few programs are compiled.

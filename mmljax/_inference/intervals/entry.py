@@ -12,7 +12,7 @@ from ..._observations.data import broadcast, per_dataset
 from ..._observations.explain import raise_for_status
 from ..._observations.status import DataError, Status
 from ..._observations.wording import Message
-from ..._runtime.precision import is_traced, library_of
+from ..._runtime.precision import is_readable, is_traced, library_of
 from ..fitted_data import FittedData
 from . import block
 from .posterior import SHAPE_NODES
@@ -60,7 +60,7 @@ def _answers(
     if not traced:
         kinds = prepared_with(kinds, family, fitted.known_shape)
     indices, asked = np.repeat([kinds.index(x.kind) for x in questions], lengths), None
-    xp = jnp if traced else np
+    xp = np if is_readable(columns) else jnp
     arguments = columns[0] if len(columns) == 1 else xp.concatenate(columns)
     if not traced and not batch and library_of(arguments) is np:
         asked = len(indices)

@@ -16,7 +16,7 @@ from ..._numerics.grids import over_nodes
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.roots import find_minimum
 from ..._numerics.tabulated import DEPTH, Span, Tabulated
-from ..._numerics.uniforms import open_uniform
+from ..._numerics.uniforms import open_uniform, split
 from ..._observations.sample import Sample
 from ..fit.closed_forms import log_power_sum, menon
 from .ml import KoziolGreenParams
@@ -136,7 +136,7 @@ class Posterior(NamedTuple):
         return KoziolGreenParams(*flat[:3]), flat[3]
 
     def draw(self, keys: Array, draws: int) -> KoziolGreenParams:
-        keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        keys = jax.vmap(split, out_axes=1)(keys)
         dtype = self.failing.dtype
         uniform = jax.vmap(lambda key: open_uniform(key, (draws,), dtype), out_axes=1)(keys[0])
         margin = 1e-10 if dtype == jnp.float64 else 1e-6

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.gamma_draws import log_gamma_draws
+from ..._numerics.uniforms import half_open_uniform, split
 from .exact import Posterior
 from .ml import KoziolGreenParams
 
@@ -18,7 +19,7 @@ class WeightedDraws(NamedTuple):
     @classmethod
     def of(cls, posterior: Posterior, keys: Array, draws: int) -> "WeightedDraws":
         times, n = posterior.times, posterior.times.n
-        keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        keys = jax.vmap(split, out_axes=1)(keys)
         # The proposal needs a negative sum of log times. Where it is not, the paper
         # divides the times by their maximum.
         total = jnp.sum(times.count * jnp.log(times.time), 0)
@@ -53,7 +54,9 @@ class WeightedDraws(NamedTuple):
 
     def draw(self, keys: Array, draws: int) -> KoziolGreenParams:
         def one(key: Array, weights: Array) -> Array:
-            return jax.random.choice(key, len(weights), (draws,), p=weights)
+            reached = jnp.cumsum(weights)
+            chance = 1 - half_open_uniform(key, (draws,), weights.dtype)
+            return jnp.searchsorted(reached, reached[-1] * chance)
 
         chosen = jax.vmap(one, (0, 1), 1)(keys, self.weights)
         return KoziolGreenParams(*(jnp.take_along_axis(x, chosen, 0) for x in self.params))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._model.families.base import Family
-from ..._model.families.by_name import as_family
+from ..._model.families.by_name import as_family, require_params
 from ..._model.families.weibull import Exponential
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric, Observed, PerDataset
@@ -52,7 +52,11 @@ class MixtureResult(WithStatus):
 
     def _mixed(self, method: str, time: Observed) -> Numeric:
         return evaluate(
-            _mixed, self.weights, self.components, as_numeric(time, "time"), method=method
+            _mixed,
+            self.weights,
+            require_params(self.components),
+            as_numeric(time, "time"),
+            method=method,
         )
 
     def __repr__(self) -> str:

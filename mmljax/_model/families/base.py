@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from ..._numerics.uniforms import open_uniform
 from ..._observations.arguments import as_numeric, checked
 from ..._runtime.keys import as_key
 from ..._runtime.precision import evaluate
+from .changes import notice_changes
 
 
 class Information(NamedTuple):
@@ -140,43 +142,43 @@ class Family(eqx.Module):
 
     def log_prob(self, time: Numeric) -> Numeric:
         """The log density at ``time``."""
-        return evaluate(_log_prob, self, as_numeric(time, "time"))
+        return self._evaluate(_log_prob, as_numeric(time, "time"))
 
     def cdf(self, time: Numeric) -> Numeric:
         """The probability of failing by ``time``."""
-        return evaluate(_cdf, self, as_numeric(time, "time"))
+        return self._evaluate(_cdf, as_numeric(time, "time"))
 
     def survival(self, time: Numeric) -> Numeric:
         """The probability of surviving past ``time``."""
-        return evaluate(_survival, self, as_numeric(time, "time"))
+        return self._evaluate(_survival, as_numeric(time, "time"))
 
     def log_survival(self, time: Numeric) -> Numeric:
-        return evaluate(_log_survival, self, as_numeric(time, "time"))
+        return self._evaluate(_log_survival, as_numeric(time, "time"))
 
     def hazard(self, time: Numeric) -> Numeric:
         """The failure rate at ``time`` among units that are still working."""
-        return evaluate(_hazard, self, as_numeric(time, "time"))
+        return self._evaluate(_hazard, as_numeric(time, "time"))
 
     def quantile(self, p: Numeric) -> Numeric:
         """The time by which a fraction ``p`` has failed: B10 is ``quantile(0.1)``."""
-        return evaluate(_quantile, self, checked(p, "p", lambda p: ~((p < 0) | (p > 1)), "0 to 1"))
+        return self._evaluate(_quantile, checked(p, "p", lambda p: ~((p < 0) | (p > 1)), "0 to 1"))
 
     def mean(self) -> Numeric:
         """The mean life."""
-        return evaluate(_mean, self)
+        return self._evaluate(_mean)
 
     def mean_remaining_life(self, age: Numeric) -> Numeric:
         """The expected further life of a unit that has survived to ``age``."""
-        return evaluate(_mean_remaining_life, self, checked_age(age))
+        return self._evaluate(_mean_remaining_life, checked_age(age))
 
     def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Numeric:
         """Lifetimes, with shape ``shape`` followed by the parameters' shape."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        return evaluate(_sample, self, as_key(key), shape=shape)
+        return self._evaluate(_sample, as_key(key), shape=shape)
 
     def to_unconstrained(self) -> Numeric:
         """``(location, log spread)`` on a new last axis: coordinates for an optimiser."""
-        return evaluate(_to_unconstrained, self)
+        return self._evaluate(_to_unconstrained)
 
     @classmethod
     def from_unconstrained(cls, values: Numeric) -> Self:
@@ -184,6 +186,7 @@ class Family(eqx.Module):
         values = as_numeric(values, "values")
         if values.shape[-1:] != (2,):
             raise ValueError(f"values needs a last axis of length 2, but has shape {values.shape}.")
+        notice_changes(cls)
         return evaluate(_from_unconstrained, values, family=cls)
 
     @classmethod
@@ -206,6 +209,10 @@ class Family(eqx.Module):
     def __repr__(self) -> str:
         fields = (f"{name}={_short(value)}" for name, value in self.to_dict().items())
         return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _evaluate(self, function: Callable, *arguments: Any, **static: Any) -> Numeric:
+        notice_changes(type(self))
+        return evaluate(function, self, *arguments, **static)
 
     def _log_hazard_at_zero(self) -> Array:
         """The limit of the log density, and so of the log hazard, as time falls to 0."""

@@ -2,6 +2,7 @@
 
 from ..._observations.arguments import choice
 from .base import Family
+from .changes import notice_changes
 from .lognormal import LogNormal
 from .weibull import Exponential, Weibull
 
@@ -12,6 +13,7 @@ FAMILIES: dict[str, type[Family]] = {
 
 def as_family(family: str | type[Family]) -> type[Family]:
     if isinstance(family, type) and issubclass(family, Family):
+        notice_changes(family)
         return family
     return FAMILIES[choice(family, "family", FAMILIES)]
 
@@ -22,4 +24,5 @@ def require_params(params: object, name: str = "params") -> Family:
             f"{name} must be a distribution such as Weibull(shape, scale), "
             f"not {type(params).__name__}."
         )
+    notice_changes(type(params))
     return params

@@ -1,6 +1,5 @@
 """What the public objectives share: aligning parameters with data, and guarding the result."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from ..._observations.data import Data, broadcast, per_dataset
 from ..._observations.explain import raise_for_status
 from ..._observations.schemes import RandomCensoring, TypeII
 from ..._observations.status import DataError, Status
+from ..._runtime.precision import run
 from ..families.base import Family
 from ..families.by_name import require_params
 from ..families.weibull import Exponential
@@ -32,7 +32,8 @@ def run_objective(
     params, data = _aligned(params, data)
     prior, precision = resolve_prior(prior or "invariant", family, known, (params, data))
     with precision.scope():
-        value, status = _guarded(objective, *precision.cast((params, data)), prior, known)
+        arguments = (*precision.cast((params, data)), prior)
+        value, status = run(_guarded, precision, arguments, objective=objective, known=known)
         raise_for_status(status, data)
         return precision.deliver(value)
 
@@ -57,9 +58,8 @@ def _aligned(params: Family, data: Data) -> tuple[Family, Data]:
     return params, data.with_batch(shape[:-1], scheme)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
 def _guarded(
-    objective: Callable, params: Family, data: Data, prior: Prior, known: bool
+    params: Family, data: Data, prior: Prior, *, objective: Callable, known: bool
 ) -> tuple[Any, Array]:
     """The objective, with NaN for faulty datasets and no NaN in anyone's derivative."""
     status = lax.stop_gradient(data).screen().status

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.dtypes import float0
 
 from .numpy_primitives import HINTS, RULES
 
@@ -68,6 +69,8 @@ def _plain(value: Any) -> Any:
 
 
 def _dtype(aval: Any) -> np.dtype:
+    if aval.dtype == float0:
+        return float0
     if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biuf":
         raise NotImplementedError(str(aval.dtype))
     return aval.dtype
@@ -125,8 +128,8 @@ class _Writer:
             return step.outputs
         if name == "reduce":
             return self._reductions(equation, inputs)
-        if name in ("empty", "empty2"):
-            return [self.constant(np.zeros(avals[0].shape), avals[0])]
+        if name in ("empty", "empty2") or all(aval.dtype == float0 for aval in avals):
+            return [self.constant(np.zeros(x.shape, _dtype(x)), x) for x in avals]
         skipped = HINTS | {"update_jaxpr", "update_consts"}
         parameters = {k: _plain(v) for k, v in given.items() if v is not None and k not in skipped}
         return self._step(name, parameters, inputs, avals, equation.primitive.multiple_results)

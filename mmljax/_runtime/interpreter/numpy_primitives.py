@@ -140,10 +140,19 @@ def _update_slice(x: Any, update: Any, *starts: Any) -> Any:
 
 
 def _pad(padding_config: tuple) -> Callable:
-    if any(low < 0 or high < 0 or between for low, high, between in padding_config):
-        raise NotImplementedError("pad")
-    widths = [(low, high) for low, high, _ in padding_config]
-    return lambda x, value: np.pad(x, widths, constant_values=value) if widths else x
+    def run(x: Any, value: Any) -> Any:
+        # A negative width crops, which is done last.
+        shape, inner, kept = [], [], []
+        for n, (low, high, between) in zip(x.shape, padding_config, strict=True):
+            start, span = max(low, 0), n + max(n - 1, 0) * between
+            shape.append(start + span + max(high, 0))
+            inner.append(slice(start, start + span, between + 1))
+            kept.append(slice(start - low, start + span + high))
+        whole = np.full(shape, value, x.dtype)
+        whole[tuple(inner)] = x
+        return whole[tuple(kept)]
+
+    return run
 
 
 def _sort(dimension: int, num_keys: int) -> Callable:

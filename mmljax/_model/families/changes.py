@@ -1,0 +1,51 @@
+"""Noticing that a user's family computes something else than it did."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._runtime.traced_function import TracedFunction
+from ..._runtime.user_classes import watch
+
+_PACKAGE = __name__.partition(".")[0]
+# What a family can supply, with the number of arrays that each takes.
+_OF_THE_CLASS = {
+    **dict.fromkeys(("standard_log_pdf", "standard_log_survival", "standard_quantile"), 1),
+    **dict.fromkeys(("standard_log_cdf", "standard_log_hazard", "hazard_slope"), 1),
+    **dict.fromkeys(("censored_information", "complete_information"), 1),
+    **dict.fromkeys(("log_cauchy_location", "log_standard_mean"), 1),
+    "log_remaining_ratio": 2,
+}
+_SETTINGS = ("saturation", "proportional_hazards", "shape_offset")
+
+
+def notice_changes(family: Any) -> None:
+    """Call this before any program that uses ``family``."""
+    users = [
+        cls
+        for cls in family.__mro__
+        if cls.__module__.partition(".")[0] not in (_PACKAGE, "equinox", "builtins", "collections")
+    ]
+    if not users:
+        return
+    supplied = [name for name in _OF_THE_CLASS if any(name in vars(cls) for cls in users)]
+
+    def probe(x: jax.Array) -> list:
+        params = family.from_location_spread(x, x)
+        found = [params, params.location, params.spread]
+        if any("standardise" in vars(cls) for cls in users):
+            found.append(params.standardise(x))
+        for name in supplied:
+            with contextlib.suppress(NotImplementedError):
+                found.append(getattr(family, name)(*[x] * _OF_THE_CLASS[name]))
+        return jax.tree.leaves(found)
+
+    def fingerprint() -> tuple:
+        # One precision always, or switching between them would look like a change.
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+            traced = TracedFunction.of(probe, jax.ShapeDtypeStruct((1,), jnp.float64))
+        return traced.fingerprint(), *(getattr(family, name) for name in _SETTINGS)
+
+    watch(family, fingerprint)

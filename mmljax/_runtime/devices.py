@@ -1,0 +1,38 @@
+"""Which devices host data go to."""
+
+import contextlib
+from typing import Any
+
+import jax
+
+
+def working_devices() -> list:
+    """Every device of this process, or the one that ``jax.default_device`` names."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def without_mesh() -> Any:
+    """A context for work on single devices, which ``jax.set_mesh`` would otherwise claim."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
+
+
+def is_spread(array: Any) -> bool:
+    """Whether ``array`` is concrete and lies on several devices, perhaps of several hosts."""
+    concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+    return concrete and array.sharding.num_devices > 1
+
+
+def home_of(tree: Any) -> Any:
+    """The device that the JAX arrays in ``tree`` are committed to, if any."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed)
+    return next((device for array in arrays for device in array.devices()), None)
+
+
+def spans_hosts(array: Any) -> bool:
+    """Whether other processes hold parts of ``array``, so that it must not be read here."""
+    return is_spread(array) and not (array.is_fully_addressable or array.is_fully_replicated)
