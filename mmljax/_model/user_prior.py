@@ -49,7 +49,7 @@ class FunctionPrior(Prior):
         owners = tuple(
             getattr(x, "__code__", type(x)) for x in jax.tree.leaves(log_prior) if callable(x)
         )
-        tag = (getattr(log_prior, "__code__", type(log_prior)), owners)
+        tag: Any = (getattr(log_prior, "__code__", type(log_prior)), owners)
         point = jax.ShapeDtypeStruct((2,), dtype)
         return cls(TracedFunction.of(on_location_and_log_spread, point, tag=tag), dtype)
 

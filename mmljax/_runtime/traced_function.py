@@ -75,10 +75,11 @@ def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list]:
     values = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        aval = atom.aval
+        if not isinstance(atom, Literal) or not jnp.issubdtype(aval.dtype, jnp.floating):
             return atom
-        variables.append(Var(atom.aval))
-        values.append(np.array(atom.val, atom.aval.dtype))
+        variables.append(Var(aval))
+        values.append(np.array(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [x.replace(invars=list(map(lifted, x.invars))) for x in jaxpr.eqns]

@@ -12,6 +12,7 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 
+_MODULE_CLASS: Any = type(eqx.Module)
 _MADE_WITH_THE_CLASS = ("__dict__", "__weakref__", "_abc_impl", "__annotations__", "__slots__")
 
 
@@ -19,9 +20,7 @@ def _with_fields(name: str, bases: tuple[type, ...], module: str, fields: dict[s
     declared = {name: dataclasses.field(metadata=metadata) for name, metadata in fields.items()}
     # The class's own __init__ comes with its other attributes.
     namespace = {"__module__": module, "__init__": lambda self: None, **declared}
-    return type(eqx.Module)(
-        name, bases, namespace | {"__annotations__": dict.fromkeys(fields, Any)}
-    )
+    return _MODULE_CLASS(name, bases, namespace | {"__annotations__": dict.fromkeys(fields, Any)})
 
 
 def _fill(cls: type, attributes: dict[str, Any]) -> None:
@@ -33,7 +32,7 @@ def _fill(cls: type, attributes: dict[str, Any]) -> None:
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         by_value = super().reducer_override(value)
-        if by_value is NotImplemented or not isinstance(value, type(eqx.Module)):
+        if by_value is NotImplemented or not isinstance(value, _MODULE_CLASS):
             return by_value
         fields = {x.name: dict(x.metadata) for x in dataclasses.fields(value)}
         attributes = {

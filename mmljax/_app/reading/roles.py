@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from . import names
+from ..._observations import headings
 from .events import looks_like_events
 from .numbers import is_number
 from .options import FileError, ReadOptions
@@ -77,7 +77,7 @@ def assign_roles(table: Table, options: ReadOptions) -> Roles:
         taken.extend([column.number] if column else [])
         return column
 
-    counts = [column for column in free() if names.is_count_name(column.heading)]
+    counts = [column for column in free() if headings.is_count_name(column.heading)]
     count = given.get("--count") or take(_only(counts, "count", "--count"))
     time = given.get("--time") or _find_time(free(), table)
     take(time)
@@ -91,12 +91,12 @@ def assign_roles(table: Table, options: ReadOptions) -> Roles:
 
 
 def _find_time(columns: list[Column], table: Table) -> Column:
-    named = [column for column in columns if names.is_time_name(column.heading)]
+    named = [column for column in columns if headings.is_time_name(column.heading)]
     numeric = [
         column
         for column in columns
         if _numeric(column)
-        and not names.is_event_name(column.heading)
+        and not headings.is_event_name(column.heading)
         and not looks_like_events(column.cells)
     ]
     # A row number is no time, unless nothing else could be.
@@ -121,8 +121,8 @@ def _find_event(columns: list[Column], table: Table) -> Column | None:
     named = [
         column
         for column in columns
-        if names.is_event_name(column.heading)
-        or (names.is_censoring_name(column.heading) and looks_like_events(column.cells))
+        if headings.is_event_name(column.heading)
+        or (headings.is_censoring_name(column.heading) and looks_like_events(column.cells))
     ]
     return _only([x for x in named if looks_like_events(x.cells)] or named, "event", "--event")
 
@@ -134,7 +134,7 @@ def _check_unused(column: Column, table: Table, has_events: bool, has_counts: bo
     # Unless it tells the rows apart as a serial number does, it may tell their fates.
     repeats = len(set(column.cells)) < len(column.cells)
     if not has_events and (
-        repeats or looks_like_events(column.cells) or names.is_censoring_name(column.heading)
+        repeats or looks_like_events(column.cells) or headings.is_censoring_name(column.heading)
     ):
         raise FileError(
             f"Column {column} may say which units failed. Give --event "
@@ -144,7 +144,7 @@ def _check_unused(column: Column, table: Table, has_events: bool, has_counts: bo
     if (
         not has_counts
         and _numeric(column)
-        and (not column.heading or names.may_be_count_name(column.heading))
+        and (not column.heading or headings.may_be_count_name(column.heading))
     ):
         raise FileError(
             f"Column {column} may be a count of units. Give --count {column.flag_value} "

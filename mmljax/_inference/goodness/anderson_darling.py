@@ -159,4 +159,5 @@ def _test_block(test: _Test, data: Data, each: tuple, key: Array) -> GoodnessOfF
     p_value = (1 + beyond).astype(statistic.dtype) / (1 + used).astype(statistic.dtype)
     status = unless_failed(status, ((used == 0) | jnp.isnan(statistic), Status.NOT_CONVERGED))
     ok = status == 0
-    return GoodnessOfFit(*nan_unless(ok, (statistic, p_value)), jnp.where(ok, used, 0), status)
+    statistic, p_value = nan_unless(ok, (statistic, p_value))
+    return GoodnessOfFit(statistic, p_value, jnp.where(ok, used, 0), status)

@@ -24,7 +24,7 @@ class Template(NamedTuple):
     """Datasets on the first axis, and on the second their rows in order, with padding last."""
 
     hazard: Array
-    count: Array
+    units: Array
     survived: Array
     uncensored: Array  # the chance of still being watched after each row
     last_end: Array  # the hazard at which units that outlast every row are censored
@@ -38,9 +38,8 @@ class Template(NamedTuple):
         hazard, count = -family.standard_log_survival(w), jnp.where(ok[None], sample.count, 0)
         if isinstance(sample.scheme, TypeII):
             # One row of all the units, which only the number of failures stops.
-            one = jnp.ones_like(count[:1])
-            rows = (one, jnp.sum(count, 0, keepdims=True), one < 0, one)
-            return cls(*(x.T for x in rows), never, sample.failures)
+            one = jnp.ones_like(never)[:, None]
+            return cls(one, jnp.sum(count, 0)[:, None], one < 0, one, never, sample.failures)
         keys = (jnp.where(count > 0, w, jnp.inf), sample.survived > 0, count)
         _, survived, count, hazard, mass = lax.sort(
             (*keys, hazard, kaplan_meier_law(sample).mass), dimension=0, num_keys=3
@@ -67,7 +66,7 @@ def draw_replicas(
     first_beyond = jnp.searchsorted(-template.uncensored, -chance, side="right")
     drawn = jnp.append(template.hazard, template.last_end)[first_beyond]
     ends = jnp.where(template.survived[:, None], template.hazard[:, None], drawn)
-    counts = jnp.append(template.count, jnp.zeros((), dtype))
+    counts = jnp.append(template.units, jnp.zeros((), dtype))
 
     def step(state: tuple, gap: Array) -> tuple[tuple, tuple]:
         row, left, reached, failures = state

@@ -141,9 +141,12 @@ class Surface(NamedTuple):
         """``slices`` at ``span.grid(order)``. They are smooth, so most are interpolated."""
         if isinstance(self.chart, WeibullChart):
             return self.slices(span.grid(order)[0])
-        *rows, table = self.slices(span.grid(_SLICES)[0])
-        rows, spans = jax.tree.map(lambda x: refine(x, order), (rows, table.span))
-        return Slices(*rows, Tabulated.of_series(refine(table.series, order, 1), spans))
+        log_integral, origin, table = self.slices(span.grid(_SLICES)[0])
+        smooth = (log_integral, origin, table.span)
+        log_integral, origin, spans = jax.tree.map(lambda x: refine(x, order), smooth)
+        return Slices(
+            log_integral, origin, Tabulated.of_series(refine(table.series, order, 1), spans)
+        )
 
     def _weibull_slices(self, chart: WeibullChart, log_shapes: Nodes) -> "Slices":
         # The likelihood separates, and its first coordinate is log-gamma at every shape.

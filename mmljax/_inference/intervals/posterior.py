@@ -133,5 +133,9 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
 
         return of_life(*lines(quantity), shifts)
 
-    functions = {Form.NOT_AT_ALL: of_shape, Form.LINEARLY: of_linear, Form.OTHERWISE: of_curved}
+    functions: dict[Form, Bounds] = {
+        Form.NOT_AT_ALL: of_shape,
+        Form.LINEARLY: of_linear,
+        Form.OTHERWISE: of_curved,
+    }
     return lambda quantity: quantity.by_form(functions)

@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -116,8 +116,17 @@ class OneOf(Quantity):
     kinds: tuple[type[Quantity], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, kinds: Sequence[type[Quantity]], index: Array, *fields: Any) -> Quantity:
-        return kinds[0](*fields) if len(kinds) == 1 else cls(*fields, index, tuple(kinds))
+    def of(
+        cls,
+        kinds: Sequence[type[Quantity]],
+        index: Array,
+        argument: Each,
+        unit: Each,
+        family: type[Family],
+    ) -> Quantity:
+        if len(kinds) == 1:
+            return kinds[0](argument, unit, family)
+        return cls(argument, unit, family, index, tuple(kinds))
 
     def _chosen(self, method: str, *arguments: Array) -> Array:
         branches = [

@@ -220,7 +220,10 @@ def _scatter(dimension_numbers: tuple, mode: str, adds: bool = False) -> Callabl
         index, inside = _places(x, starts, dimension_numbers, sizes)
         kept = np.broadcast_to(inside | (mode == "CLIP"), updates.shape)
         x, index = np.array(x), tuple(np.broadcast_to(i, kept.shape)[kept] for i in index)
-        (np.add.at if adds else np.ndarray.__setitem__)(x, index, np.asarray(updates)[kept])
+        if adds:
+            np.add.at(x, index, np.asarray(updates)[kept])
+        else:
+            x[index] = np.asarray(updates)[kept]
         return x
 
     return run
