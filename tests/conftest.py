@@ -1,10 +1,14 @@
+import functools
 import os
 
 import jax
 import pytest
 
+from mmljax._runtime import compiler, host_feed
+from mmljax._studies import kernel
+
 os.environ["MMLJAX_NO_CACHE"] = "1"
-# Nearly all of a test's time would be the optimiser's. One test of large batches turns it on.
+# Nearly all of a test's time would be the optimiser's. A few turn it back on.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_parallel_codegen_split_count=1"
@@ -18,3 +22,14 @@ def x64():
     """Double precision for traced inputs. Other tests run with JAX's default, x64 off."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Batches and studies with the compiler's full optimisation, as users have it."""
+    full = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    if jax.__version_info__ < (0, 11):
+        full["xla_cpu_use_fusion_emitters"] = True
+    monkeypatch.setattr(compiler, "_THROUGHPUT_FLAGS", compiler._THROUGHPUT_FLAGS | full)
+    for module in (host_feed, kernel):
+        monkeypatch.setattr(module, "_program", functools.cache(module._program.__wrapped__))

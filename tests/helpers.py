@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import mmljax as mml
-from mmljax._runtime.compiler import compile_with
-from mmljax._runtime.small_programs import run_small
+from mmljax._runtime.interpreter.listing import list_steps
+from mmljax._runtime.interpreter.run import interpreted
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -49,8 +49,17 @@ def central_difference(function, x, direction, step=1e-5):
 
 def quick_jit(function):
     """For large derivative graphs on tiny data, where compiling is all the time there is."""
-    compiled = compile_with(function, quick=True)
-    return lambda *arguments: run_small(function, (), arguments, compiled)
+    traces = []
+
+    def run(*arguments):
+        if not traces:
+            jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            traces.extend([interpreted(list_steps(jaxpr)), jax.tree.structure(results)])
+        with np.errstate(all="ignore"):
+            found = traces[0](*map(np.asarray, jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(traces[1], found)
+
+    return run
 
 
 def run_python(code, devices=1):

@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +12,6 @@ from mmljax._fitting.problem import Problem, Settings, plain_objective, source_o
 from mmljax._model.priors import PRIORS
 from mmljax._numerics.jet import Jet
 from mmljax._observations.data import Data
-from mmljax._runtime import compiler, host_feed
 from mmljax._runtime.precision import evaluate
 from tests import oracle
 from tests.helpers import (
@@ -61,13 +58,7 @@ def test_tuned_jets_equal_autodiff_of_the_plain_codelength(family, scheme, prior
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_rows_of_a_large_batch_equal_the_rows_alone(family, monkeypatch):
-    # With the compiler's full optimisation, as users have it.
-    full = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
-    if jax.__version_info__ < (0, 11):
-        full["xla_cpu_use_fusion_emitters"] = True
-    monkeypatch.setattr(compiler, "_THROUGHPUT_FLAGS", compiler._THROUGHPUT_FLAGS | full)
-    monkeypatch.setattr(host_feed, "_program", functools.cache(host_feed._program.__wrapped__))
+def test_rows_of_a_large_batch_equal_the_rows_alone(family, optimised):
     # Whole blocks of type I data, then mixed ones: both branches of the tuned path.
     parts = [censored_sample(scheme, (4000, 23))[:2] for scheme in ("type1", "multiple")]
     time, event = (

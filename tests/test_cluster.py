@@ -130,7 +130,7 @@ def test_a_study_survives_a_killed_worker(client, tmp_path):
 
 def test_an_empty_cluster_says_so_and_waits(tmp_path):
     with (
-        local_cluster(tmp_path, 0, processes=False) as cluster,
+        local_cluster(tmp_path, 0, processes=False, protocol="tcp") as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         submit = client.submit

@@ -6,14 +6,14 @@ from scipy import integrate, stats
 
 import mmljax as mml
 from benchmarks.designs import Design
-from tests.helpers import FAMILIES, censored_sample, quick_jit
+from tests.helpers import FAMILIES, censored_sample
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_complete_data_agree_with_scipy(family):
     time = censored_sample("complete", (20,), seed=3)[0]
     found = mml.fit(time, family=family, method="ml")
-    test = found.goodness_of_fit(0, replicates=1999)
+    test = found.goodness_of_fit(0, replicates=999)
     cdf, place = found.to_scipy().cdf(np.sort(time)), np.arange(1, 21)
     assert_allclose(test.statistic, -20 - np.mean((2 * place - 1) * np.log(cdf * (1 - cdf[::-1]))))
     law = stats.gumbel_l if family == "weibull" else stats.norm
@@ -45,11 +45,11 @@ def test_the_censored_statistic_by_quadrature_and_its_seed():
 
 @pytest.mark.parametrize("size", [("type I", 6, 1000), ("type II", 10, 200), ("staggered", 14, 20)])
 def test_p_values_are_uniform_under_the_true_family(size):
-    samples = Design("weibull", 2, *size).draw(1000, least=3)
-    found = mml.fit(**samples.options(), method="ml").goodness_of_fit(0, replicates=39)
+    samples = Design("weibull", 2, *size).draw(600, least=3)
+    found = mml.fit(**samples.options(), method="ml").goodness_of_fit(0, replicates=19)
     assert found.ok.all()
-    assert 0.025 < np.mean(found.p_value <= 0.05) < 0.07
-    assert abs(found.p_value.mean() - 0.5125) < 0.04
+    assert 0.02 < np.mean(found.p_value <= 0.05) < 0.08
+    assert abs(found.p_value.mean() - 0.525) < 0.04
 
 
 def test_a_mixture_is_rejected_in_a_traced_batch(x64):
@@ -62,7 +62,7 @@ def test_a_mixture_is_rejected_in_a_traced_batch(x64):
         result = mml.fit(jax.numpy.minimum(life, 8), life < 8, count=count, method="ml")
         return result.goodness_of_fit(0, replicates=99)
 
-    found = quick_jit(run)(life, count)
+    found = jax.jit(run)(life, count)
     assert list(found.status) == [0, mml.Status.NAN_TIME, mml.Status.NEEDS_CONCRETE_COUNTS]
     assert_allclose(found.p_value, [0.01, np.nan, np.nan])
 

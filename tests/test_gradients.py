@@ -80,7 +80,7 @@ def test_derivatives_on_the_batched_path_in_the_time_unit_and_a_known_shape(x64)
         )
         return jnp.where(result.ok, jnp.log(result.params.scale), 0).mean()
 
-    run, x = quick_jit(jax.value_and_grad(total)), np.array([2.0, 1.5])
+    run, x = jax.jit(jax.value_and_grad(total)), np.array([2.0, 1.5])
     assert_allclose(
         run(x)[1], [central_difference(lambda x: run(x)[0], x, d) for d in np.eye(2)], rtol=1e-6
     )

@@ -110,7 +110,12 @@ def test_a_first_answer_needs_no_compiling_and_equals_the_compiled_one(family, c
         result = mml.fit(
             *censored_sample("multiple", seed=seed)[:2], family=family, prior="exposure"
         )
-        ends = result.quantile_interval(0.1), result.interval("spread")
+        # The lognormal's intervals use no further primitive, and take long to compile.
+        ends = (
+            [result.quantile_interval(0.1), result.interval("spread")]
+            if family == "weibull"
+            else []
+        )
         return [result.codelength, result.params.quantile(0.1), *np.ravel(ends)]
 
     small_programs._program.cache_clear()

@@ -142,12 +142,12 @@ def test_a_table_of_datasets_is_still_a_batch(headings):
 def test_a_seeds_stream_ignores_jaxs_settings():
     expected = samples(2**32 + 1)
     days, died = mml.load_dataset("pbc_group4")
-    draws = mml.koziol_green(days / 1000, died, method="importance", key=3, draws=4000).mean
+    posterior = mml.koziol_green(days / 1000, died)
+    draws = posterior.sample(3, 5)
     with jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
         assert_allclose(samples(2**32 + 1), expected, rtol=1e-14)
         assert_allclose(study(first_time, seed=2**32 + 1), expected[:, 0].mean())
-        again = mml.koziol_green(days / 1000, died, method="importance", key=3, draws=4000).mean
-    assert_allclose(again, draws, rtol=1e-12)
+        assert_allclose(posterior.sample(3, 5), draws, rtol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

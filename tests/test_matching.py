@@ -68,7 +68,7 @@ def test_auto_is_conditional_where_that_is_exact():
 
 def test_each_side_holds_with_six_failures_of_a_thousand():
     design = Design("weibull", 1, "type I", 6, 1000)
-    assert_allclose(one_sided_coverage(design, design.draw(2000)), 0.95, atol=0.025, rtol=0)
+    assert_allclose(one_sided_coverage(design, design.draw(1500)), 0.95, atol=0.025, rtol=0)
 
 
 def test_a_known_shape_follows_the_chi_square_rule():

@@ -141,7 +141,8 @@ def screen(time: Rows, event: Rows | None, count: Rows | None, scheme: Scheme) -
             end = scheme.time
             faults.append((~((end > 0) & (end < jnp.inf)), Status.INVALID_SETTING))
         else:
-            end = jnp.max(jnp.where(failed > 0, time, 0), 0)
+            # A NaN is left out, or the derivative of the maximum would be NaN too.
+            end = jnp.max(jnp.where((failed > 0) & (time > 0), time, 0), 0)
             faults.append((no_failures, Status.NO_FAILURES))
         allowance = rounding_allowance(time.dtype) * end
         contradicts = (largest > end + allowance) | (first_survivor < end - allowance)

@@ -23,7 +23,7 @@ SMALL_POINTS = 2**14
 # A program is compiled once its interpreted runs have cost about as much, or are this many.
 # Runs are counted and not timed, so that a script gives the same digits every time.
 MOST_RUNS = 50
-_COMPILE_MICROSECONDS_PER_STEP = 1000
+_COMPILE_MICROSECONDS_PER_STEP = 3000
 _LEAST_COMPILE_MICROSECONDS = 30_000
 
 

@@ -67,11 +67,11 @@ def _entry_point(version: str) -> Callable:
     """A closure travels by value, so a worker with any version can run this check."""
 
     def run(*task: Any) -> Any:
-        import mmljax
+        from mmljax import __version__ as installed
 
-        if mmljax.__version__ != version:
+        if installed != version:
             raise RuntimeError(
-                f"A worker has mmljax {mmljax.__version__} and the client {version}. Install "
+                f"A worker has mmljax {installed} and the client {version}. Install "
                 "the same version on both."
             )
         from mmljax._studies import cluster

@@ -58,7 +58,7 @@ def _answers(
     kinds = tuple(dict.fromkeys(x.kind for x in questions))
     traced = is_traced((fitted, columns))
     if not traced:
-        kinds = prepared_with(kinds, family, fitted.known_shape)
+        kinds = prepared_with(kinds, family, with_shape=not batch and not fitted.known_shape)
     indices, asked = np.repeat([kinds.index(x.kind) for x in questions], lengths), None
     xp = np if is_readable(columns) else jnp
     arguments = columns[0] if len(columns) == 1 else xp.concatenate(columns)

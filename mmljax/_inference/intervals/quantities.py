@@ -178,11 +178,11 @@ def about(params: Family, name: str) -> Question:
 
 
 def prepared_with(
-    kinds: tuple[type[Quantity], ...], family: type[Family], known_shape: bool
+    kinds: tuple[type[Quantity], ...], family: type[Family], with_shape: bool
 ) -> tuple[type[Quantity], ...]:
     """``kinds`` with those that are cheap to prepare too, so that a next question has no wait."""
     common: list[type[Quantity]] = [Scale, Location, Quantile, Survival]
-    common += [] if known_shape else [Shape, Spread]
+    common += [Shape, Spread] if with_shape else []
     common += [Mean] if family in FAMILIES.values() else []
     return tuple(dict.fromkeys([*common, *kinds]))
 

@@ -65,6 +65,7 @@ _ELEMENTWISE: dict[str, Callable] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "lgamma": _special("gammaln"),
     "digamma": _special("psi"),
+    "polygamma": _special("polygamma"),
     "igamma": _special("gammainc"),
     "igammac": _special("gammaincc"),
 }
