@@ -59,7 +59,7 @@ def risk_ratios(design: Design, replicates: int, prior: Any = "exposure") -> np.
 def risk(out: Path) -> None:
     """The exposure prior's risk over ML's."""
     cells = {
-        design: risk_ratios(design, 20_000)
+        design: risk_ratios(design, 20_000 if design.shape in SHAPES else 5000)
         for family in LAWS
         for design in designs(family, (0.25, *SHAPES, 30))
     }
@@ -141,7 +141,7 @@ def _coverage_row(cells: list[np.ndarray]) -> list[str]:
 def coverage(out: Path) -> None:
     """Each side of the default interval over the grid."""
     cells = {
-        design: one_sided_coverage(design, design.draw(4000, cohorts=16))
+        design: one_sided_coverage(design, design.draw(3000, cohorts=16))
         for family in LAWS
         for design in _coverage_designs(family)
     }
@@ -181,7 +181,7 @@ def goodness(out: Path) -> None:
     rows = []
     for size in sizes:
         cases = [Design(family, 2, *size) for family in LAWS]
-        shares = [rejected(x.family, **x.draw(6000, least=3).options()) for x in cases]
+        shares = [rejected(x.family, **x.draw(5000, least=3).options()) for x in cases]
         rows.append([str(cases[0]).removesuffix(", shape 2"), *shares])
     print_table(["data", *LAWS], rows)
     rng, rows = np.random.default_rng(0), []
