@@ -54,7 +54,8 @@ def test_lbfgs_agrees_with_newton_under_vmap(x64, family, scheme, options):
         def one(time, event):
             return mml.fit(time, event, family=family, censoring=declared, solver=solver, **options)
 
-        return quick_jit(jax.vmap(one))(time, event)
+        # L-BFGS takes too many steps to run uncompiled.
+        return (quick_jit if solver == "newton" else jax.jit)(jax.vmap(one))(time, event)
 
     newton, lbfgs = fit_by("newton"), fit_by("lbfgs")
     assert list(newton.status) == list(lbfgs.status) == [0, 0, 0, mml.Status.NAN_TIME] + [0] * 36
