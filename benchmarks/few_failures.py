@@ -175,18 +175,18 @@ def goodness(out: Path) -> None:
     sizes += [("type II", 10, 200), ("staggered", 6, 20), ("staggered", 20, 40)]
 
     def rejected(family: str, **options: Any) -> str:
-        found = mml.fit(**options, family=family, method="ml").goodness_of_fit(0, replicates=99)
+        found = mml.fit(**options, family=family, method="ml").goodness_of_fit(0, replicates=199)
         return f"{100 * np.mean(found.p_value[found.ok] <= 0.05):.1f}"
 
     rows = []
     for size in sizes:
         cases = [Design(family, 2, *size) for family in LAWS]
-        shares = [rejected(x.family, **x.draw(5000, least=3).options()) for x in cases]
+        shares = [rejected(x.family, **x.draw(4000, least=3).options()) for x in cases]
         rows.append([str(cases[0]).removesuffix(", shape 2"), *shares])
     print_table(["data", *LAWS], rows)
     rng, rows = np.random.default_rng(0), []
     for n in (20, 50, 100):
-        life = np.where(rng.random((1000, n)) < 0.3, 1, 5) * rng.weibull(3, (1000, n))
+        life = np.where(rng.random((400, n)) < 0.3, 1, 5) * rng.weibull(3, (400, n))
         ends = {
             "complete": np.inf,
             "type I at 4.5": 4.5,

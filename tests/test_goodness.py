@@ -52,6 +52,12 @@ def test_p_values_are_uniform_under_the_true_family(size):
     assert abs(found.p_value.mean() - 0.525) < 0.04
 
 
+def test_the_level_holds_when_the_oldest_of_a_few_staggered_units_often_fails():
+    samples = Design("weibull", 2, "staggered", 6, 20).draw(1500, least=3)
+    found = mml.fit(**samples.options(), method="ml").goodness_of_fit(0, replicates=99)
+    assert 0.035 < np.mean(found.p_value <= 0.05) < 0.065
+
+
 def test_a_mixture_is_rejected_in_a_traced_batch(x64):
     rng = np.random.default_rng(0)
     life = np.where(np.arange(40) < 12, 1, 8) * rng.weibull(6, (3, 40))

@@ -45,7 +45,10 @@ class Template(NamedTuple):
             (*keys, hazard, kaplan_meier_law(sample).mass), dimension=0, num_keys=3
         )
         uncensored = jnp.maximum(1 - jnp.cumsum(mass, 0), 0)
-        last_end = never
+        # Watching these for ever would give replicas later failures than a censored test can see.
+        last_end = jnp.where(
+            sample.survivors > 0, jnp.max(jnp.where(count > 0, hazard, 0), 0), never
+        )
         if isinstance(sample.scheme, TypeI):
             last_end = -family.standard_log_survival(standardise(sample.scheme.time[None]))[0]
         return cls(hazard.T, count.T, survived.T, uncensored.T, last_end, never)
