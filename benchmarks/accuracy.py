@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 import mmljax as mml
 from benchmarks.few_failures import choice, coverage, goodness, risk, rival_bounds
 from benchmarks.tables import print_table
+from benchmarks.windows import false_alarms, thresholds, windows
 from mmljax._studies.published import ajmal, makalic, yari
 from mmljax._studies.study_result import describe_scheme
 
@@ -206,6 +207,9 @@ def main() -> None:
             importance,
             kls,
             mixtures,
+            windows,
+            thresholds,
+            false_alarms,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

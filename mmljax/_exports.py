@@ -13,9 +13,11 @@ from ._inference.nonparametric.henze import henze_test
 from ._inference.nonparametric.kaplan_meier import kaplan_meier
 from ._inference.selection.entry import select
 from ._inference.selection.result import Selection
+from ._inference.threshold.entry import fit_threshold
 from ._inference.user_model.model import Model
 from ._model.divergence import kl_divergence
 from ._model.families.base import Family
+from ._model.families.loglogistic import LogLogistic
 from ._model.families.lognormal import LogNormal
 from ._model.families.weibull import Exponential, Weibull
 from ._model.priors import ExposurePrior, HalfCauchyPrior
@@ -26,7 +28,7 @@ from ._model.public.information_matrices import (
 )
 from ._model.public.scores import codelength, codelength_parts, log_likelihood
 from ._observations.bundled import load_dataset
-from ._observations.schemes import RandomCensoring, TypeI, TypeII
+from ._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from ._observations.status import DataError, Status
 from ._studies.measures import Estimator, Selector
 from ._studies.monte_carlo import monte_carlo
@@ -42,6 +44,8 @@ __all__ = [
     "Family",
     "FitResult",
     "HalfCauchyPrior",
+    "Inspections",
+    "LogLogistic",
     "LogNormal",
     "Model",
     "RandomCensoring",
@@ -60,6 +64,7 @@ __all__ = [
     "fisher_information",
     "fit",
     "fit_mixture",
+    "fit_threshold",
     "henze_test",
     "kaplan_meier",
     "kl_divergence",

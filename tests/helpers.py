@@ -15,6 +15,7 @@ from mmljax._runtime.interpreter.run import interpreted
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "fits.json").read_text())
+MODELS = {case["name"]: case for case in json.loads((DATA / "models.json").read_text())}
 FAMILIES = {"weibull": mml.Weibull, "lognormal": mml.LogNormal}
 SCHEMES = ("complete", "type1", "type2", "multiple")
 
@@ -35,6 +36,11 @@ def censored_sample(scheme, shape=(12,), seed=0):
             mml.RandomCensoring() if scheme == "random" else "auto",
         )
     return np.minimum(life, end), life <= end, declared
+
+
+def rows_of(case):
+    upper = np.array([np.inf if x is None else x for x in case["upper"]])
+    return {"time": case["lower"], "upper": upper, "entry": case["entry"], "count": case["count"]}
 
 
 def oracle_scheme(scheme):

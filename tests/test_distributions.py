@@ -17,6 +17,7 @@ CASES = [
     (mml.Weibull(4.0, 2.0), stats.weibull_min(4.0, scale=2.0)),
     (mml.Exponential(2.5), stats.expon(scale=2.5)),
     (mml.LogNormal(0.4, 1.3), stats.lognorm(1.3, scale=np.exp(0.4))),
+    (mml.LogLogistic(2.5, 2.0), stats.fisk(2.5, scale=2.0)),
 ]
 
 

@@ -69,6 +69,37 @@ def normal_slope(z: mp.mpf) -> list[mp.mpf]:
     return [(mp.npdf(y) / mp.ncdf(-y) - y) * (y + NORMAL_PIVOT)]
 
 
+def negative_dilogarithm(x: mp.mpf) -> mp.mpf:
+    """Li2(-x), by identities that bring its argument within a half, where the series is quick."""
+    if x > 1:
+        return -(mp.pi**2) / 6 - mp.log(x) ** 2 / 2 - negative_dilogarithm(1 / x)
+    return -x / (1 + x) * mp.hyper([1, 1, 1], [2, 2], x / (1 + x)) - mp.log1p(x) ** 2 / 2
+
+
+def logistic_matrix(x: mp.mpf) -> list[mp.mpf]:
+    """The type I information of the logistic up to u = log x, about the centre u."""
+    # g[p][m] integrates (1 + t)^-p log(t / x)^m up to x. Each follows from lower p, by parts.
+    g: dict[int, list[mp.mpf]] = {}
+    dilogarithm = negative_dilogarithm(x)
+    for p in (2, 3, 4):
+        first = mp.log1p(x) + sum(row[0] for row in g.values())
+        second = dilogarithm + sum(row[1] for row in g.values())
+        g[p] = [entry / (p - 1) for entry in (1 - (1 + x) ** (1 - p), -first, -2 * second)]
+    return [g[4][0], g[3][0] + g[4][1], g[2][0] + 2 * g[3][1] + g[4][2]]
+
+
+def logistic_left(x: mp.mpf) -> list[mp.mpf]:
+    return [entry / x for entry in logistic_matrix(x)]
+
+
+def logistic_right(y: mp.mpf) -> list[mp.mpf]:
+    """The information beyond u = -log y, about the centre u, less its powers of y."""
+    u = -mp.log(y)
+    complete = [mp.mpf(1) / 3, -u / 3, (mp.pi**2 + 3) / 9 + u * u / 3]
+    entries = zip(complete, logistic_matrix(1 / y), (3, 2, 1), strict=True)
+    return [(whole - seen) / y**power for whole, seen, power in entries]
+
+
 def error_scales(values: Sequence[mp.mpf]) -> list[mp.mpf]:
     """An off-diagonal entry may cross zero, so the diagonal sets its scale."""
     if len(values) == 1:
@@ -141,6 +172,8 @@ def source() -> str:
         (normal_left, -1.0, 1.0, 17),
         (normal_right, -1.0, right_end, 17),
         (normal_slope, -1.0, 1.0, 9),
+        (logistic_left, 0.0, 1.0, 8),
+        (logistic_right, 0.0, 1.0, 8),
     ]
     lines = [
         '"""Written by ``tools/fit_kernels.py``: numerators, then their denominator."""',

@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._inference.fit.rank_regression import plotting_points
 from .._inference.fit.result import FitResult
 from .._inference.nonparametric.kaplan_meier import kaplan_meier
+from .._inference.nonparametric.turnbull import Drops, turnbull
 from .._model.families.base import Family
 from .._model.families.by_name import as_family
-from .._model.families.weibull import Weibull
+from .._model.families.shape_scale import ShapeScale
 from .._model.public.scores import codelength
+from .._observations.data import Data
 from .._observations.status import DataError, Status
 from .._runtime.precision import evaluate
 
@@ -33,13 +36,67 @@ def _axes(result: FitResult, ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _rows(result: FitResult) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Time, event and count, without padding."""
-    time, event, count = (
-        np.ones(result._data.time.shape) if x is None else np.asarray(x, float)
-        for x in result._data[:3]
+def _rows(result: FitResult) -> Data:
+    """The data on the host, without padding, and with a count."""
+    data = result._data._replace(scheme=None)
+    count = np.ones(data.time.shape) if data.count is None else np.asarray(data.count, float)
+    return jax.tree.map(lambda x: np.asarray(x, float)[count > 0], data._replace(count=count))
+
+
+def _failed(rows: Data) -> np.ndarray:
+    if rows.upper is not None:
+        return rows.upper < np.inf
+    return np.ones(rows.time.shape, bool) if rows.event is None else rows.event == 1
+
+
+def _last_time(rows: Data) -> float:
+    ends = rows.time if rows.upper is None else np.where(_failed(rows), rows.upper, rows.time)
+    return float(np.max(ends))
+
+
+def _drops(result: FitResult, rows: Data) -> tuple[Drops, float, str]:
+    """The estimate for intervals or late entry, its level at the first entry, and its name.
+
+    The data say nothing of earlier ages, so that level is the fit's.
+    """
+    upper = np.where(_failed(rows), rows.time, np.inf) if rows.upper is None else rows.upper
+    entry = np.zeros_like(rows.time) if rows.entry is None else rows.entry
+    drops, level = (
+        turnbull(rows.time, upper, entry, rows.count),
+        float(result.params.survival(entry.min())),
     )
-    return time[count > 0], event[count > 0], count[count > 0]
+    name = "Kaplan-Meier, late entry" if rows.upper is None else "Turnbull"
+    return drops._replace(survival=level * drops.survival), level, name
+
+
+def _paper_points(result: FitResult, rows: Data) -> tuple[np.ndarray, np.ndarray, str]:
+    if not rows.windowed:
+        return *plotting_points(rows.time, _failed(rows).astype(float), rows.count), "failures"
+    drops, level, name = _drops(result, rows)
+    # A drop at one time is drawn at its middle, and one over an interval at that interval's end.
+    middle = (drops.survival + np.append(level, drops.survival[:-1])) / 2
+    survival = np.where(drops.start >= np.nextafter(drops.end, 0), middle, drops.survival)
+    shown = survival > 1e-8
+    return drops.end[shown], 1 - survival[shown], name
+
+
+def _draw_estimate(result: FitResult, rows: Data, ax: Any) -> None:
+    drawn, style = ax.get_legend_handles_labels()[1], {"color": "black", "lw": 1}
+    if rows.windowed:
+        drops, level, name = _drops(result, rows)
+        before = np.append(level, drops.survival)
+        start = 0 if rows.entry is None else rows.entry.min()
+        times = [start, *np.stack([drops.start, drops.end], 1).ravel(), _last_time(rows)]
+        if name not in drawn:
+            ax.plot(times, np.repeat(before, 2), label=name, **style)
+    elif "Kaplan-Meier" not in drawn:
+        curve, censored = (
+            kaplan_meier(rows.time, rows.event, count=rows.count),
+            rows.time[~_failed(rows)],
+        )
+        ax.step([0, *curve.time], [1, *curve.survival], where="post", label="Kaplan-Meier", **style)
+        if len(censored):
+            ax.plot(censored, curve.at(censored), "|", color="black", label="survivors")
 
 
 def _band(result: FitResult, times: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -79,10 +136,10 @@ def plot_probability(result: FitResult, ax: Any = None, *, level: float | None =
     The paper is the fitted family's, on which its distributions are straight lines.
     """
     ax = _axes(result, ax)
-    family, (time, event, count) = type(result.params), _rows(result)
-    failures, positions = plotting_points(time, event, count)
+    family, rows = type(result.params), _rows(result)
+    failures, positions, name = _paper_points(result, rows)
     margin = np.exp(min(0.4, 0.7 * float(result.params.spread)))
-    times = np.geomspace(failures.min() / margin, time.max() * margin, _CURVE_POINTS)
+    times = np.geomspace(failures.min() / margin, _last_time(rows) * margin, _CURVE_POINTS)
     points, line = (
         _on_paper(family, positions),
         _on_paper(family, np.asarray(result.params.cdf(times), float)),
@@ -94,7 +151,7 @@ def plot_probability(result: FitResult, ax: Any = None, *, level: float | None =
         ax.fill_between(
             knots, *ends, color=drawn.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% band"
         )
-    ax.plot(failures, points, "o", color="black", markersize=4, label="failures")
+    ax.plot(failures, points, "o", color="black", markersize=4, label=name)
     low = points.min() - 0.7
     high = max(points.max(), min(line[-1], _on_paper(family, 0.99))) + 0.4
     ticks: dict[float, str] = {}
@@ -111,37 +168,26 @@ def plot_probability(result: FitResult, ax: Any = None, *, level: float | None =
 
 
 def plot_survival(result: FitResult, ax: Any = None, *, level: float | None = 0.95) -> Any:
-    """The fitted survival curve and its band, against the Kaplan-Meier estimate."""
+    """The fitted survival curve and its band, against Kaplan and Meier's or Turnbull's estimate."""
     ax = _axes(result, ax)
-    time, event, count = _rows(result)
-    times = time.max() * 1.05 * np.linspace(0, 1, 2 * _CURVE_POINTS) ** 1.5
+    rows = _rows(result)
+    times = _last_time(rows) * 1.05 * np.linspace(0, 1, 2 * _CURVE_POINTS) ** 1.5
     (drawn,) = ax.plot(times, result.params.survival(times), label=_label(result))
     if level is not None:
         knots = times[-1] * np.linspace(0, 1, 2 * _BAND_POINTS) ** 1.5
         ax.fill_between(
             knots, *_band(result, knots, level), color=drawn.get_color(), alpha=0.2, lw=0
         )
-    if "Kaplan-Meier" not in ax.get_legend_handles_labels()[1]:
-        curve, censored = kaplan_meier(time, event, count=count), time[event == 0]
-        ax.step(
-            [0, *curve.time],
-            [1, *curve.survival],
-            where="post",
-            color="black",
-            lw=1,
-            label="Kaplan-Meier",
-        )
-        if len(censored):
-            ax.plot(censored, curve.at(censored), "|", color="black", label="survivors")
+    _draw_estimate(result, rows, ax)
     ax.set(xlabel="time", ylabel="probability of survival", xlim=(0, times[-1]))
-    ax.legend(loc="lower left" if result.params.survival(times[-1]) > 0.15 else "upper right")
+    ax.legend(loc="lower left" if result.params.survival(times[-1] / 2) > 0.4 else "upper right")
     return ax
 
 
 def plot_hazard(result: FitResult, ax: Any = None) -> Any:
     """The fitted failure rate over the times observed."""
     ax = _axes(result, ax)
-    times = _rows(result)[0].max() * 1.05 * np.linspace(0.005, 1, 4 * _CURVE_POINTS)
+    times = _last_time(_rows(result)) * 1.05 * np.linspace(0.005, 1, 4 * _CURVE_POINTS)
     ax.plot(times, result.params.hazard(times), label=_label(result))
     highest = max(np.max(line.get_ydata()) for line in ax.get_lines())
     ax.set(
@@ -159,20 +205,21 @@ def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invarian
     ax = _axes(result, ax)
     if result.known_shape:
         raise ValueError("Codelength contours need two free parameters.")
-    family, (time, event, count) = type(result.params), _rows(result)
+    family, rows = type(result.params), _rows(result)
     centre = np.asarray(result.params.to_unconstrained(), float)
-    event_or_none = None if result._data.event is None else event
 
     def above(points: np.ndarray) -> np.ndarray:
         params = family.from_unconstrained(points[..., None, :])
-        options = {"count": count, "prior": prior, "censoring": result.censoring}
-        return codelength(params, time, event_or_none, **options) - float(result.codelength)
+        options = rows.options() | {"prior": prior, "censoring": result.censoring}
+        return codelength(params, **options) - float(result.codelength)
 
     if abs(above(centre[None])[0]) > 1e-3 * (1 + abs(float(result.codelength))):
         raise DataError("This fit used another prior. Pass the same one as prior=.")
     # Widen the window until it holds the 4-nat contour, but for a far tail.
     steps = np.linspace(0, 1, 61)
-    reach = np.array([[float(result.params.spread), 1.0]] * 2) * 2 / np.sqrt(event @ count)
+    reach = (
+        np.array([[float(result.params.spread), 1.0]] * 2) * 2 / np.sqrt(_failed(rows) @ rows.count)
+    )
     for _ in range(7):
         axes = centre - reach[0] + steps[:, None] * reach.sum(0)
         grid = np.stack(np.meshgrid(*axes.T), -1)
@@ -182,7 +229,7 @@ def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invarian
             break
         reach = np.where(edges > 4, reach, 1.4 * reach)
     values, fitted = family.from_unconstrained(grid).to_dict(), result.params.to_dict()
-    x, y = ("scale", "shape") if issubclass(family, Weibull) else values
+    x, y = ("scale", "shape") if issubclass(family, ShapeScale) else values
     contours = ax.contour(
         values[x], values[y], excess, levels=[0.5, 1, 2, 3, 4], cmap="viridis", vmax=5
     )

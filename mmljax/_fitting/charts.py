@@ -6,6 +6,7 @@ the dataset's largest time, so nothing here depends on the time unit.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -16,12 +17,13 @@ from jax import Array
 from .._model.families.base import Family
 from .._model.families.lognormal import LogNormal
 from .._model.families.weibull import Weibull
-from .._numerics.elementary import log
-from .._numerics.jet import Jet, Pair, derivatives
-from .._numerics.reductions import reduce_rows
+from .._model.likelihood import bracket_log_likelihoods
+from .._numerics.elementary import log, log_ratio
+from .._numerics.jet import Jet, Pair, chain_two, derivatives, derivatives_in_two
+from .._numerics.reductions import HEAVY, reduce_rows
 from .._numerics.shapes import Each, Rows
-from .._observations.sample import Sample
-from .._observations.schemes import TypeI, TypeII
+from .._observations.sample import Brackets, Sample
+from .._observations.schemes import Inspections, TypeI, TypeII
 from .points import Points, sum_over, total_over
 
 
@@ -108,6 +110,12 @@ class CentredChart(Chart):
     survived: Points | None
     family: type[Family] = eqx.field(static=True)
 
+    by_moments: ClassVar[bool] = True
+
+    @property
+    def exact_failures(self) -> Each:
+        return self.totals.failures
+
     def offset(self, point: Pair) -> Array:
         return jnp.exp(point[1]) * self.centre + point[0]
 
@@ -116,17 +124,12 @@ class CentredChart(Chart):
         shift, log_shape = Jet.variables(*point)
         shape, (_, failures, mean) = log_shape.exp(), self.totals
         offset = shape * self.centre + shift
-        misfit = log_shape * -failures
-        if self.failed is None:
+        misfit = log_shape * -self.exact_failures
+        if self.failed is None and self.by_moments:
             gap = shape * (mean - self.centre) - shift
             peak = self.family.standard_log_pdf(jnp.zeros_like(mean))
             misfit += ((gap * gap + shape * shape * self.variance) * 0.5 - peak) * failures
-
-        def total(points: Points, term: Callable[[Array], Array]) -> Jet:
-            if not curved:
-                return Jet(total_over(points, term, shape.value, offset.value))
-            return sum_over(points, lambda w: [derivatives(term, w)], shape, offset)[0]
-
+        total = functools.partial(_total, shape, offset, curved)
         if self.failed is not None:
             misfit -= total(self.failed, self.family.standard_log_pdf)
         if self.survived is None:
@@ -136,6 +139,94 @@ class CentredChart(Chart):
 
     def locate(self, offset: Array, log_shape: Array) -> Pair:
         return offset - jnp.exp(log_shape) * self.centre, log_shape
+
+
+def _total(
+    shape: Jet, offset: Jet, curved: bool, points: Points, term: Callable[[Array], Array]
+) -> Jet:
+    if not curved:
+        return Jet(total_over(points, term, shape.value, offset.value))
+    return sum_over(points, lambda w: [derivatives(term, w)], shape, offset)[0]
+
+
+class WindowChart(CentredChart):
+    """The same, with terms for failures in intervals and for late entry."""
+
+    exact: Each
+    intervals: tuple[Rows, Rows, Rows, Brackets] | None  # log time, log width and count
+    entered: Points | None
+    aged: Points | None  # every unit, where the family's ``View.hazard`` counts them all
+
+    by_moments: ClassVar[bool] = False
+
+    @property
+    def exact_failures(self) -> Each:
+        return self.exact
+
+    def view(self, point: Pair, curved: bool = True) -> View:
+        view = super().view(point, curved)
+        total = functools.partial(_total, view.shape, view.offset, curved)
+        misfit, log_survival = view.misfit, self.family.standard_log_survival
+        if self.intervals is not None:
+            misfit -= self._interval_terms(view.shape, view.offset, curved)
+        if self.entered is not None:
+            misfit += total(self.entered, log_survival)
+        hazard = view.hazard if self.aged is None else total(self.aged, log_survival) * -1
+        return view._replace(misfit=misfit, hazard=hazard)
+
+    def _interval_terms(self, shape: Jet, offset: Jet, curved: bool) -> Jet:
+        assert self.intervals is not None
+        x, width, count, brackets = self.intervals
+
+        def terms(shape: Rows, offset: Rows) -> Rows:
+            return count * bracket_log_likelihoods(
+                self.family, shape * x - offset, shape * width, brackets
+            )
+
+        each_row = jnp.broadcast_arrays(shape.value[None], offset.value[None], x)[:2]
+        if not curved:
+            return Jet(jnp.sum(terms(*each_row), 0))
+        value, slopes, bends = derivatives_in_two(terms, *each_row)
+        sums = reduce_rows(lambda *x: x, (value, *slopes, *bends), fold=HEAVY)
+        return chain_two(shape, offset, sums[0], sums[1:3], sums[3:])
+
+
+def _window_chart(
+    family: type[Family], sample: Sample, log_age: Rows, totals: Totals
+) -> WindowChart:
+    log_time, intervals, entered = sample.log_time, None, None
+    variance = _failure_variance(sample, log_age, totals)
+    if sample.brackets is not None:
+        width = log_ratio(sample.last_seen, sample.time)
+        intervals = (log_time, width, sample.count, sample.brackets)
+        variance += jnp.sum(sample.failed * width**2, 0) / (12 * totals.failures)
+    if sample.entry is not None:
+        late = sample.entry > 0
+        log_entry = log_ratio(jnp.where(late, sample.entry, sample.time), sample.largest[None])
+        entered = Points(log_entry, jnp.where(late, sample.count, 0))
+    failed, survived = Points(log_time, sample.exact), Points(log_time, sample.survived)
+    if isinstance(sample.scheme, Inspections):
+        end = log_ratio(sample.scheme.times[-1], sample.largest)
+        survived = Points(end[None], (totals.n - totals.failures)[None])
+    return WindowChart(
+        totals,
+        totals.mean,
+        variance,
+        None if isinstance(sample.scheme, Inspections) else failed,
+        None if sample.complete else survived,
+        family,
+        jnp.sum(sample.exact, 0),
+        intervals,
+        entered,
+        Points(log_age, sample.count) if family.proportional_hazards else None,
+    )
+
+
+def failure_log_times(sample: Sample, totals: Totals) -> Each:
+    """What a chart's misfit leaves out of minus the log likelihood."""
+    if sample.brackets is None:
+        return totals.failures * (totals.mean + log(sample.largest))
+    return jnp.sum(sample.exact * log(sample.time), 0)
 
 
 def _failure_variance(sample: Sample, log_time: Rows, totals: Totals) -> Array:
@@ -150,6 +241,8 @@ def _failure_variance(sample: Sample, log_time: Rows, totals: Totals) -> Array:
 def centred_chart(
     family: type[Family], sample: Sample, log_time: Rows, totals: Totals, lump: bool
 ) -> CentredChart:
+    if sample.windowed:
+        return _window_chart(family, sample, log_time, totals)
     survived = None
     if not sample.complete:
         survivors = totals.n - totals.failures
@@ -167,7 +260,7 @@ def best_chart(
     family: type[Family], sample: Sample, log_time: Rows, totals: Totals, lump: bool
 ) -> tuple[Chart, Pair]:
     """The family's fastest chart, and a start in it from the moments of the log times."""
-    if issubclass(family, Weibull):
+    if issubclass(family, Weibull) and not sample.windowed:
         # Menon's estimate for complete data, moving towards the gap between the failures
         # and the last time as censoring grows. The ML spread never exceeds that gap.
         failing, gap = totals.failures / totals.n, -totals.mean
@@ -183,7 +276,10 @@ def best_chart(
         depth = 2 * log(1 + later / totals.failures)
         shift = depth / (jnp.sqrt(depth) + 0.6)
         pull = shift * lead / jnp.where(later > 0, 2 * later, 1)
-    spread = jnp.maximum(pull + jnp.sqrt(pull * pull + centred.variance), -totals.mean / 30)
+    spread = jnp.maximum(
+        pull + jnp.sqrt(pull * pull + centred.variance),
+        -totals.mean / (3 if sample.windowed else 30),
+    )
     return centred, (shift, _log_shape(spread))
 
 

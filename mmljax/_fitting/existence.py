@@ -1,8 +1,10 @@
 """When a criterion has no minimum."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._observations.sample import Sample
 from .._observations.status import Status
 from .problem import Problem, Settings, yang_xie_power
 
@@ -23,6 +25,28 @@ def obstacles(settings: Settings, problem: Problem, failures: Array) -> list[tup
         assert prior is not None
         found.append((prior.too_few(failures, problem.shape is not None), Status.TOO_FEW_FAILURES))
         tied &= prior.yields_to_ties(failures)
-    if problem.shape is None:
-        found.append((tied, Status.NO_SPREAD))
-    return found
+    return found + degeneracies(sample, problem.shape is not None, tied)
+
+
+def degeneracies(sample: Sample, known_shape: bool, tied: Array) -> list[tuple[Array, Status]]:
+    """The cases in which the likelihood has no maximum, but for late entry's."""
+    if not sample.windowed:
+        return [] if known_shape else [(tied, Status.NO_SPREAD)]
+    # With no unit seen alive, nothing bounds the life from below.
+    found = [(~jnp.any(sample.seen_alive, 0), Status.ONE_INTERVAL)]
+    if known_shape:
+        return found
+    once, bracketed = sample.inspected_once, jnp.any(sample.bracketed, 0)
+    found += [
+        (sample.tied & once, Status.SEPARATED),
+        (sample.tied & bracketed, Status.ONE_INTERVAL),
+        (tied, Status.NO_SPREAD),
+    ]
+    if sample.brackets is None:
+        return found
+    from_new = True if sample.entry is None else jnp.all(sample.entry == 0, 0)
+    failed, survived = (
+        jnp.sum(x * sample.log_time, 0) / jnp.sum(x, 0) for x in (sample.failed, sample.survived)
+    )
+    rounding = 100 * np.finfo(failed.dtype).eps * jnp.abs(survived)
+    return [*found, (once & from_new & (failed <= survived + rounding), Status.NO_TREND)]

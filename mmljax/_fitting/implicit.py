@@ -61,11 +61,5 @@ def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Sol
 
 
 def _benign(ok: Array, problem: Problem) -> Problem:
-    """Failed datasets swapped for a constant, so that no NaN reaches a derivative."""
-
-    def swap(leaf: Array) -> Array:
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            return leaf
-        return jnp.where(jnp.broadcast_to(ok, leaf.shape), leaf, 1)
-
-    return jax.tree.map(swap, problem._replace(prior=None))._replace(prior=problem.prior)
+    shape, start = jax.tree.map(lambda x: jnp.where(ok, x, 1), (problem.shape, problem.start))
+    return Problem(problem.sample.benign_unless(ok), problem.prior, shape, start)

@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import information
-from .._model.codelength import lattice_term
+from .._model.codelength import assertion, lattice_term
 from .._model.families.base import Family, Information
-from .._model.information import CensoringLaw, log_determinant
+from .._model.information import CensoringLaw, Source, information_source, log_determinant
 from .._model.priors import Exposure, Prior
 from .._numerics.elementary import log, log_ratio, slope_of
-from .._numerics.jet import Jet, as_jet
+from .._numerics.jet import Jet, apply_two, as_jet
 from .._numerics.shapes import Each, Rows
 from .._observations.sample import Sample
 from .._observations.schemes import TypeI, TypeII
 from .charts import Totals, View
 from .points import Points, sum_over
+from .problem import relative_point
 
 # Up to this many rows, comparing every pair is quicker than XLA's sort. A lone dataset
 # leaves the vector lanes empty, and gains less.
@@ -106,6 +107,28 @@ class MessagePenalty(eqx.Module):
         return Expected((aa * rest[1] - rest[0] * rest[0]).log() + 2 * log_unit, exposure)
 
 
+class PlainPenalty(eqx.Module):
+    """The same for rows with upper bounds or entry ages, by autodiff of the plain formula."""
+
+    prior: Prior
+    sample: Sample
+    source: Source
+    family: type[Family] = eqx.field(static=True)
+    known_spread: bool = eqx.field(static=True)
+
+    def __call__(self, view: View) -> Jet:
+        def stated(location: Each, log_spread: Each) -> Each:
+            point = relative_point(self.sample, location, log_spread)
+            return assertion(
+                self.family, point, self.sample, self.source, self.prior, self.known_spread
+            )
+
+        log_spread = view.log_shape * -1
+        return apply_two(stated, view.offset * log_spread.exp(), log_spread) + (
+            0.5 if self.known_spread else 1
+        )
+
+
 class ShapePenalty(eqx.Module):
     """``power * log shape``: Yang and Xie's adjustment of the profile likelihood."""
 
@@ -123,7 +146,9 @@ def message_penalty(
     totals: Totals,
     known_spread: bool,
     lump: bool,
-) -> MessagePenalty:
+) -> MessagePenalty | PlainPenalty:
+    if sample.windowed:
+        return PlainPenalty(prior, sample, information_source(family, sample), family, known_spread)
     parameters = 1 if known_spread else 2
     constant = parameters / 2 * (1 + log(totals.n)) + lattice_term(parameters)
     design: Ends | Expected

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.codelength import assertion
-from .._model.families.base import Family, Information
-from .._model.information import CensoringLaw, information_source
+from .._model.families.base import Family
+from .._model.information import Source, information_source
 from .._model.likelihood import Point, negative_log_likelihood
 from .._model.priors import Prior
 from .._numerics.elementary import log_ratio
@@ -49,7 +49,7 @@ def yang_xie_power(sample: Sample) -> Array:
     return jnp.where(censored, 1, 2).astype(sample.time.dtype)
 
 
-def source_of(settings: Settings, sample: Sample) -> CensoringLaw | Information | None:
+def source_of(settings: Settings, sample: Sample) -> Source | None:
     return information_source(settings.family, sample) if settings.criterion == "mml" else None
 
 
@@ -67,7 +67,7 @@ def relative_point(sample: Sample, relative_location: Each, log_spread: Each) ->
 def plain_objective(
     settings: Settings,
     problem: Problem,
-    source: CensoringLaw | Information | None,
+    source: Source | None,
     relative_location: Each,
     log_spread: Each,
 ) -> tuple[Array, Array]:

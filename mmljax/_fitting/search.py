@@ -9,18 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.families.base import Family
 from .._model.priors import Prior
 from .._numerics import lbfgs, newton
 from .._numerics.elementary import log
 from .._numerics.jet import Jet, Pair
 from .._numerics.shapes import Each
+from .._observations.sample import Sample
 from .._observations.status import Status, unless_failed
 from . import classical
-from .charts import CentredChart, Chart, Totals, View, WeibullChart, best_chart, centred_chart
+from .charts import (
+    CentredChart,
+    Chart,
+    Totals,
+    View,
+    WeibullChart,
+    best_chart,
+    centred_chart,
+    failure_log_times,
+)
 from .existence import obstacles
 from .further_minima import PATIENCE, lowest_minimum
 from .penalty import ShapePenalty, message_penalty
 from .problem import Problem, Settings, Solution, plain_objective, source_of, yang_xie_power
+from .runaway import runs_away
 
 Penalty = Callable[[View], Jet] | None
 
@@ -32,7 +44,7 @@ def search(settings: Settings, problem: Problem) -> Solution:
     """Not differentiable: ``implicit.solve`` is. Failed datasets' values mean nothing."""
     sample, known = problem.sample, problem.shape is not None
     tuned = sample.time.size >= TUNED_POINTS and settings.solver == "newton"
-    log_time = sample.log_time
+    log_time = sample.log_age
     totals = Totals.of(sample, log_time)
     status = unless_failed(sample.status, *obstacles(settings, problem, totals.failures))
     active = status == 0
@@ -65,6 +77,11 @@ def search(settings: Settings, problem: Problem) -> Solution:
         other = centred()
         start = other.locate(chart.view(start).offset.value, start[1])
         best = descend(other, start, active)
+    elif sample.windowed:
+        best, status = _from_the_ml_estimate(
+            settings.family, sample, chart, penalty, start, status, known, tuned
+        )
+        active = status == 0
     else:
         limit = newton.MAX_EVALUATIONS if attraction is None else PATIENCE
         best = _by_newton(chart, penalty, start, active, known, tuned, limit)
@@ -72,12 +89,12 @@ def search(settings: Settings, problem: Problem) -> Solution:
     if attraction is not None:
         best = lowest_minimum(best, attraction - log_unit, totals, centred, descend, active)
     misfit, offset = best.extras
-    failure_log_times = totals.failures * (totals.mean + log_unit)
+    constant = failure_log_times(sample, totals)
     return Solution(
         offset * jnp.exp(-best.point[1]) + log_unit,
         -best.point[1],
-        best.value + failure_log_times,
-        -misfit - failure_log_times,
+        best.value + constant,
+        -misfit - constant,
         best.iterations,
         unless_failed(status, (~best.converged, Status.NOT_CONVERGED)),
     )
@@ -112,6 +129,28 @@ def _by_newton(
         max_evaluations=limit,
     )
     return best._replace(iterations=best.iterations + steps)
+
+
+def _from_the_ml_estimate(
+    family: type[Family],
+    sample: Sample,
+    chart: Chart,
+    penalty: Penalty,
+    start: Pair,
+    status: Each,
+    known: bool,
+    tuned: bool,
+) -> tuple[newton.Minimum, Each]:
+    """Where the information vanishes a codelength falls for ever, so its minimum is a local one."""
+    best = _by_newton(chart, None, start, status == 0, known, tuned)
+    if sample.entry is not None and not known:
+        misfit, offset = best.extras
+        gone = runs_away(family, sample, misfit, offset, best.point[1])
+        status = unless_failed(status, (gone, Status.RUNS_AWAY))
+    if penalty is None:
+        return best, status
+    found = _by_newton(chart, penalty, best.point, (status == 0) & best.converged, known)
+    return found._replace(iterations=best.iterations + found.iterations), status
 
 
 def _to_single(leaf: Prior | Array) -> Prior | Array:

@@ -69,12 +69,8 @@ class FittedData(NamedTuple):
 
 
 def _codelength_block(known_shape: bool, data: Data, params: Family, _: None) -> jax.Array:
-    time, event, count, scheme = data
-    return scores.codelength(
-        params, time, event, count=count, censoring=scheme or "auto", known_shape=known_shape
-    )
+    return scores.codelength(params, **data.options(), known_shape=known_shape)
 
 
 def _log_likelihood_block(_: None, data: Data, params: Family, shared: None) -> jax.Array:
-    time, event, count, scheme = data
-    return scores.log_likelihood(params, time, event, count=count, censoring=scheme or "auto")
+    return scores.log_likelihood(params, **data.options())

@@ -9,8 +9,8 @@ from jax import Array
 
 from .._observations.sample import Sample
 from .._observations.schemes import TypeII
-from .families.base import Family, Information
-from .information import CensoringLaw, log_determinant, log_failing_fraction, unit_information
+from .families.base import Family
+from .information import Source, expectations, log_determinant
 from .likelihood import (
     Point,
 )
@@ -32,18 +32,16 @@ def assertion(
     family: type[Family],
     point: Point,
     sample: Sample,
-    source: CensoringLaw | Information,
+    source: Source,
     prior: Prior,
     known_spread: bool,
 ) -> Array:
     """``-log prior + log|J| / 2 + (p / 2) log kappa_p``, in location and log spread."""
     parameters = 1 if known_spread else 2
-    information = unit_information(family, source, sample, point.standardise)
+    information, log_failing = expectations(family, source, sample, point.standardise)
     exposure = None
     if prior.uses_exposure:
-        log_failing = log_information = log_determinant(information, known_spread=True)
-        if not family.proportional_hazards:
-            log_failing = log_failing_fraction(family, source, sample, point.standardise)
+        log_information = log_determinant(information, known_spread=True)
         type_two = log_determinant(information) if isinstance(sample.scheme, TypeII) else None
         exposure = jax.tree.map(lambda x: x[None], Exposure(log_failing, log_information, type_two))
     local = -prior.log_density(family, point.location, point.log_spread, known_spread, exposure)

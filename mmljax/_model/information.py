@@ -5,7 +5,7 @@ and with what probability.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from .._numerics.quadrature import sinh_rule
 from .._numerics.shapes import Each, Rows
 from .._observations.sample import Sample
 from .._observations.schemes import TypeI, TypeII
+from .cell_information import cell_information
 from .families.base import Family, Information
+from .watching import Cells, cells_of
 
 
 class CensoringLaw(NamedTuple):
@@ -26,6 +28,9 @@ class CensoringLaw(NamedTuple):
     time: Rows
     mass: Rows
     uncensored: Each
+
+
+Source: TypeAlias = CensoringLaw | Information | Cells
 
 
 def kaplan_meier_law(sample: Sample) -> CensoringLaw:
@@ -99,8 +104,10 @@ def constant_information(family: type[Family], sample: Sample) -> Information:
     return family.complete_information(sample.largest)
 
 
-def information_source(family: type[Family], sample: Sample) -> CensoringLaw | Information:
+def information_source(family: type[Family], sample: Sample) -> Source:
     """All that the information needs from the data, whatever the parameters."""
+    if sample.windowed:
+        return cells_of(sample)
     law = censoring_law(sample)
     return constant_information(family, sample) if law is None else law
 
@@ -114,30 +121,25 @@ def _ends(
     return u, law.mass if len(u) == len(law.mass) else sample.count / sample.n[None]
 
 
-def unit_information(
-    family: type[Family],
-    source: CensoringLaw | Information,
-    sample: Sample,
-    standardise: Callable[[Array], Array],
-) -> Information:
+def expectations(
+    family: type[Family], source: Source, sample: Sample, standardise: Callable[[Array], Array]
+) -> tuple[Information, Each]:
+    """One unit's information, and the log of its chance of being seen to fail."""
     if isinstance(source, Information):
-        return source
-    return mix(family, *_ends(source, sample, standardise), source.uncensored)
-
-
-def log_failing_fraction(
-    family: type[Family],
-    source: CensoringLaw | Information,
-    sample: Sample,
-    standardise: Callable[[Array], Array],
-) -> Array:
-    """The log of the chance that a unit is seen to fail."""
-    if isinstance(source, Information):
-        return log(sample.failures / sample.n)
+        return source, log(sample.failures / sample.n)
+    if isinstance(source, Cells):
+        return cell_information(family, source, sample.n, standardise, sample.status == 0)
     u, mass = _ends(source, sample, standardise)
+    information = mix(family, u, mass, source.uncensored)
+    if family.proportional_hazards:
+        return information, log_determinant(information, known_spread=True)
+    return information, _log_failing(family, u, mass, source.uncensored)
+
+
+def _log_failing(family: type[Family], u: Rows, mass: Rows, uncensored: Each) -> Each:
     log_cdf = family.standard_log_cdf(jnp.where(mass > 0, jnp.minimum(u, family.saturation), 0))
     log_cdf = jnp.concatenate([log_cdf, jnp.zeros_like(log_cdf[:1])])
-    mass = jnp.concatenate([mass, source.uncensored[None]])
+    mass = jnp.concatenate([mass, uncensored[None]])
     log_cdf = jnp.where(mass > 0, log_cdf, -jnp.inf)
     largest = lax.stop_gradient(jnp.max(log_cdf, 0))
     return largest + log(jnp.sum(mass * jnp.exp(log_cdf - largest[None]), 0))

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.elementary import log_ratio
 from .._numerics.shapes import Each, Rows
 from .._observations.data import Data
-from .._observations.sample import Sample
+from .._observations.sample import Brackets, Sample
 from .._observations.schemes import RandomCensoring
 from .._observations.wording import Message
 from .families.base import Family
@@ -23,20 +24,35 @@ class Point(NamedTuple):
     standardise: Callable[[Array], Array]
 
 
-def point_log_likelihoods(family: type[Family], w: Rows, sample: Sample) -> Array:
-    """Each row's log likelihood in terms of ``w``, times its count."""
+def bracket_log_likelihoods(family: type[Family], w: Rows, width: Rows, brackets: Brackets) -> Rows:
+    """For rows that failed in an interval that starts at ``w``, or ends there if from zero."""
     # A row that takes no part must not overflow, or its zero weight would give NaN.
-    density = family.standard_log_pdf(jnp.where(sample.failed > 0, w, 0))
-    if sample.complete:
-        return sample.failed * density
-    survival = family.standard_log_survival(jnp.where(sample.survived > 0, w, 0))
-    return sample.failed * density + sample.survived * survival
+    inner = brackets.used & ~brackets.from_zero
+    start, width = jnp.where(inner, w, 0), jnp.where(inner, width, 1)
+    between = family.standard_log_survival(start) + family.log_failing_between(start, width)
+    before = family.standard_log_cdf(jnp.where(brackets.from_zero, w, 0))
+    return jnp.where(inner, between, jnp.where(brackets.from_zero, before, 0))
+
+
+def row_log_likelihoods(family: type[Family], point: Point, sample: Sample) -> Rows:
+    """Each row's log likelihood, times its count."""
+    w = point.standardise(sample.time)
+    density = family.standard_log_pdf(jnp.where(sample.exact > 0, w, 0))
+    rows = sample.exact * (density - point.log_spread - jnp.log(sample.time))
+    if not sample.complete:
+        rows += sample.survived * family.standard_log_survival(jnp.where(sample.survived > 0, w, 0))
+    if sample.brackets is not None:
+        width = log_ratio(sample.last_seen, sample.time) * jnp.exp(-point.log_spread)
+        rows += sample.count * bracket_log_likelihoods(family, w, width, sample.brackets)
+    if sample.entry is not None:
+        late = sample.entry > 0
+        entered = jnp.where(late, point.standardise(jnp.where(late, sample.entry, sample.time)), 0)
+        rows -= jnp.where(late, sample.count, 0) * family.standard_log_survival(entered)
+    return rows
 
 
 def negative_log_likelihood(family: type[Family], point: Point, sample: Sample) -> Array:
-    terms = point_log_likelihoods(family, point.standardise(sample.time), sample)
-    jacobian = sample.failed * (point.log_spread + jnp.log(sample.time))
-    return jnp.sum(jacobian - terms, 0)
+    return -jnp.sum(row_log_likelihoods(family, point, sample), 0)
 
 
 def failing_fraction(sample: Sample, mml: bool) -> Array:

@@ -141,3 +141,8 @@ softplus.defjvps(lambda tangent, _, x: tangent * lax.logistic(x))
 def slope_of(function: Any, x: Array) -> tuple[Array, Array]:
     """The value and derivative of an elementwise function."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def log_one_minus_exp(x: Array) -> Array:
+    """``log(1 - exp(-x))`` for positive ``x``."""
+    return log(-jnp.expm1(-x))

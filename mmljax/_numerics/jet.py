@@ -125,11 +125,20 @@ def apply_two(function: Callable[[Array, Array], Array], x: Any, y: Any) -> Any:
     """``apply`` for a function of two arrays or two jets."""
     if not isinstance(x, Jet):
         return function(x, y)
-    one, zero = jnp.ones_like(x.value), jnp.zeros_like(x.value)
-    gradient = jax.grad(lambda x, y: jnp.sum(function(x, y)), (0, 1))
-    slopes, bend = jax.linearize(gradient, x.value, y.value)
-    hessian = (*bend(one, zero), bend(zero, one)[1])
-    return chain_two(x, y, function(x.value, y.value), slopes, hessian)
+    value, *derivatives = derivatives_in_two(function, x.value, y.value)
+    return chain_two(x, y, value, *derivatives)
+
+
+def derivatives_in_two(function: Callable[[Array, Array], Array], x: Array, y: Array) -> tuple:
+    """An elementwise function's value, its two slopes, and its Hessian's upper triangle."""
+
+    def slopes(x: Array, y: Array) -> tuple[tuple, Array]:
+        value, back = jax.vjp(function, x, y)
+        return back(jnp.ones_like(value)), value
+
+    one, zero = jnp.ones_like(x), jnp.zeros_like(x)
+    gradient, bend, value = jax.linearize(slopes, x, y, has_aux=True)
+    return value, gradient, (*bend(one, zero), bend(zero, one)[1])
 
 
 def as_jet(x: Any) -> Jet:

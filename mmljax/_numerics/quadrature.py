@@ -32,3 +32,9 @@ def sinh_rule(order: int, reach: float, like: Array) -> tuple[np.ndarray, np.nda
         along_first_axis(stretch * np.sinh(angle), like),
         along_first_axis(stretch * np.cosh(angle) * step, like),
     )
+
+
+def gauss_laguerre(order: int, like: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for ``exp(-x)`` on the half line."""
+    nodes, weights = np.polynomial.laguerre.laggauss(order)
+    return along_first_axis(nodes, like), along_first_axis(weights, like)

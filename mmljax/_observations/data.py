@@ -1,5 +1,6 @@
 """Users' data: its columns and their shapes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 from .._numerics.shapes import Numeric, Observed
 from .._runtime.precision import is_readable, library_of
 from .arguments import as_numeric
-from .headings import is_censoring_name, is_count_name, is_event_name, is_time_name
+from .forms import bounds_of_censored_data, refuse_table
 from .sample import Sample, screen
-from .schemes import Scheme, as_scheme
+from .schemes import Inspections, RandomCensoring, Scheme, TypeII, as_scheme
 from .status import DataError, Status
+from .windows import screen_windows
 
 
 def broadcast(array: Numeric, shape: tuple[int, ...]) -> Numeric:
@@ -28,10 +30,32 @@ class Data(NamedTuple):
     event: Observed
     count: Observed
     scheme: Scheme
+    upper: Observed = None
+    entry: Observed = None
 
     @classmethod
-    def of(cls, time: Any, event: Any = None, count: Any = None, censoring: Any = "auto") -> "Data":
-        _refuse_table(time)
+    def of(
+        cls,
+        time: Any,
+        event: Any = None,
+        count: Any = None,
+        censoring: Any = "auto",
+        upper: Any = None,
+        entry: Any = None,
+    ) -> "Data":
+        refuse_table(time)
+        if (bounds := bounds_of_censored_data(time)) is not None:
+            if not all(x is None for x in (event, count, upper, entry)):
+                raise DataError(
+                    "CensoredData reorders its rows, so it takes no event, count, upper or entry "
+                    "beside it. Pass time and upper instead."
+                )
+            time, upper = bounds
+        if upper is not None and event is not None:
+            raise DataError(
+                "Give upper or event, not both. upper already says how each unit ended: it equals "
+                "time for an exact failure, and is inf for a survivor."
+            )
         time = as_numeric(time, "time")
         if time.ndim == 0:
             raise DataError("time must be a sequence of observations, not a single number.")
@@ -39,23 +63,69 @@ class Data(NamedTuple):
             raise DataError("time holds booleans. The arguments are time first, then event.")
         if time.shape[-1] == 0:
             raise DataError("time is empty: there are no observations.", Status.EMPTY)
-        event, count = _column(event, "event", time), _column(count, "count", time)
-        if count is not None and count.dtype == bool:
-            count = count.astype(np.int8)
-        shapes = [column.shape for column in (time, event, count) if column is not None]
+        given = {"event": event, "count": count, "upper": upper, "entry": entry}
+        columns = {name: _column(x, name, time) for name, x in given.items() if x is not None}
+        for name in columns.keys() - {"event"}:
+            columns[name] = (
+                columns[name].astype(np.int8) if columns[name].dtype == bool else columns[name]
+            )
+        shapes = [column.shape for column in (time, *columns.values())]
         try:
-            shape = np.broadcast_shapes(*shapes)
+            batch = np.broadcast_shapes(*shapes)[:-1]
         except ValueError:
             raise DataError(
-                f"time, event and count hold different numbers of datasets: shapes {shapes}."
+                f"time, {', '.join(columns)} hold different numbers of datasets: shapes {shapes}."
             ) from None
-        data = cls(time, event, count, as_scheme(censoring))
-        return data.with_batch(shape[:-1], per_dataset(data.scheme, shape[:-1], "censoring"))
+        scheme = per_dataset(as_scheme(censoring), batch, "censoring")
+        data = cls(time, scheme=scheme, **given | columns)._simplest()
+        if isinstance(scheme, Inspections) and data.upper is None:
+            raise DataError("Under Inspections failures lie in intervals: give upper, not event.")
+        if data.windowed and isinstance(scheme, TypeII | RandomCensoring):
+            name = type(scheme).__name__
+            raise ValueError(f"{name} does not apply to interval-censored rows or late entry.")
+        return data.with_batch(batch, scheme)
+
+    @classmethod
+    def right_censored(cls, user: str, time: Any, event: Any = None, count: Any = None) -> "Data":
+        """For a ``user`` that serves no other kind of row."""
+        data = cls.of(time, event, count)
+        if data.windowed:
+            raise DataError(f"{user} does not apply to left- or interval-censored rows.")
+        return data
+
+    def _simplest(self) -> "Data":
+        """Host columns that say nothing new are dropped, which opens the faster path."""
+        data = self
+        if (
+            isinstance(data.entry, np.ndarray)
+            and data.entry.shape == data.time.shape
+            and not data.entry.any()
+        ):
+            data = data._replace(entry=None)
+        on_host = isinstance(data.upper, np.ndarray) and isinstance(data.time, np.ndarray)
+        if not on_host or isinstance(data.scheme, Inspections):
+            return data
+        exact = data.upper == data.time
+        if not (np.all(exact | (data.upper == np.inf)) and np.all(data.time > 0)):
+            return data
+        return data._replace(event=exact, upper=None)
+
+    @property
+    def windowed(self) -> bool:
+        return self.upper is not None or self.entry is not None
+
+    def options(self) -> dict[str, Any]:
+        """These data as the public functions' arguments."""
+        columns = self._asdict()
+        columns["censoring"] = columns.pop("scheme") or "auto"
+        return columns
+
+    def _each_column(self, function: Callable[[Any], Any]) -> "Data":
+        return jax.tree.map(function, self._replace(scheme=None))._replace(scheme=self.scheme)
 
     def with_batch(self, batch: tuple[int, ...], scheme: Scheme) -> "Data":
         shape = (*batch, self.time.shape[-1])
-        time, event, count = jax.tree.map(lambda x: broadcast(x, shape), self[:3])
-        return Data(time, event, count, scheme)
+        return self._each_column(lambda x: broadcast(x, shape))._replace(scheme=scheme)
 
     def with_its_precision(self, others: Any) -> tuple["Data", Any]:
         """Host times get double precision, even if some other argument is a JAX array."""
@@ -75,15 +145,12 @@ class Data(NamedTuple):
             padded[..., : self.time.shape[-1]] = values
             return padded
 
-        event = None if self.event is None else pad(self.event)
-        return Data(
-            pad(self.time), event, pad(1 if self.count is None else self.count), self.scheme
-        )
+        return self._replace(count=1 if self.count is None else self.count)._each_column(pad)
 
     def screen(self) -> Sample:
         """The checked observations, moved to the first axis."""
-        time, event, count = jax.tree.map(_observations_first, self[:3])
-        return screen(time, event, count, self.scheme)
+        moved = self._each_column(_observations_first)
+        return screen_windows(*moved) if self.windowed else screen(*moved[:4])
 
 
 def _observations_first(x: jax.Array) -> jax.Array:
@@ -92,31 +159,6 @@ def _observations_first(x: jax.Array) -> jax.Array:
         return moved
     # Left to itself XLA keeps the old layout, and every later pass reads with a stride.
     return jax.lax.optimization_barrier(moved.reshape(-1)).reshape(moved.shape)
-
-
-def _refuse_table(time: Any) -> None:
-    """A frame's rows are datasets, which is never meant if its columns are a dataset's own."""
-    headings = [str(name) for name in getattr(time, "columns", ())]
-    roles = {
-        "time": [x for x in headings if is_time_name(x)],
-        "event": [x for x in headings if is_event_name(x)],
-        "censored": [x for x in headings if is_censoring_name(x) and not is_time_name(x)],
-        "count": [x for x in headings if is_count_name(x)],
-    }
-    all_times = len(roles["time"]) == len(headings) != 1
-    if all_times or not (any(roles.values()) or len(headings) == 1):
-        return
-    others = [x for x in headings if not any(x in names for names in roles.values())]
-    call = [f"table[{x!r}]" for x in (roles["time"] or others or ["time"])[:1]]
-    flags = [f"table[{x!r}] == 0" for x in roles["censored"]] or [
-        f"table[{x!r}]" for x in roles["event"]
-    ]
-    call += flags[:1] + [f"count=table[{x!r}]" for x in roles["count"][:1]]
-    raise DataError(
-        f"time is a table with the columns {headings}, and each of its rows would be taken for a "
-        f"dataset. Pass the columns apart, as in fit({', '.join(call)}), with 1 for a failure. If "
-        "each row really is a dataset, pass table.to_numpy()."
-    )
 
 
 def _column(values: Any, name: str, time: Observed) -> Numeric:

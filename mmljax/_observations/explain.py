@@ -6,8 +6,9 @@ import numpy as np
 from .._numerics.shapes import Numeric
 from .data import Data
 from .sample import rounding_allowance, row_faults
-from .schemes import Scheme, TypeI, TypeII
+from .schemes import Inspections, Scheme, TypeI, TypeII
 from .status import DataError, Status
+from .windows import off_schedule
 from .wording import Message
 
 
@@ -25,17 +26,29 @@ def raise_for_status(status: Numeric, data: Data) -> None:
     event = np.ones(time.shape) if data.event is None else np.asarray(data.event)
     count = np.ones(time.shape) if data.count is None else np.asarray(data.count)
     message, rows = fault.advice, np.zeros(time.shape, bool)
-    if Status.INVALID_EVENT <= fault <= Status.INVALID_COUNT:
-        rows = {status: rows for rows, status in row_faults(time, event, count)}[fault]
+    upper, entry = jax.tree.map(np.asarray, (data.upper, data.entry))
+    faults = {status: rows for rows, status in row_faults(time, event, count, upper, entry)}
+    last_seen = time
+    if upper is not None:
+        event, last_seen = upper < np.inf, np.where(upper < np.inf, upper, time)
+    if fault in faults:
+        rows = faults[fault]
+    elif fault == Status.CONTRADICTS_SCHEME and isinstance(data.scheme, Inspections):
+        times = np.array(data.scheme.times)
+        rows = (
+            (count > 0) & (last_seen > 0) & off_schedule(times, time, last_seen, event, entry, np)
+        )
+        rule = "A failure must lie between neighbouring inspections, and a survivor at the last."
+        message = Message("{advice} {rule}", advice=message, rule=rule)
     elif fault == Status.CONTRADICTS_SCHEME:
-        rule, rows = _contradiction(time, event == 1, count, data.scheme)
+        rule, rows = _contradiction(last_seen, event == 1, count, data.scheme)
         message = Message("{advice} {rule}", advice=message, rule=rule)
     elif fault == Status.NEEDS_COMPLETE_DATA:
         rows = (event == 0) & (count > 0)
     if not rows.any():
         raise DataError(message, fault)
     row = int(rows.argmax())
-    named = {"time": data.time, "event": data.event, "count": data.count}
+    named = data._replace(scheme=None)._asdict()
     shown = ", ".join(
         f"{k} {float(np.asarray(v)[row]):g}" for k, v in named.items() if v is not None
     )

@@ -1,8 +1,10 @@
 """Checked observations. Here and below, observations lie on the first axis."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +16,17 @@ from .schemes import RandomCensoring, Scheme, TypeI, TypeII
 from .status import Status, first_fault
 
 
+class Brackets(NamedTuple):
+    """Where ``used``, a row failed in ``(time, upper]``; elsewhere ``upper`` is its time.
+
+    A row that is ``from_zero`` has ``upper`` for its time too, so that every log is finite.
+    """
+
+    upper: Rows
+    used: Rows
+    from_zero: Rows
+
+
 class Sample(eqx.Module):
     """Datasets with their padding made harmless, and what every method asks about them."""
 
@@ -21,12 +34,68 @@ class Sample(eqx.Module):
     count: Rows
     failed: Rows  # count on the rows that are failures, else 0
     largest: Each  # the largest time: the unit of ``log_time``, a constant to autodiff
-    tied: Each  # every failure is at the largest time
+    tied: Each  # every failure is, or could be, at the greatest age that a unit is known to reach
     singly_censored: Each  # every survivor is at the largest time
     status: Each
     scheme: Scheme
     weighted: bool = eqx.field(static=True)
     complete: bool = eqx.field(static=True)
+    brackets: Brackets | None = None
+    entry: Rows | None = None
+
+    @property
+    def windowed(self) -> bool:
+        """Whether rows may have upper bounds or entry ages."""
+        return self.brackets is not None or self.entry is not None
+
+    @property
+    def bracketed(self) -> Rows:
+        return jnp.zeros(self.time.shape, bool) if self.brackets is None else self.brackets.used
+
+    @property
+    def exact(self) -> Rows:
+        """The count on the rows whose time of failure is known."""
+        return self.failed if self.brackets is None else jnp.where(self.bracketed, 0, self.failed)
+
+    @property
+    def last_seen(self) -> Rows:
+        return self.time if self.brackets is None else self.brackets.upper
+
+    @property
+    def seen_alive(self) -> Rows:
+        """The rows that are known to have lived for a while under watch."""
+        alive = self.count > 0
+        alive = alive if self.brackets is None else alive & ~self.brackets.from_zero
+        return alive if self.entry is None else alive & (self.time > self.entry)
+
+    @property
+    def inspected_once(self) -> Each:
+        """Whether every failure was found at its unit's first inspection."""
+        return ~jnp.any((self.failed > 0) & (self.seen_alive | ~self.bracketed), 0)
+
+    @property
+    def log_age(self) -> Rows:
+        """``log_time``, with each interval at its middle: for starts and for priors' powers."""
+        if self.brackets is None:
+            return self.log_time
+        middle = (self.log_time + log_ratio(self.last_seen, self.largest[None])) / 2
+        return jnp.where(self.brackets.from_zero, middle - 0.7, middle)
+
+    def benign_unless(self, ok: Each) -> "Sample":
+        """Failed datasets swapped for a constant, so that no NaN reaches a derivative."""
+
+        def swap(leaf: Array) -> Array:
+            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+                return leaf
+            return jnp.where(jnp.broadcast_to(ok, leaf.shape), leaf, 1)
+
+        sample = jax.tree.map(swap, self)
+        if sample.brackets is None:
+            return sample
+        upper, used, from_zero = sample.brackets
+        return dataclasses.replace(
+            sample, brackets=Brackets(upper, used & ok[None], from_zero & ok[None])
+        )
 
     @property
     def log_time(self) -> Rows:
@@ -91,7 +160,9 @@ def rounding_allowance(dtype: Any) -> float:
     return 1e-10 if dtype == np.float64 else 1e-6
 
 
-def row_faults(time: Any, event: Any, count: Any) -> list[tuple[Any, Status]]:
+def row_faults(
+    time: Any, event: Any, count: Any, upper: Any = None, entry: Any = None
+) -> list[tuple[Any, Status]]:
     """Each fault a row can have, highest code first. Works on NumPy and JAX arrays."""
     # Some devices flush subnormal numbers to zero, so all treat them as zero.
     least = np.finfo(time.dtype).tiny
@@ -99,10 +170,17 @@ def row_faults(time: Any, event: Any, count: Any) -> list[tuple[Any, Status]]:
         (time != time, Status.NAN_TIME),
         (abs(time) == np.inf, Status.INFINITE_TIME),
         (time <= -least, Status.NEGATIVE_TIME),
-        (abs(time) < least, Status.ZERO_TIME),
+        ((abs(time) < least) & (upper is None or upper < least), Status.ZERO_TIME),
     ]
     if event is not None and event.dtype != bool:
         faults.append(((event != 0) & (event != 1), Status.INVALID_EVENT))
+    if upper is not None:
+        faults.insert(
+            0, ((upper != upper) | ((upper < time) & (time < np.inf)), Status.UPPER_BELOW_TIME)
+        )
+    if entry is not None:
+        late = (entry > time) & (time >= 0)
+        faults[:0] = [(~(entry >= 0), Status.INVALID_ENTRY), (late, Status.ENTRY_AFTER_TIME)]
     if count is None:
         return faults
     invalid = ~((count >= 0) & (count < np.inf))

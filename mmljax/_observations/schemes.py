@@ -3,8 +3,10 @@
 from typing import Literal, TypeAlias
 
 import equinox as eqx
+import numpy as np
 
 from .._numerics.shapes import Numeric
+from .._runtime.precision import is_readable
 from .arguments import checked, positive, probability
 
 
@@ -57,8 +59,31 @@ class RandomCensoring(eqx.Module):
         self.fraction = fraction
 
 
-Scheme: TypeAlias = TypeI | TypeII | RandomCensoring | None
-Censoring: TypeAlias = TypeI | TypeII | RandomCensoring | Literal["auto"]
+class Inspections(eqx.Module):
+    """Every unit is inspected at these ages, and the test ends at the last.
+
+    A failure is known only to lie between two inspections, so the data have ``upper`` bounds.
+
+    >>> import mmljax as mml
+    >>> scheme = mml.Inspections([100, 200, 400])
+    >>> time, upper = mml.simulate(0, mml.Weibull(2.0, 300.0), 4, censoring=scheme)
+    >>> print(mml.fit(time, upper=upper, censoring=scheme, shape=2.0).ok)
+    True
+    """
+
+    times: tuple[Numeric, ...]
+
+    def __init__(self, times: Numeric) -> None:
+        times = positive(times, "Each inspection time")
+        if np.ndim(times) == 0 or np.shape(times)[-1] == 0:
+            raise ValueError("Inspections takes a sequence of times.")
+        if is_readable(times) and np.any(np.diff(times) <= 0):
+            raise ValueError("The inspection times must increase.")
+        self.times = tuple(times[..., place][()] for place in range(times.shape[-1]))
+
+
+Scheme: TypeAlias = TypeI | TypeII | RandomCensoring | Inspections | None
+Censoring: TypeAlias = TypeI | TypeII | RandomCensoring | Inspections | Literal["auto"]
 
 
 def as_scheme(censoring: object) -> Scheme:
@@ -67,9 +92,9 @@ def as_scheme(censoring: object) -> Scheme:
         return None
     if isinstance(censoring, TypeI) and censoring.time is None:
         raise ValueError("Observed data need the censoring time: give TypeI(time).")
-    if isinstance(censoring, TypeI | TypeII | RandomCensoring):
+    if isinstance(censoring, TypeI | TypeII | RandomCensoring | Inspections):
         return censoring
     raise ValueError(
         f"Unknown censoring {censoring!r}. Choose from: 'auto', TypeI(time), TypeII(), "
-        "RandomCensoring()."
+        "RandomCensoring(), Inspections(times)."
     )

@@ -39,6 +39,14 @@ class Status(enum.IntEnum):
     NAN_TIME = 17
     INVALID_COUNT = 18
     NEEDS_CONCRETE_COUNTS = 19
+    UPPER_BELOW_TIME = 20
+    ENTRY_AFTER_TIME = 21
+    INVALID_ENTRY = 22
+    ONE_INTERVAL = 23
+    SEPARATED = 24
+    NO_TREND = 25
+    RUNS_AWAY = 26
+    NO_LOCAL_MAXIMUM = 27
 
     @property
     def advice(self) -> str:
@@ -114,6 +122,36 @@ _ADVICE = {
     Status.NEEDS_CONCRETE_COUNTS: (
         "Under a JAX transformation there is no room to simulate many more failures than rows. "
         "Call this outside the transformation, or give each failure its own row."
+    ),
+    Status.UPPER_BELOW_TIME: (
+        "An upper bound is below its time, or is NaN. A unit failed in (time, upper]: give "
+        "upper=time for an exact failure, and upper=inf for a survivor."
+    ),
+    Status.ENTRY_AFTER_TIME: (
+        "An entry age is later than its time. Both are ages of the unit, and one that failed "
+        "before its first inspection has time=entry."
+    ),
+    Status.INVALID_ENTRY: "An entry age is negative or NaN. For a unit watched from new, give 0.",
+    Status.ONE_INTERVAL: (
+        "One age lies in every failure's interval and no unit was seen alive after it, so the "
+        "data do not bound the spread. Inspect more often or for longer, or fit with "
+        "{known_shape} if some unit passed an inspection."
+    ),
+    Status.SEPARATED: (
+        "Each unit was inspected once, and every failure was found at or after every survivor's "
+        "age, so the spread could be 0. Fit with {known_shape}, or inspect at more ages."
+    ),
+    Status.NO_TREND: (
+        "Each unit was inspected once, and failures were found no later on average than "
+        "survivors, so the spread runs to infinity. Fit with {known_shape}."
+    ),
+    Status.NO_LOCAL_MAXIMUM: (
+        "The likelihood has no local maximum in the threshold: it only rises towards the first "
+        "failure, or towards minus infinity. Use {method:mml}, or fit without a threshold."
+    ),
+    Status.RUNS_AWAY: (
+        "The spread or location runs away: beyond their entry ages these lives fit a power law "
+        "as well as the family. Add units that entered younger, or fit with {known_shape}."
     ),
 }
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._model.families.base import Family
 from .._numerics.uniforms import THREEFRY, uniform_at
-from .._observations.schemes import TypeI, TypeII
+from .._observations.schemes import Inspections, TypeI, TypeII
 from .._runtime.compiler import compile_with
 from .._runtime.devices import without_mesh
 from .._runtime.precision import own_settings
@@ -46,6 +46,7 @@ class Cell(NamedTuple):
     n: int
     scheme: Any
     key: np.ndarray  # raw key data, which travels to other machines
+    entry: np.ndarray | None = None
 
     @property
     def kind(self) -> Hashable:
@@ -74,15 +75,20 @@ class Tally(eqx.Module):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
-    params, scheme, key_data = truth
+    params, scheme, entry, key_data = truth
     key = jax.random.wrap_key_data(key_data, impl=THREEFRY)
     position = index[None] * shape.n + jnp.arange(shape.n, dtype=np.uint64)[:, None]
 
     def uniform(stream: int) -> Array:
         return uniform_at(jax.random.fold_in(key, stream), position, np.dtype(shape.dtype))
 
-    time, event = draw(uniform, *jax.tree.map(lambda x: x[None, None], (params, scheme)))
+    ages = None if entry is None else entry[:, None]
+    law, censoring = jax.tree.map(lambda x: x[None, None], (params, scheme))
+    time, event = draw(uniform, law, censoring, ages)
     declared: Any = TypeII() if isinstance(scheme, TypeII) else None
+    upper = None
+    if isinstance(scheme, Inspections):
+        declared, upper, event = scheme, event, None
     if isinstance(scheme, TypeI):
         declared = TypeI(end_of_test(params, scheme))
 
@@ -90,9 +96,9 @@ def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
         high = jax.random.fold_in(jax.random.fold_in(key, 2), (index >> 32).astype(np.uint32))
         return jax.random.fold_in(high, index.astype(np.uint32))
 
-    return Draws(
-        time.T, None if event is None else event.T, params, declared, jax.vmap(own_key)(index)
-    )
+    ages = None if ages is None else jnp.broadcast_to(ages, time.shape)
+    time, event, upper, ages = jax.tree.map(jnp.transpose, (time, event, upper, ages))
+    return Draws(time, event, params, declared, jax.vmap(own_key)(index), upper, ages)
 
 
 def _kept(design: Design, draws: Draws) -> Array:
@@ -211,8 +217,10 @@ class Runner:
         return self._outlines[kind]
 
     def _truth(self, cell: int) -> tuple:
-        params, _, scheme, key = self.cells[cell]
-        return *jax.tree.map(lambda x: np.asarray(x, self.design.dtype), (params, scheme)), key
+        params, _, scheme, key, entry = self.cells[cell]
+        return *jax.tree.map(
+            lambda x: np.asarray(x, self.design.dtype), (params, scheme, entry)
+        ), key
 
     def _prepared(self, cell: int, device: Any) -> tuple[_Shape, TracedFunction]:
         kind = self.cells[cell].kind

@@ -39,6 +39,12 @@ class Draws(NamedTuple):
     truth: Family
     scheme: Any
     keys: Array
+    upper: Array | None
+    entry: Array | None
+
+    @property
+    def windows(self) -> dict[str, Any]:
+        return {"upper": self.upper, "entry": self.entry}
 
     @property
     def declared(self) -> Any:
@@ -47,6 +53,8 @@ class Draws(NamedTuple):
 
     @property
     def events(self) -> Array:
+        if self.upper is not None:
+            return self.upper < jnp.inf
         return jnp.ones(self.time.shape, bool) if self.event is None else self.event
 
 
@@ -80,7 +88,7 @@ class Estimator:
         object.__setattr__(self, "level", level)
 
     def _apply(self, draws: Draws) -> FitResult:
-        defaults = {"family": type(draws.truth), "censoring": draws.declared}
+        defaults = {"family": type(draws.truth), "censoring": draws.declared, **draws.windows}
         return fit(draws.time, draws.event, **(defaults | dict(self.options)))
 
 
@@ -98,7 +106,7 @@ class Selector:
 
     def _apply(self, draws: Draws) -> Selection:
         options = {"criterion": self.criterion, "prior": self.prior, "families": self.families}
-        return select(draws.time, draws.event, censoring=draws.declared, **options)
+        return select(draws.time, draws.event, censoring=draws.declared, **draws.windows, **options)
 
 
 def apply_function(function: Callable, draws: Draws) -> Any:
@@ -107,10 +115,14 @@ def apply_function(function: Callable, draws: Draws) -> Any:
     extras = {"truth": draws.truth, "censoring": draws.declared}
     extras = {name: value for name, value in extras.items() if name in wanted}
 
-    def one(time: Array, event: Array, key: Array) -> Any:
-        return function(time, event, **extras, **({"key": key} if "key" in wanted else {}))
+    own = {name: x for name, x in ({"key": draws.keys} | draws.windows).items() if name in wanted}
+    # Where the study has no such rows, a parameter of that name keeps its default.
+    own = {name: x for name, x in own.items() if x is not None}
 
-    return jax.vmap(one)(draws.time, draws.events, draws.keys)
+    def one(time: Array, event: Array, own: dict[str, Array]) -> Any:
+        return function(time, event, **extras, **own)
+
+    return jax.vmap(one)(draws.time, draws.events, own)
 
 
 def measure(

@@ -26,7 +26,7 @@ from .kernel import Cell, Design, Runner
 from .measures import METRICS, Estimator, Selector
 from .saving import saving
 from .scheduling import Task, local_backend
-from .simulate import simulation_scheme
+from .simulate import entry_ages, simulation_scheme
 from .sizing import task_size
 from .study_result import StudyResult, tabulate
 
@@ -39,6 +39,7 @@ def monte_carlo(
     estimators: Any = ("ml", "mml"),
     *,
     censoring: Any = "complete",
+    entry: Any = None,
     replicates: int = 10_000,
     seed: int = 0,
     quantities: Sequence[str] | None = None,
@@ -64,6 +65,7 @@ def monte_carlo(
             ``Estimator``, a ``Selector`` or a JAX function of one sample's ``(time, event)``,
             such as an Equinox module.
         censoring: a scheme as for ``simulate``, or a list.
+        entry: for late entry, the ages that the units take in turn, as for ``simulate``.
         replicates: samples drawn in each cell, dropped ones included.
         seed: fixes the result, to rounding, however the work is divided.
         quantities: what bias, MSE and intervals are about: parameters (the default),
@@ -100,11 +102,12 @@ def monte_carlo(
     replicates, seed = whole_number(replicates, "replicates"), whole_number(seed, "seed", 0)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     workers = None if workers is None else whole_number(workers, "workers")
-    cells = _cells(params, n, censoring, seed)
+    cells = _cells(params, n, censoring, seed, entry)
     study = _plain(design) | {
         "cells": _plain([cell[:3] for cell in cells]),
         "replicates": replicates,
         "seed": seed,
+        "entry": _plain(entry),
     }
     devices = len(working_devices())
     sizes = [chunk_size or task_size(cell.n, replicates, devices) for cell in cells]
@@ -179,7 +182,7 @@ def _label(entry: Any) -> str:
     return getattr(entry, "__name__", printed)
 
 
-def _cells(params: Any, n: Any, censoring: Any, seed: int) -> list[Cell]:
+def _cells(params: Any, n: Any, censoring: Any, seed: int, entry: Any = None) -> list[Cell]:
     cells = []
     grid = itertools.product(_listed(params), _listed(n), _listed(censoring))
     for index, (truth, size, scheme) in enumerate(grid):
@@ -190,7 +193,11 @@ def _cells(params: Any, n: Any, censoring: Any, seed: int) -> list[Cell]:
         truth, scheme = jax.tree.map(np.float64, values)
         with without_mesh():
             key = host_array(jax.random.fold_in(as_key(seed), index))
-        cells.append(Cell(truth, size, scheme, key))
+        cells.append(
+            Cell(
+                truth, size, scheme, key, jax.tree.map(np.asarray, entry_ages(entry, scheme, size))
+            )
+        )
     if not cells:
         raise ValueError("params, n and censoring each need at least one value.")
     return cells

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.families.base import Family
+from .._model.families.base import Family, checked_age
 from .._model.families.by_name import require_params
+from .._numerics.roots import find_root
 from .._numerics.shapes import Numeric
 from .._numerics.uniforms import open_uniform
 from .._observations.arguments import positive, whole_number
-from .._observations.schemes import RandomCensoring, TypeI, TypeII
+from .._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from .._runtime.keys import as_key
 from .._runtime.precision import evaluate, is_traced
 
@@ -41,10 +42,10 @@ def simulation_scheme(censoring: Any, n: int) -> Any:
     """The scheme, checked for simulating ``n`` units; ``None`` stands for complete data."""
     if censoring is None or (isinstance(censoring, str) and censoring in ("auto", "complete")):
         return None
-    if not isinstance(censoring, TypeI | TypeII | RandomCensoring | StaggeredEntry):
+    if not isinstance(censoring, TypeI | TypeII | RandomCensoring | StaggeredEntry | Inspections):
         raise ValueError(
             f"Unknown censoring {censoring!r}. Choose from: 'complete', TypeI, TypeII, "
-            "RandomCensoring, StaggeredEntry."
+            "RandomCensoring, StaggeredEntry, Inspections."
         )
     if isinstance(censoring, RandomCensoring) and censoring.fraction is None:
         raise ValueError("Simulation needs the failing fraction: give RandomCensoring(fraction).")
@@ -56,15 +57,44 @@ def simulation_scheme(censoring: Any, n: int) -> Any:
     return censoring
 
 
+def entry_ages(entry: Any, scheme: Any, n: int) -> Numeric:
+    """One age for each of ``n`` units, from ages that are taken in turn."""
+    if entry is None:
+        return None
+    ages = checked_age(entry).reshape(-1)
+    if np.ndim(entry) > 1 or not 0 < len(ages) <= n:
+        raise ValueError(f"entry must be one age, or a sequence of at most {n}.")
+    by_fraction = isinstance(scheme, TypeI) and scheme.time is None
+    if by_fraction or isinstance(scheme, TypeII | RandomCensoring):
+        raise ValueError(
+            "Late entry goes with complete data, TypeI(time), StaggeredEntry or Inspections."
+        )
+    if isinstance(scheme, TypeI | Inspections) and not is_traced((scheme, ages)):
+        end = scheme.time if isinstance(scheme, TypeI) else scheme.times[-1]
+        if np.max(ages) >= np.min(end):
+            raise ValueError("Every entry age must be before the end of the test.")
+    return ages[np.arange(n) % len(ages)]
+
+
 def simulate(
-    key: Any, params: Family, n: int, replicates: int | None = None, censoring: Any = "complete"
+    key: Any,
+    params: Family,
+    n: int,
+    replicates: int | None = None,
+    censoring: Any = "complete",
+    *,
+    entry: Numeric = None,
 ) -> tuple[Numeric, Numeric]:
     """``(time, event)`` for ``replicates`` datasets of ``n`` units, or for one dataset.
 
     ``key`` is a JAX random key or an integer seed. ``censoring`` is ``"complete"``,
     ``TypeI(time)``, ``TypeI(fraction=...)``, ``TypeII(failures)``,
     ``RandomCensoring(fraction)`` or ``StaggeredEntry(duration)``. Arrays of parameters add
-    their axes between the replicates and the units.
+    their axes between the replicates and the units. Under ``Inspections(times)`` the result
+    is ``(time, upper)``.
+
+    ``entry`` gives the units' ages when watching begins, in turn. Each life is then drawn given
+    that it reached that age, and ``StaggeredEntry`` counts from there.
 
     >>> import mmljax as mml
     >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 20, 3, censoring=mml.TypeII(5))
@@ -74,11 +104,12 @@ def simulate(
     n = whole_number(n, "n")
     lead = () if replicates is None else (whole_number(replicates, "replicates"),)
     scheme = simulation_scheme(censoring, n)
-    return evaluate(_simulate, as_key(key), require_params(params), scheme, lead=lead, n=n)
+    ages = entry_ages(entry, scheme, n)
+    return evaluate(_simulate, as_key(key), require_params(params), scheme, ages, lead=lead, n=n)
 
 
 def _simulate(
-    key: Array, params: Family, scheme: Any, *, lead: tuple[int, ...], n: int
+    key: Array, params: Family, scheme: Any, entry: Array | None, *, lead: tuple[int, ...], n: int
 ) -> tuple[Array, Array]:
     leaves = jax.tree.leaves((params, scheme))
     shape = (*lead, *jnp.broadcast_shapes(*(leaf.shape for leaf in leaves)), n)
@@ -88,7 +119,8 @@ def _simulate(
         draws = open_uniform(jax.random.fold_in(key, stream), shape, leaves[0].dtype)
         return jnp.moveaxis(draws, -1, 0)
 
-    time, event = draw(uniform, params, scheme)
+    entry = None if entry is None else entry.reshape(n, *[1] * (len(shape) - 1))
+    time, event = draw(uniform, params, scheme, entry)
     event = jnp.ones(time.shape, bool) if event is None else event
     return jnp.moveaxis(time, 0, -1), jnp.moveaxis(event, 0, -1)
 
@@ -97,12 +129,34 @@ def end_of_test(params: Family, scheme: TypeI) -> Array:
     return params.quantile(scheme.fraction) if scheme.time is None else scheme.time
 
 
+def _life_beyond(params: Family, entry: Array, chance: Array) -> Array:
+    hazard = -params.log_survival(entry) - jnp.log1p(-chance)
+    # A quantile alone would lose its digits for an entry far in the tail.
+    start = params.standard_quantile(-jnp.expm1(-jnp.minimum(hazard, 10)))
+    w = find_root(
+        lambda w: jnp.log(-params.standard_log_survival(w) / hazard), start, jnp.ones_like(start)
+    )
+    return jnp.maximum(jnp.exp(params.location + params.spread * w), entry)
+
+
 def draw(
-    uniform: Callable[[int], Array], params: Family, scheme: Any
+    uniform: Callable[[int], Array], params: Family, scheme: Any, entry: Array | None
 ) -> tuple[Array, Array | None]:
-    """Times and events, with units on the first axis, from numbered streams of uniforms."""
+    """Times, and events or upper bounds, with units first, from numbered streams of uniforms."""
     chance = uniform(0)
-    life = params.quantile(chance)
+    life = params.quantile(chance) if entry is None else _life_beyond(params, entry, chance)
+    if isinstance(scheme, Inspections):
+        lower, upper = (
+            jnp.zeros_like(life) + (0 if entry is None else entry),
+            jnp.full_like(life, jnp.inf),
+        )
+        for time in scheme.times:
+            passed = (time < life) | (time <= lower)
+            lower, upper = (
+                jnp.where(passed, jnp.maximum(lower, time), lower),
+                jnp.where(passed, upper, jnp.minimum(upper, time)),
+            )
+        return lower, upper
     if scheme is None:
         return life, None
     if isinstance(scheme, TypeI):
@@ -117,5 +171,5 @@ def draw(
         odds = scheme.fraction / (1 - scheme.fraction)
         end = params.quantile(-jnp.expm1(odds * jnp.log(uniform(1))))
     else:
-        end = scheme.duration - scheme.entry * uniform(1)
+        end = scheme.duration - scheme.entry * uniform(1) + (0 if entry is None else entry)
     return jnp.minimum(life, end), life <= end

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._inference import tables
+from .._observations.schemes import Inspections
 from .kernel import Cell, Tally
 
 FORMAT = "mmljax-study"
@@ -99,6 +100,8 @@ def _written(text: str, path: str | os.PathLike | None) -> str:
 def describe_scheme(scheme: Any) -> str:
     if scheme is None:
         return "complete"
+    if isinstance(scheme, Inspections):
+        return f"Inspections({', '.join(f'{float(x):.12g}' for x in scheme.times)})"
     values = {field.name: getattr(scheme, field.name) for field in dataclasses.fields(scheme)}
     given = (f"{name}={float(value):.12g}" for name, value in values.items() if value is not None)
     return f"{type(scheme).__name__}({', '.join(given)})"

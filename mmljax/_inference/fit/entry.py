@@ -27,6 +27,8 @@ def fit(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     family: str | type[Family] = "weibull",
     method: str | RankRegression = "mml",
     prior: Any = "invariant",
@@ -42,14 +44,21 @@ def fit(
         time: positive times. The last axis is observations; leading axes are datasets.
         event: 1 for a failure and 0 for a unit censored at that time. Default: all failed.
         count: how many units each row stands for. 0 marks padding, whatever its time.
-        family: ``"weibull"``, ``"lognormal"``, ``"exponential"`` or a ``Family`` subclass.
+        upper: instead of ``event``: the unit failed in ``(time, upper]``. It equals ``time`` for
+            an exact failure and is ``inf`` for a survivor; a ``time`` of 0 is left-censored.
+            ``time`` may also be a ``scipy.stats.CensoredData``.
+        entry: the age at which watching began. A unit that had failed by then went unrecorded.
+            It needs ``method="ml"``.
+        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"exponential"`` or a
+            ``Family`` subclass.
         method: ``"mml"``, ``"ml"``, ``"yang_xie"``, ``"ross"``, ``"sirvanci_yang"``,
             ``"menon"``, ``"kls"``, ``"rank_regression"`` or a ``RankRegression``.
         prior: ``"invariant"``, ``"exposure"`` (best with few failures), ``"half_cauchy"``,
             ``"yang_xie"``, an ``ExposurePrior``, a ``HalfCauchyPrior``, or a function from
             the parameters to their log density. It moves MML's estimate alone, but sets
             the codelength that any method reports.
-        censoring: ``"auto"``, ``TypeI(time)``, ``TypeII()`` or ``RandomCensoring()``.
+        censoring: ``"auto"``, ``TypeI(time)``, ``TypeII()``, ``RandomCensoring()`` or
+            ``Inspections(times)``.
         solver: ``"newton"`` or ``"lbfgs"``; for Weibull ML also ``"sip"`` and
             ``"newton_raphson"``.
         shape: a known Weibull shape.
@@ -67,7 +76,7 @@ def fit(
     Reference: Makalic and Schmidt (2022), Minimum message length inference of the Weibull
     distribution with complete and censored data.
     """
-    data = Data.of(time, event, count, censoring)
+    data = Data.of(time, event, count, censoring, upper, entry)
     plan = _plan(family, method, solver, tolerance)
     known = shape is not None or plan.family is Exponential
     if shape is not None and plan.family is Exponential:
@@ -76,7 +85,7 @@ def fit(
         )
     if isinstance(data.scheme, RandomCensoring) and data.scheme.fraction is not None:
         raise ValueError("fit estimates the failing fraction: give RandomCensoring() without it.")
-    plan.check(data.scheme, known, start is not None)
+    plan.check(data, known, start is not None)
     require_common_shape(plan.family, data)
     given = Given(_setting(shape, "shape", data), _setting(start, "start", data))
     data, given = data.with_its_precision(given)
@@ -87,15 +96,8 @@ def fit(
     scheme = data.scheme if fitted.fraction is None else RandomCensoring(fitted.fraction)
     length = fitted.codelength
     if not mml and prior != "invariant":
-        length = codelength(
-            fitted.params,
-            data.time,
-            data.event,
-            count=data.count,
-            prior=prior,
-            censoring=scheme or "auto",
-            known_shape=known,
-        )
+        options = data._replace(scheme=scheme).options()
+        length = codelength(fitted.params, **options, prior=prior, known_shape=known)
     return FitResult(
         fitted.params,
         fitted.log_likelihood,

@@ -54,7 +54,7 @@ def kls_divergence(params: Weibull, time: Observed, *, count: Observed = None) -
     """
     if not isinstance(require_params(params), Weibull):
         raise ValueError("kls_divergence covers the Weibull and exponential families.")
-    data = Data.of(time, None, count)
+    data = Data.right_censored("kls_divergence", time, None, count)
     params = per_dataset(params, data.batch, "params")
     value, status = map_datasets(_divergence, None, Precision.of((data, params)), data, params)
     raise_for_status(status, data)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from ..._fitting.classical import SOLVERS as CLASSICAL_SOLVERS
 from ..._model.families.base import Family
 from ..._model.families.weibull import Weibull
-from ..._observations.schemes import RandomCensoring, Scheme, TypeI, TypeII
+from ..._observations.data import Data
+from ..._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from ..._observations.wording import Message
 from .rank_regression import RankRegression
 
@@ -20,7 +21,7 @@ class Coverage(NamedTuple):
     solvers: tuple[str, ...] = ("newton",)
 
 
-_ALL_SCHEMES = (TypeI, TypeII, RandomCensoring)
+_ALL_SCHEMES = (TypeI, TypeII, RandomCensoring, Inspections)
 _MINIMISERS = ("newton", "lbfgs")
 METHODS = {
     "mml": Coverage(True, True, _ALL_SCHEMES, _MINIMISERS),
@@ -43,9 +44,9 @@ class Plan:
     tolerance: float | None = None
     regression: RankRegression | None = None
 
-    def check(self, scheme: Scheme, known_shape: bool, has_start: bool) -> None:
+    def check(self, data: Data, known_shape: bool, has_start: bool) -> None:
         """Refuse a combination that the method does not cover."""
-        problem = self._conflict(scheme, known_shape, has_start)
+        problem = self._conflict(data, known_shape, has_start)
         if problem is not None:
             values = {
                 "how": Message(f"{{method:{self.method}}}"),
@@ -54,9 +55,18 @@ class Plan:
             }
             raise ValueError(Message(problem, name=self.family.name, **values))
 
-    def _conflict(self, scheme: Scheme, known_shape: bool, has_start: bool) -> str | None:
+    def _conflict(self, data: Data, known_shape: bool, has_start: bool) -> str | None:
         covers, weibull = METHODS[self.method], issubclass(self.family, Weibull)
-        classical = self.solver in CLASSICAL_SOLVERS
+        classical, scheme = self.solver in CLASSICAL_SOLVERS, data.scheme
+        if data.windowed and Inspections not in covers.schemes:
+            return "{how} does not apply to interval-censored rows or late entry. {instead}"
+        if data.entry is not None and self.method == "mml":
+            return (
+                "{how} does not apply to late entry, where its shape can collapse. Use "
+                "{method:ml}, and {criterion:bic} to choose a family."
+            )
+        if data.windowed and self.solver != "newton":
+            return "{by} does not apply to interval-censored rows or late entry."
         if not weibull and not covers.other_families:
             return "{how} does not apply to the {name} family. {instead}"
         if known_shape and not weibull:

@@ -45,6 +45,8 @@ class _Test:
 
 
 def goodness_of_fit(fitted: FittedData, seed: Numeric, replicates: int) -> GoodnessOfFit:
+    if fitted.data.windowed:
+        raise DataError("The test of fit does not apply to interval-censored rows or late entry.")
     replicates = whole_number(replicates, "replicates", 19)
     test = _Test(type(fitted.params), replicates, _spare_rows(fitted.data))
     key = as_key(seed)

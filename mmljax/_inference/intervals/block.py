@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._fitting.existence import degeneracies
+from ..._fitting.runaway import runs_away
 from ..._model.families.base import Family
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._observations.arguments import choice
@@ -14,6 +16,7 @@ from ..._observations.data import Data
 from ..._observations.sample import Sample
 from ..._observations.schemes import TypeII
 from ..._observations.status import Status, unless_failed
+from ..._observations.wording import Message
 from .likelihood_surface import Surface
 from .posterior import (
     conditional,
@@ -22,6 +25,7 @@ from .posterior import (
 )
 from .profile import profile
 from .quantities import Location, OneOf, Quantity, Shape
+from .sections import by_sections
 from .wald import delta_method, wald
 
 
@@ -40,7 +44,10 @@ def interval_block(request: Request, data: Data, each: tuple, shared: tuple) -> 
     """
     (arguments, shape), (tail, indices, asked) = each, shared
     surface, sample, status = _surface(request.family, data, shape, request.method)
-    bounds = _METHODS[request.method](surface, sample, tail)
+    method = (
+        by_sections if sample.windowed and request.method == "profile" else _METHODS[request.method]
+    )
+    bounds = method(surface, sample, tail)
     arguments = benign_unless(status == 0, arguments).T
 
     def answer(place: Array, found: Array) -> Array:
@@ -80,14 +87,22 @@ def _surface(
         if method == "matching":
             # Its prior is worth up to one failure.
             too_few &= (times.failures < 1) | ~stopped_on_time(times)
-        status = unless_failed(
-            status, (too_few, Status.TOO_FEW_FAILURES), (times.tied, Status.NO_SPREAD)
-        )
+        if sample.brackets is not None and method in POSTERIOR_METHODS:
+            # A failure that was never seen alive does nothing to make the posterior proper.
+            too_few = jnp.sum(jnp.where(sample.seen_alive, sample.failed, 0), 0) < 2
+        status = unless_failed(status, (too_few, Status.TOO_FEW_FAILURES))
     else:
         status = unless_failed(status, (~(shape > 0), Status.INVALID_SETTING))
+    status = unless_failed(status, *degeneracies(times, shape is not None, times.tied))
     data, shape = benign_unless(status == 0, (data, shape))
     sample = data.screen()
-    return Surface.of(family, sample, shape, status == 0), sample, status
+    surface = Surface.of(family, sample, shape, status == 0)
+    if sample.entry is not None and shape is None:
+        best = surface.mode().point
+        found = (surface.misfit(best).value, surface.chart.offset(best), best[1])
+        lost = runs_away(family, *lax.stop_gradient((sample, *found)))
+        status = unless_failed(status, (lost, Status.RUNS_AWAY))
+    return surface, sample, status
 
 
 _METHODS = {"matching": matching, "conditional": conditional, "profile": profile, "wald": wald}
@@ -97,8 +112,16 @@ POSTERIOR_METHODS = ("matching", "conditional")
 
 def resolve_method(method: str, data: Data) -> str:
     """The method that ``method`` means for these data."""
-    if choice(method, "interval method", INTERVAL_METHODS) != "auto":
+    choice(method, "interval method", INTERVAL_METHODS)
+    if data.entry is not None:
+        if method in POSTERIOR_METHODS:
+            text = "Late entry makes the posterior of {name} intervals improper. "
+            raise ValueError(Message(text + "Use {intervals:profile}.", name=method))
+        return "profile" if method == "auto" else method
+    if method != "auto":
         return method
     # A dataset with no survivor needs no test of its own: there the two methods are one.
-    exact = isinstance(data.scheme, TypeII) or (data.event is None and data.scheme is None)
+    exact = isinstance(data.scheme, TypeII) or all(
+        x is None for x in (data.event, data.scheme, data.upper)
+    )
     return "conditional" if exact else "matching"

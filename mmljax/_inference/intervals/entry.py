@@ -29,22 +29,25 @@ def bounds(
     fitted: FittedData, questions: Sequence[Question], level: float, side: str, method: str
 ) -> list[Interval]:
     """The answers share all the work that does not depend on the question."""
-    method, tail = block.resolve_method(method, fitted.data), _tail_probability(level, side)
+    methods, tail = [block.resolve_method(method, fitted.data)], tail_probability(level, side)
+    if method == "auto" and methods == ["matching"] and fitted.data.upper is not None:
+        methods.append("profile")
     settled = [fitted.known_shape and issubclass(x.kind, Shape) for x in questions]
     open_questions = [x for x, known in zip(questions, settled, strict=True) if not known]
-    answers = iter(_answers(fitted, open_questions, tail, method) if open_questions else [])
+    answers = iter(_answers(fitted, open_questions, tail, methods) if open_questions else [])
     found = []
     for (kind, _), known in zip(questions, settled, strict=True):
         if known:
             found.append((fitted.params.spread if kind is Spread else fitted.shape,) * 2)
         else:
-            found.append(_on_side(next(answers), side, kind.limits))
+            found.append(on_side(next(answers), side, kind.limits))
     return found
 
 
 def _answers(
-    fitted: FittedData, questions: Sequence[Question], tail: float, method: str
+    fitted: FittedData, questions: Sequence[Question], tail: float, methods: list[str]
 ) -> list[Interval]:
+    """A second method serves the datasets that have too few failures for the first."""
     data, family = fitted.data, type(fitted.params)
     shapes = [_broadcast_shape(x.argument, data.batch) for x in questions]
     # Leading axes that the datasets lack become a list of arguments for each dataset.
@@ -68,14 +71,25 @@ def _answers(
             np.pad(x, (0, -asked % _QUESTION_PLACES)) for x in (arguments, indices)
         )
     scheme, known = per_dataset((data.scheme, fitted.shape), batch, "censoring")
-    found, status = fitted.map(
-        block.interval_block,
-        block.Request(family, kinds, method),
-        (library_of(arguments).moveaxis(arguments, 0, -1), known),
-        (tail, indices, asked),
-        SHAPE_NODES // 8 if method in block.POSTERIOR_METHODS else 1,
-        data.with_batch(batch, scheme),
-    )
+
+    def by(method: str) -> tuple[Numeric, Numeric]:
+        return fitted.map(
+            block.interval_block,
+            block.Request(family, kinds, method),
+            (library_of(arguments).moveaxis(arguments, 0, -1), known),
+            (tail, indices, asked),
+            SHAPE_NODES // 8 if method in block.POSTERIOR_METHODS or data.windowed else 1,
+            data.with_batch(batch, scheme),
+        )
+
+    found, status = by(method := methods[0])
+    unserved = status == Status.TOO_FEW_FAILURES.value
+    if len(methods) > 1 and (not is_readable(status) or unserved.any()):
+        (other, outcome), xp = by(methods[1]), library_of(found)
+        found, status = (
+            xp.where(unserved[..., None, None], other, found),
+            xp.where(unserved, outcome, status),
+        )
     if np.ndim(status) == 0 and not is_traced(status) and status == Status.TOO_FEW_FAILURES:
         text = "On these data, {name} intervals need at least two failures, or {known_shape}. "
         message = Message(text + "For one failure, use {intervals:profile}.", name=method)
@@ -100,7 +114,7 @@ def _broadcast_shape(argument: Numeric, batch: tuple[int, ...]) -> tuple[int, ..
         ) from None
 
 
-def _on_side(ends: Interval, side: str, limits: tuple[float, float]) -> Interval:
+def on_side(ends: Interval, side: str, limits: tuple[float, float]) -> Interval:
     """A one-sided interval's open end is the limit of the quantity's range."""
     lower, upper = ends
     if side == "two-sided":
@@ -110,7 +124,7 @@ def _on_side(ends: Interval, side: str, limits: tuple[float, float]) -> Interval
     return (lower, open_end) if side == "lower" else (open_end, upper)
 
 
-def _tail_probability(level: float, side: str) -> float:
+def tail_probability(level: float, side: str) -> float:
     choice(side, "side", ("two-sided", "lower", "upper"))
     need = "a probability such as 0.95, at most 0.999999"
     level = float(checked(level, "level", lambda x: (x >= 1e-6) & (x <= 1 - 1e-6), need))

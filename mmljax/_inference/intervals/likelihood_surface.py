@@ -13,6 +13,7 @@ from ..._model.families.base import Family
 from ..._numerics import newton
 from ..._numerics.grids import over_node_groups, over_nodes
 from ..._numerics.jet import Jet, Pair
+from ..._numerics.roots import find_root
 from ..._numerics.shapes import Each, Nodes
 from ..._numerics.tabulated import DEPTH, Span, Tabulated, refine
 from ..._observations.sample import Sample
@@ -73,6 +74,7 @@ class Surface(NamedTuple):
     active: Each
     known_shape: bool
     size: int
+    windowed: bool
     tilt: Tilt | None = None
 
     @classmethod
@@ -80,7 +82,7 @@ class Surface(NamedTuple):
         cls, family: type[Family], sample: Sample, shape: Each | None, active: Each
     ) -> "Surface":
         times = sample.for_likelihood()
-        log_time = times.log_time
+        log_time = times.log_age
         totals = Totals.of(times, log_time)
         lump = log_time.size >= TUNED_POINTS or log_time.shape[-1] > 1
         chart, start = best_chart(family, times, log_time, totals, lump)
@@ -89,7 +91,7 @@ class Surface(NamedTuple):
             chart = _CommonShapeChart(totals, log_time, chart.count, sample.failures)
         if shape is not None:
             start = (start[0], jnp.log(shape))
-        return cls(family, chart, start, active, shape is not None, log_time.size)
+        return cls(family, chart, start, active, shape is not None, log_time.size, sample.windowed)
 
     def misfit(self, point: Pair) -> Jet:
         """Minus the log of the likelihood, times the ``tilt`` if there is one."""
@@ -125,17 +127,46 @@ class Surface(NamedTuple):
         """The likelihood integrated over the location, at each of a row of shapes."""
         if isinstance(self.chart, WeibullChart):
             return self._weibull_slices(self.chart, log_shapes)
-        # The shapes become a further axis of datasets: ``vmap`` would trace each loop again.
-        chart, tilt, start = jax.tree.map(
-            lambda x: x[..., None, :] if x.ndim else x, (self.chart, self.tilt, self.start)
+        peak = self.mode().point if self.windowed else None
+        values = self.size * _OFFSET_NODES
+        return over_node_groups(lambda x: self.across(x, peak)._slice(x), log_shapes, values)
+
+    def across(self, log_shapes: Nodes, peak: Pair | None = None) -> "Surface":
+        """With the shapes as a further axis of datasets: ``vmap`` would trace each loop again.
+
+        Searches start on the straight ridge through ``peak``, if it is given.
+        """
+        chart, tilt = jax.tree.map(
+            lambda x: x[..., None, :] if x.ndim else x, (self.chart, self.tilt)
         )
+        first = self.start[0][None]
+        if peak is not None:
+            hpp, hpq, _ = self.frozen().misfit(peak).hessian
+            first = peak[0][None] - (hpq / hpp)[None] * jnp.expm1(log_shapes - peak[1][None])
+        first, active = (jnp.broadcast_to(x, log_shapes.shape) for x in (first, self.active))
+        return self._replace(chart=chart, tilt=tilt, start=(first, log_shapes), active=active)
 
-        def at(log_shapes: Nodes) -> Slices:
-            first, active = (jnp.broadcast_to(x, log_shapes.shape) for x in (start[0], self.active))
-            wide = self._replace(chart=chart, tilt=tilt, start=(first, log_shapes), active=active)
-            return wide._slice(log_shapes)
+    def ridge(self) -> newton.Minimum:
+        """The best point found at the start's shape, as a constant, even if it has no peak."""
+        frozen, start = self.frozen(), lax.stop_gradient(self.start)
+        return newton.minimise(lambda x: (frozen.misfit(x), ()), 0, start, self.active, True)
 
-        return over_node_groups(at, log_shapes, self.size * _OFFSET_NODES)
+    def shape_ends(
+        self, peak: Pair, drop: Array | float, depth: float, shape_power: float = 0.0
+    ) -> Nodes:
+        """The log shapes at which the profile has fallen by ``drop``; infinite beyond ``depth``."""
+        lowest, sides = self.misfit(peak), np.array([[-1], [1]], peak[1].dtype)
+
+        def excess(distance: Nodes) -> Nodes:
+            shift = sides * jnp.minimum(jnp.exp(jnp.minimum(distance, 5)), depth)
+            wide = self.across(peak[1][None] + shift, peak)
+            rise = wide.misfit((wide.ridge().point[0], wide.start[1])).value - lowest.value[None]
+            rise = jnp.where(jnp.isnan(rise), jnp.inf, rise) + shape_power * shift
+            return jnp.log(jnp.maximum(rise, 1e-30) / drop)
+
+        guess = jnp.minimum(jnp.log(2 * drop * covariance(lowest, False)[2]) / 2, 0.5)
+        start = jnp.stack([guess, guess])
+        return peak[1][None] + sides * jnp.exp(find_root(excess, start, jnp.ones_like(start)))
 
     def slices_across(self, span: Span, order: int) -> "Slices":
         """``slices`` at ``span.grid(order)``. They are smooth, so most are interpolated."""

@@ -1,7 +1,7 @@
 """Conditional and matching intervals: posterior quantiles, by quadrature."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from ..._numerics.shapes import Nodes, Rows
 from ..._numerics.tabulated import DEPTH, Span, Tabulated
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring, TypeI, TypeII
-from .likelihood_surface import NO_HAZARD, Slices, Surface, Tilt
-from .quantities import Bounds, Form, Quantity, crossed_if
+from .likelihood_surface import NO_HAZARD, Slices, Surface, Tilt, covariance
+from .quantities import LOG_OF_INFINITY, Bounds, Form, Quantity, crossed_if
 
 SHAPE_NODES = 256
+_DEEPEST = 40.0
 
 
 def stopped_on_time(sample: Sample) -> Array:
@@ -30,11 +31,39 @@ def _shape_law(surface: Surface) -> tuple[Tabulated, Slices]:
     """The law of the log shape under the surface's prior, and its slices."""
     # The density of the shape is shape ** (failures - 2) times a log-concave function, so
     # it falls at least as fast as a gamma density. The margin covers the mode's error.
-    mode = surface.mode(shape_power=1.0).point[1]
-    power = surface.chart.totals.failures - 1 + (0 if surface.tilt is None else surface.tilt.shape)
-    span = lax.stop_gradient(Span.of_log_gamma(mode, power, DEPTH + 4))
+    mode = surface.mode(shape_power=1.0).point
+    if surface.windowed:
+        # Intervals say less of the shape than as many failures would, so its reach is measured.
+        low, high = surface.frozen().shape_ends(mode, DEPTH + 4, _DEEPEST, shape_power=1.0)
+        width = jnp.sqrt(covariance(surface.frozen().misfit(mode), False)[2])
+        span = Span(
+            mode[1], width, *(jnp.minimum(x, _DEEPEST) for x in (mode[1] - low, high - mode[1]))
+        )
+    else:
+        power = (
+            surface.chart.totals.failures - 1 + (0 if surface.tilt is None else surface.tilt.shape)
+        )
+        span = Span.of_log_gamma(mode[1], power, DEPTH + 4)
+    span = lax.stop_gradient(span)
     slices = surface.slices_across(span, SHAPE_NODES)
     return Tabulated.from_values(slices.log_integral, span), slices
+
+
+class Posterior(NamedTuple):
+    """Nodes in the log shape with their probabilities, and the law of the offset at each."""
+
+    log_shapes: Nodes
+    weights: Nodes
+    slices: Slices
+    shapes: Tabulated | None  # the log shape's own law, unless it is known
+
+    @classmethod
+    def of(cls, surface: Surface) -> "Posterior":
+        if surface.known_shape:
+            log_shapes = surface.start[1][None]
+            return cls(log_shapes, jnp.ones_like(log_shapes), surface.slices(log_shapes), None)
+        shapes, slices = _shape_law(surface)
+        return cls(shapes.nodes, shapes.weights, slices, shapes)
 
 
 def conditional(surface: Surface, sample: Sample, tail: Array) -> Bounds:
@@ -44,21 +73,25 @@ def conditional(surface: Surface, sample: Sample, tail: Array) -> Bounds:
 
 def matching(surface: Surface, sample: Sample, tail: Array) -> Bounds:
     """Posterior quantiles under a prior that follows the censoring; docs/methods.md derives it."""
+    if not surface.known_shape:
+        return _posterior_bounds(with_matching_prior(surface, sample), tail)
+    # The chi-square rule: the lower bound allows for one more failure.
+    extra, zero = stopped_on_time(sample).astype(tail.dtype), jnp.zeros_like(sample.largest)
+    lower, upper = (
+        _posterior_bounds(surface._replace(tilt=Tilt(x, zero)), tail) for x in (extra, zero)
+    )
+    return lambda quantity: jnp.stack([lower(quantity)[0], upper(quantity)[1]])
+
+
+def with_matching_prior(surface: Surface, sample: Sample) -> Surface:
     on_time, zero = stopped_on_time(sample), jnp.zeros_like(sample.largest)
-    if surface.known_shape:
-        # The chi-square rule: the lower bound allows for one more failure.
-        extra = on_time.astype(zero.dtype)
-        lower, upper = (
-            _posterior_bounds(surface._replace(tilt=Tilt(x, zero)), tail) for x in (extra, zero)
-        )
-        return lambda quantity: jnp.stack([lower(quantity)[0], upper(quantity)[1]])
-    # A tilt of 0 changes nothing, and lets every step below share one trace of the likelihood.
+    # A tilt of 0 changes nothing, and lets every later step share one trace of the likelihood.
     peak = surface._replace(tilt=Tilt(zero, zero)).peak()
-    w = jnp.exp(peak[1])[None] * sample.log_time - surface.chart.offset(peak)[None]
+    w = jnp.exp(peak[1])[None] * sample.log_age - surface.chart.offset(peak)[None]
     tilt = jax.tree.map(
         lambda x: jnp.where(on_time, x, 0), _matching_tilt(surface.family, sample, w)
     )
-    return _posterior_bounds(surface._replace(tilt=tilt), tail)
+    return surface._replace(tilt=tilt)
 
 
 def _matching_tilt(family: type[Family], sample: Sample, w: Rows) -> Tilt:
@@ -81,12 +114,7 @@ def _for_each_side(tree: Any) -> Any:
 
 
 def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
-    if surface.known_shape:
-        log_shapes = surface.start[1][None]
-        shapes, slices, weights = None, surface.slices(log_shapes), jnp.ones_like(log_shapes)
-    else:
-        shapes, slices = _shape_law(surface)
-        log_shapes, weights = shapes.nodes, shapes.weights
+    log_shapes, weights, slices, shapes = Posterior.of(surface)
     shape = jnp.exp(log_shapes)
     typical = slices.origin + slices.table.span.mode
 
@@ -106,7 +134,9 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
         # The search starts at the median shape, in steps of about a standard deviation.
         reached = jnp.cumsum(weights, 0)
         places = jnp.stack([jnp.argmax(reached > p, 0) for p in (0.16, 0.5, 0.84)])
-        low, middle, high = jnp.take_along_axis(centre, places, 0)
+        infinite = centre > LOG_OF_INFINITY
+        finite = jnp.where(infinite, jnp.max(jnp.where(infinite, 0, centre), 0)[None], centre)
+        low, middle, high = jnp.take_along_axis(finite, places, 0)
         own = jnp.take_along_axis(slope * slices.table.span.width, places, 0)[1]
         error = jnp.hypot((high - low) / 2, own)
 

@@ -23,6 +23,9 @@ from ..._numerics.elementary import log_ratio
 from ..._numerics.shapes import Each, Numeric
 from ..._observations.arguments import choice
 
+# An infinite mean has this log, which keeps searches finite and still overflows in the end.
+LOG_OF_INFINITY = 1e4
+
 
 class Form(enum.Enum):
     """How a quantity depends on the offset."""
@@ -84,7 +87,11 @@ class Quantile(Quantity):
 
 class Mean(Quantity):
     def value(self, offset: Array, shape: Array) -> Array:
-        return offset / shape + self.family.log_standard_mean(1 / shape)
+        return offset / shape + _finite(self.family.log_standard_mean(1 / shape))
+
+
+def _finite(log_value: Array) -> Array:
+    return jnp.where(log_value == jnp.inf, 2 * LOG_OF_INFINITY, log_value)
 
 
 class Survival(Quantity):
@@ -106,7 +113,8 @@ class RemainingLife(Quantity):
         aged = self.argument > 0
         age = log_ratio(jnp.where(aged, self.argument, self.unit), self.unit)
         remaining = age + self.family.log_remaining_ratio(shape * age - offset, 1 / shape)
-        return jnp.where(aged, remaining, offset / shape + self.family.log_standard_mean(1 / shape))
+        mean = Mean(self.argument, self.unit, self.family).value(offset, shape)
+        return jnp.where(aged & (mean < LOG_OF_INFINITY), _finite(remaining), mean)
 
 
 class OneOf(Quantity):

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from ..._numerics.jet import Pair
 from ..._observations.sample import Sample
 from .likelihood_surface import Surface, covariance
-from .quantities import Bounds, Quantity
+from .quantities import LOG_OF_INFINITY, Bounds, Quantity
 
 # Gives a quantity's ML estimate and standard error, on that scale.
 DeltaMethod = Callable[[Quantity], tuple[Array, Array]]
@@ -37,6 +37,8 @@ def wald(surface: Surface, sample: Sample, tail: Array) -> Bounds:
 
     def bounds(quantity: Quantity) -> Array:
         estimate, error = delta(quantity)
+        # About an infinite estimate the normal law says nothing.
+        error = jnp.where(estimate > LOG_OF_INFINITY, 4 * LOG_OF_INFINITY / z, error)
         return jnp.stack([estimate - z * error, estimate + z * error])
 
     return bounds

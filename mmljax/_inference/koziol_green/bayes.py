@@ -96,7 +96,7 @@ def koziol_green(
 
     Reference: Ajmal, Danish and Tahira (2022), Kybernetika 58, 25-42.
     """
-    data = Data.of(time, event, count)
+    data = Data.right_censored("koziol_green", time, event, count)
     sampled = choice(method, "method", ("exact", "importance")) == "importance"
     if sampled != (key is not None):
         raise ValueError("method='importance' needs a key or seed, and method='exact' takes none.")

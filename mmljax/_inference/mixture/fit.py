@@ -103,7 +103,7 @@ def fit_mixture(
     >>> print(result.n_components, result.weights.round(2))
     2 [0.3 0.7]
     """
-    data = Data.of(time, event, count)
+    data = Data.right_censored("fit_mixture", time, event, count)
     plan = Plan(
         as_family(family),
         whole_number(max_components, "max_components"),
@@ -112,7 +112,9 @@ def fit_mixture(
         whole_number(seed, "seed", 0),
     )
     if plan.family is Exponential:
-        raise ValueError("Mixtures need a family with a free spread: weibull or lognormal.")
+        raise ValueError(
+            "Mixtures need a family with a free spread: weibull, lognormal or loglogistic."
+        )
     result = map_datasets(_block, plan, Precision.of(data), data, cost=256)
     raise_for_status(result.status, data)
     if is_traced(result) or data.batch:

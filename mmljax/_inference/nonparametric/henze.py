@@ -33,7 +33,7 @@ def henze_test(time: Observed, event: Observed, *, count: Observed = None) -> He
     >>> print(result.runs, f"{result.p_value:.6f}")
     9 0.476604
     """
-    data = Data.of(time, event, count)
+    data = Data.right_censored("henze_test", time, event, count)
     result = map_datasets(_henze_block, None, Precision.of(data), data)
     raise_for_status(result.status, data)
     return result

@@ -67,7 +67,7 @@ def kaplan_meier(time: Observed, event: Observed = None, *, count: Observed = No
     >>> print(mml.kaplan_meier([0, 8, 13]).median())  # a time may be 0
     8.0
     """
-    data = Data.of(time, event, count)
+    data = Data.right_censored("kaplan_meier", time, event, count)
     curve = evaluate(_product_limit, data)
     raise_for_status(curve.status, data)
     return curve

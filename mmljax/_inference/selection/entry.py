@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..._fitting.charts import failure_log_times
 from ..._model.families.base import Family
 from ..._model.families.by_name import as_family
 from ..._numerics.masking import benign_unless, nan_unless
@@ -29,6 +30,8 @@ def select(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     criterion: str = "mml",
     families: Sequence[str | type[Family]] = ("weibull", "lognormal"),
     prior: Any = "invariant",
@@ -53,7 +56,14 @@ def select(
     if len(set(names)) < max(len(names), 2):
         raise ValueError("select needs two or more different families.")
     method = "mml" if criterion == "mml" else "ml"
-    options = {"count": count, "method": method, "prior": prior, "censoring": censoring}
+    options = {
+        "count": count,
+        "upper": upper,
+        "entry": entry,
+        "method": method,
+        "prior": prior,
+        "censoring": censoring,
+    }
     fits = [fit(time, event, family=law, solver=solver, **options) for law in laws]
     return compare(fits, criterion, prior)
 
@@ -62,6 +72,8 @@ def compare(fits: Sequence[FitResult], criterion: str, prior: Any) -> Selection:
     """Score fits of the same data: by MML for the ``"mml"`` criterion, else by ML."""
     if criterion == "si" and isinstance(fits[0].censoring, RandomCensoring):
         raise ValueError(Message("{criterion:si} does not apply to RandomCensoring."))
+    if criterion == "si" and fits[0]._data.entry is not None:
+        raise ValueError(Message("{criterion:si} does not apply to late entry."))
     if criterion == "mml" and prior == "yang_xie" and len({x.known_shape for x in fits}) > 1:
         raise ValueError(
             "The yang_xie prior is improper, so it cannot weigh the exponential against a "
@@ -94,7 +106,6 @@ def _integrated_block(_: None, data: Data, params: Family, shared: None) -> Nume
     data, params = benign_unless(ok, (data, params))
     sample = data.screen()
     surface = Surface.of(type(params), sample, None, ok)
-    totals = surface.chart.totals
     log_integral = surface.slices(-jnp.log(params.spread)[None]).log_integral[0]
-    score = totals.failures * (totals.mean + jnp.log(sample.largest)) - log_integral
+    score = failure_log_times(sample, surface.chart.totals) - log_integral
     return nan_unless(ok, score)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.elementary import log_ratio, slope_of, softplus
+from ..._numerics.elementary import log, log_one_minus_exp, log_ratio, slope_of, softplus
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.shapes import Numeric
 from ..._numerics.uniforms import open_uniform
@@ -97,6 +97,26 @@ class Family(eqx.Module):
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:
         return cls.standard_log_pdf(w) - cls.standard_log_survival(w)
+
+    @classmethod
+    def log_failing_between(cls, w: Array, width: Array) -> Array:
+        """The log of the chance that a unit alive at ``w`` fails within a positive ``width``."""
+        narrow = width * (1 + jnp.abs(cls.hazard_slope(w))) < 0.2
+        # A narrow interval's ends would cancel, so its density is integrated instead.
+        nodes, weights = gauss_legendre(4, w)
+        short = jnp.where(narrow, width, 0)
+        heights = (
+            cls.standard_log_pdf(w[None] + short[None] * nodes) - cls.standard_log_pdf(w)[None]
+        )
+        integral = log(width * jnp.sum(weights * jnp.exp(heights), 0)) + cls.standard_log_hazard(w)
+        # Otherwise the difference is taken in the tail that is nearer.
+        ends, left = jnp.stack([w, w + jnp.where(narrow, 1, width)]), w < 0
+        alive, dead = (
+            cls.standard_log_survival(ends),
+            cls.standard_log_cdf(jnp.where(left[None], ends, 0)),
+        )
+        share = log_one_minus_exp(jnp.where(left, dead[1] - dead[0], alive[0] - alive[1]))
+        return jnp.where(narrow, integral, share + jnp.where(left, dead[1] - alive[0], 0))
 
     @classmethod
     def hazard_slope(cls, w: Array) -> Array:

@@ -3,11 +3,12 @@
 from ..._observations.arguments import choice
 from .base import Family
 from .changes import notice_changes
+from .loglogistic import LogLogistic
 from .lognormal import LogNormal
 from .weibull import Exponential, Weibull
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Weibull, LogNormal, Exponential)
+    family.name: family for family in (Weibull, LogNormal, Exponential, LogLogistic)
 }
 
 

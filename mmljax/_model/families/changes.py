@@ -16,7 +16,7 @@ _OF_THE_CLASS = {
     **dict.fromkeys(("standard_log_cdf", "standard_log_hazard", "hazard_slope"), 1),
     **dict.fromkeys(("censored_information", "complete_information"), 1),
     **dict.fromkeys(("log_cauchy_location", "log_standard_mean"), 1),
-    "log_remaining_ratio": 2,
+    **dict.fromkeys(("log_remaining_ratio", "log_failing_between"), 2),
 }
 _SETTINGS = ("saturation", "proportional_hazards", "shape_offset")
 

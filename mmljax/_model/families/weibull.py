@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ..._numerics.elementary import log, log1p, log_ratio, rationals
+from ..._numerics.elementary import log, log1p, log_one_minus_exp, rationals
 from ..._numerics.shapes import Numeric
 from ..._numerics.special import log_power_excess
 from ..._runtime.precision import library_of
-from .base import Family, Information, parameter
+from .base import Information, parameter
 from .coefficients import WEIBULL, WEIBULL_SATURATION
+from .shape_scale import ShapeScale
 
 
-class Weibull(Family):
+class Weibull(ShapeScale):
     """The Weibull distribution: ``survival(t) = exp(-(t / scale) ** shape)``.
 
     >>> import mmljax as mml
@@ -26,41 +27,9 @@ class Weibull(Family):
     324.6 0.7788 886.2
     """
 
-    shape: Numeric
-    scale: Numeric
-
     name: ClassVar[str] = "weibull"
     saturation: ClassVar[float] = WEIBULL_SATURATION
     proportional_hazards: ClassVar[bool] = True
-
-    def __init__(self, shape: Numeric, scale: Numeric) -> None:
-        self.shape = parameter(shape, "shape")
-        self.scale = parameter(scale, "scale")
-
-    @property
-    def location(self) -> Numeric:
-        return log(self.scale) if isinstance(self.scale, Array) else np.log(self.scale)
-
-    @property
-    def spread(self) -> Numeric:
-        return 1 / self.shape
-
-    @classmethod
-    def from_location_spread(cls, location: Array, spread: Array) -> Self:
-        return cls(1 / spread, jnp.exp(location))
-
-    def standardise(self, time: Array) -> Array:
-        return self.shape * log_ratio(time, self.scale)
-
-    def representable(self) -> Array:
-        normal = self.scale >= np.finfo(self.scale.dtype).tiny
-        return (
-            normal
-            & (self.scale < jnp.inf)
-            & (self.spread > 0)
-            & (self.shape < jnp.inf)
-            & (self.shape > 0)
-        )
 
     @staticmethod
     def standard_log_pdf(w: Array) -> Array:
@@ -76,9 +45,13 @@ class Weibull(Family):
 
     @classmethod
     def standard_log_cdf(cls, w: Array) -> Array:
-        # Below this the cdf is exp(w) to rounding.
-        safe = jnp.maximum(w, -40)
-        return log(-jnp.expm1(-jnp.exp(safe))) + (w - safe)
+        # Outside this range the cdf is exp(w) or 1, to rounding.
+        safe = jnp.clip(w, -40, 8)
+        return log_one_minus_exp(jnp.exp(safe)) + jnp.where(w < 0, w - safe, 0)
+
+    @classmethod
+    def log_failing_between(cls, w: Array, width: Array) -> Array:
+        return cls.standard_log_cdf(w + width + log_one_minus_exp(width))
 
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:
@@ -107,10 +80,6 @@ class Weibull(Family):
         from scipy import stats
 
         return stats.weibull_min(np.asarray(self.shape), scale=np.asarray(self.scale))
-
-    def _log_hazard_at_zero(self) -> Array:
-        limit = jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
-        return jnp.where(self.shape == 1, -jnp.log(self.scale), limit)
 
 
 class Exponential(Weibull):

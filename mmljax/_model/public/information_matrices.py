@@ -16,10 +16,10 @@ from ..families.base import Family
 from ..families.by_name import as_family
 from ..families.weibull import Exponential, Weibull
 from ..information import (
+    expectations,
     information_source,
     log_determinant,
     paper_log_determinant,
-    unit_information,
 )
 from ..likelihood import fraction_of, log_likelihood_at, observed_point
 from ..priors import Prior
@@ -32,6 +32,8 @@ def fisher_information(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     censoring: Censoring = "auto",
     known_shape: bool = False,
 ) -> Numeric:
@@ -46,7 +48,7 @@ def fisher_information(
            [0., 2.]])
     """
     return run_objective(
-        _expected, params, Data.of(time, event, count, censoring), None, known_shape
+        _expected, params, Data.of(time, event, count, censoring, upper, entry), None, known_shape
     )
 
 
@@ -56,6 +58,8 @@ def observed_information(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     censoring: Censoring = "auto",
     known_shape: bool = False,
 ) -> Numeric:
@@ -66,7 +70,7 @@ def observed_information(
     array([[0.5]])
     """
     return run_objective(
-        _observed, params, Data.of(time, event, count, censoring), None, known_shape
+        _observed, params, Data.of(time, event, count, censoring, upper, entry), None, known_shape
     )
 
 
@@ -138,7 +142,7 @@ def _expected(params: Family, sample: Sample, prior: Prior, known: bool) -> Arra
     values, rebuild = _free_values(params, sample, known)
     family, fraction, times = type(params), rebuild(values)[1], sample.for_likelihood()
     source = information_source(family, times)
-    information = unit_information(
+    information, _ = expectations(
         family, source, times, observed_point(params, fraction).standardise
     )
     aa, ab, bb = (

@@ -29,9 +29,14 @@ def log_likelihood(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     censoring: Censoring = "auto",
 ) -> Numeric:
     """The sum of ``log_prob`` over failures and ``log_survival`` over survivors.
+
+    A row with an ``upper`` bound gives the log of its interval's probability, and an ``entry``
+    age conditions its row on surviving to then.
 
     Parameters hold one value, one per dataset, or one per observation; the last is meant
     when they have as many axes as ``time``. A faulty dataset in a batch gives NaN.
@@ -40,7 +45,9 @@ def log_likelihood(
     >>> print(f"{mml.log_likelihood(mml.Exponential(2.0), [1.0, 3.0], [1, 0]):.4f}")
     -2.6931
     """
-    return run_objective(_log_likelihood, params, Data.of(time, event, count, censoring))
+    return run_objective(
+        _log_likelihood, params, Data.of(time, event, count, censoring, upper, entry)
+    )
 
 
 def codelength(
@@ -49,6 +56,8 @@ def codelength(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     prior: Any = "invariant",
     censoring: Censoring = "auto",
     known_shape: bool = False,
@@ -62,7 +71,7 @@ def codelength(
     >>> print(f"{mml.codelength(mml.Weibull(1.5, 2.0), [0.8, 1.9, 2.4, 3.5]):.4f}")
     12.4192
     """
-    data = Data.of(time, event, count, censoring)
+    data = Data.of(time, event, count, censoring, upper, entry)
     return run_objective(_codelength, params, data, prior, known_shape)
 
 
@@ -72,6 +81,8 @@ def codelength_parts(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     prior: Any = "invariant",
     censoring: Censoring = "auto",
     known_shape: bool = False,
@@ -82,7 +93,9 @@ def codelength_parts(
     >>> print(f"{mml.codelength_parts(mml.Exponential(2.0), [1.0, 3.0]).detail:.4f}")
     3.8863
     """
-    return run_objective(_parts, params, Data.of(time, event, count, censoring), prior, known_shape)
+    return run_objective(
+        _parts, params, Data.of(time, event, count, censoring, upper, entry), prior, known_shape
+    )
 
 
 def _log_likelihood(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
@@ -90,6 +103,11 @@ def _log_likelihood(params: Family, sample: Sample, prior: Prior, known: bool) -
 
 
 def _parts(params: Family, sample: Sample, prior: Prior, known: bool) -> CodelengthParts:
+    if sample.windowed and len(params.spread) > 1:
+        raise ValueError(
+            "With upper bounds or entry ages, a codelength needs parameters per dataset. "
+            "log_likelihood takes them per observation."
+        )
     family, fraction, times = type(params), fraction_of(sample, mml=True), sample.for_likelihood()
     source = information_source(family, times)
     stated = assertion(family, observed_point(params, fraction), times, source, prior, known)

@@ -1,0 +1,107 @@
+"""Risk and coverage for inspection data and late entry, and thresholds.
+
+Run through ``benchmarks.accuracy``.
+"""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+import mmljax as mml
+from benchmarks.tables import print_table
+from mmljax._inference.intervals.entry import bounds
+from mmljax._inference.intervals.quantities import Quantile, Question, Shape
+
+_SAMPLES = 2000
+_LIVES = np.log(-np.log([0.9, 0.5]))
+
+
+def _inspected(shape: float, inspections: int, n: int, failures: float) -> dict[str, np.ndarray]:
+    """Evenly spaced inspections, as counts. Spare rows keep one program for every design."""
+    ages = mml.Weibull(shape, 1.0).quantile(failures / n) * np.arange(inspections + 1) / inspections
+    chance = -np.diff(np.exp(-(np.append(ages, np.inf) ** shape)))
+    count = np.random.default_rng(0).multinomial(n, chance, _SAMPLES)
+    spare = (0, 8 - inspections)
+    return {
+        "time": np.pad(ages, spare, constant_values=1),
+        "upper": np.pad(np.append(ages[1:], np.inf), spare, constant_values=2),
+        "count": np.pad(count, ((0, 0), spare)),
+    }
+
+
+def _entered_late(shape: float, entered: tuple[float, float], failing: float) -> dict:
+    """30 units that enter between these quantiles, each watched until ``failing`` would fail."""
+    rng = np.random.default_rng(0)
+    entry = -np.log1p(-rng.uniform(*entered, (_SAMPLES, 30)))
+    life, end = entry + rng.exponential(size=entry.shape), entry - np.log1p(-failing)
+    time, entry = (x ** (1 / shape) for x in (np.minimum(life, end), entry))
+    return {"time": time, "event": life <= end, "entry": entry}
+
+
+def _risk_ratios(shape: float, rows: dict) -> str:
+    fits = mml.fit(**rows, prior="exposure"), mml.fit(**rows, method="ml")
+
+    def risks(params: mml.Weibull) -> np.ndarray:
+        errors = [params.location + (params.spread - 1 / shape) * x for x in _LIVES]
+        squares = np.square([np.log(params.shape / shape), *errors])
+        return squares[:, fits[0].ok & fits[1].ok].mean(1)
+
+    return " / ".join(f"{x:.2f}" for x in risks(fits[0].params) / risks(fits[1].params))
+
+
+def _coverage(shape: float, rows: dict) -> list[str]:
+    result = mml.fit(**rows, method="ml")
+    questions = [Question(Shape), Question(Quantile, 0.1), Question(Quantile, 0.5)]
+    ends = np.array(bounds(result._kept, questions, 0.9, "two-sided", "auto"))[..., result.ok]
+    true = np.array([shape, *np.exp(_LIVES / shape)])[:, None]
+    held = 100 * np.stack([ends[:, 0] <= true, true <= ends[:, 1]], 1).mean(-1)
+    return [f"{100 * result.ok.mean():.0f}", *(f"{a:.0f} / {b:.0f}" for a, b in held)]
+
+
+def windows(out: Path) -> None:
+    """The Weibull under the exposure prior against ML, and each side of the default bounds."""
+    designs, table = [(8, 1000, 6), (3, 100, 10), (8, 30, 15), (3, 30, 25)], []
+    for (k, n, d), shape in itertools.product(designs, (0.5, 1.5, 4)):
+        rows, label = _inspected(shape, k, n, d), f"{k} inspections, {d} of {n:,}"
+        table.append([label, shape, _risk_ratios(shape, rows), *_coverage(shape, rows)])
+    for entered, failing in [((0, 0.3), 0.2), ((0, 0.3), 0.7), ((0.3, 0.8), 0.7)]:
+        label = f"entry at B{100 * entered[0]:g} to B{100 * entered[1]:g}, {30 * failing:g} of 30"
+        table.append([label, "any", "", *_coverage(0.5, _entered_late(0.5, entered, failing))])
+    print_table(["data", "true shape", "risk", "fitted", "shape", "B10", "median"], table)
+
+
+def false_alarms(out: Path) -> None:
+    """At n = 30: how often a threshold is called for when there is none."""
+    rng, rows = np.random.default_rng(1), []
+    for shape in (0.25, 0.5, 1, 4):
+        life, end = rng.weibull(shape, (2000, 30)), mml.Weibull(shape, 1.0).quantile(0.5)
+        fits = (mml.fit_threshold(np.minimum(life, x), life <= x) for x in (np.inf, end))
+        rows.append([shape, *(f"{100 * x.warranted[x.ok].mean():.1f}" for x in fits)])
+    print_table(["shape", "complete", "half censored"], rows)
+
+
+def thresholds(out: Path) -> None:
+    """At n = 30: how often a threshold is called for, and each side of the bounds on B10."""
+    rng, rows = np.random.default_rng(0), []
+    cases = [(mml.Weibull(k, 1.0), x) for k in (0.5, 1, 2, 4, 10) for x in (0, 0.2, 1)]
+    cases += [
+        (law, 0) for law in (mml.LogNormal(0, 0.3), mml.LogNormal(0, 2), mml.LogLogistic(2, 1))
+    ]
+    for law, threshold in cases:
+        time = threshold + law.to_scipy().rvs((500, 30), random_state=rng)
+        ours, ml = (mml.fit_threshold(time, family=law.name, method=x) for x in ("mml", "ml"))
+        gain = ml.log_likelihood - mml.fit(time, family=law.name, method="ml").log_likelihood
+        lower, upper = ours.quantile_interval(0.1, 0.9)
+        true = threshold + law.quantile(0.1)
+        shares = (
+            ours.ok,
+            ours.warranted,
+            ml.ok,
+            gain > np.log(30) / 2,
+            lower <= true,
+            true <= upper,
+        )
+        rows.append([law, threshold, *(f"{100 * x.mean():.0f}" for x in shares)])
+    head = ["MML fits", "warranted", "ML fits", "BIC", "lower holds", "upper holds"]
+    print_table(["truth", "threshold", *head], rows)

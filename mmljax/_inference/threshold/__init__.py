@@ -1,0 +1,1 @@
+"""Is there an age before which nothing fails?"""

@@ -1,0 +1,43 @@
+"""Bounds on a B-life that allow for the threshold's uncertainty, for one dataset."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logit
+
+from ..._model.families.base import Family
+from ..._numerics.roots import find_root
+from ..intervals.likelihood_surface import Surface
+from ..intervals.posterior import Posterior, with_matching_prior
+from .search import message
+from .shifted import Shifts
+
+
+def quantile_bounds(family: type[Family], shifts: Shifts, p: Array, tail: Array) -> Array:
+    """Quantiles of a mixture over the thresholds, and over there being none; shaped (p, 2)."""
+    law, with_threshold, without, _ = message(family, shifts)
+    chance = lax.logistic(without - with_threshold)
+    log_gaps = jnp.append(law.nodes, shifts.at_zero)
+    weights, block = jnp.append(chance * law.weights, 1 - chance), shifts.block(log_gaps)
+    posterior = Posterior.of(
+        with_matching_prior(Surface.of(family, block, None, block.status == 0), block)
+    )
+    thresholds = jnp.append(shifts.threshold(law.nodes), 0)
+    shape = jnp.exp(posterior.log_shapes)
+
+    def bound(p: Array, probability: Array) -> Array:
+        w = family.standard_quantile(p)
+
+        def excess(log_life: Array) -> Array:
+            lived = jnp.exp(log_life) - thresholds
+            offsets = shape * jnp.log(jnp.where(lived > 0, lived / block.largest, 1))[None] - w
+            below = posterior.slices.table.cdf(offsets - posterior.slices.origin)
+            return (
+                weights @ jnp.where(lived > 0, jnp.sum(posterior.weights * below, 0), 0)
+                - probability
+            )
+
+        scale = jnp.minimum(shifts.range / shifts.first, 1) / 4
+        return jnp.exp(find_root(excess, jnp.log(shifts.first) + scale * logit(probability), scale))
+
+    return lax.map(lambda p: jax.vmap(bound, (None, 0))(p, jnp.stack([tail, 1 - tail])), p)

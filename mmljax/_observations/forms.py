@@ -1,0 +1,47 @@
+"""Data that arrive as one object: a table, which is refused, or SciPy's ``CensoredData``."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from .headings import is_censoring_name, is_count_name, is_event_name, is_time_name
+from .status import DataError
+
+
+def bounds_of_censored_data(time: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """``(time, upper)``, if ``time`` is a ``scipy.stats.CensoredData``."""
+    stats = sys.modules.get("scipy.stats")
+    if stats is None or not isinstance(time, stats.CensoredData):
+        return None
+    # SciPy gives the values no public names.
+    exact, left, right, (lower, upper) = time._uncensored, time._left, time._right, time._interval.T
+    return (
+        np.concatenate([exact, np.zeros_like(left), right, lower]),
+        np.concatenate([exact, left, np.full_like(right, np.inf), upper]),
+    )
+
+
+def refuse_table(time: Any) -> None:
+    """A frame's rows are datasets, which is never meant if its columns are a dataset's own."""
+    headings = [str(name) for name in getattr(time, "columns", ())]
+    roles = {
+        "time": [x for x in headings if is_time_name(x)],
+        "event": [x for x in headings if is_event_name(x)],
+        "censored": [x for x in headings if is_censoring_name(x) and not is_time_name(x)],
+        "count": [x for x in headings if is_count_name(x)],
+    }
+    all_times = len(roles["time"]) == len(headings) != 1
+    if all_times or not (any(roles.values()) or len(headings) == 1):
+        return
+    others = [x for x in headings if not any(x in names for names in roles.values())]
+    call = [f"table[{x!r}]" for x in (roles["time"] or others or ["time"])[:1]]
+    flags = [f"table[{x!r}] == 0" for x in roles["censored"]] or [
+        f"table[{x!r}]" for x in roles["event"]
+    ]
+    call += flags[:1] + [f"count=table[{x!r}]" for x in roles["count"][:1]]
+    raise DataError(
+        f"time is a table with the columns {headings}, and each of its rows would be taken for a "
+        f"dataset. Pass the columns apart, as in fit({', '.join(call)}), with 1 for a failure. If "
+        "each row really is a dataset, pass table.to_numpy()."
+    )

@@ -1,0 +1,75 @@
+"""Checking rows that have an upper bound or an entry age."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics.reductions import reduce_rows
+from .._numerics.shapes import Numeric, Rows
+from .sample import Brackets, Sample, rounding_allowance, row_faults, screen
+from .schemes import Inspections, Scheme
+from .status import Status, first_fault, unless_failed
+
+
+def screen_windows(
+    time: Rows,
+    event: Rows | None,
+    count: Rows | None,
+    scheme: Scheme,
+    upper: Rows | None,
+    entry: Rows | None,
+) -> Sample:
+    (fault,) = reduce_rows(
+        lambda *row: [first_fault(*row_faults(*row))],
+        lax.stop_gradient((time, event, count, upper, entry)),
+        operation="max",
+        fold=5,
+    )
+    from_zero, last_seen = time < np.finfo(time.dtype).tiny, time
+    if upper is not None:
+        event = upper < jnp.inf
+        last_seen = jnp.where(event, upper, time)
+        # A unit that was never seen at all says nothing, just as padding does.
+        count = jnp.where(from_zero & ~event, 0, jnp.ones_like(time) if count is None else count)
+    sample = screen(last_seen, event, count, scheme)
+    present, brackets, lower = sample.count > 0, None, sample.time
+    if upper is not None:
+        used = (sample.failed > 0) & (upper > time)
+        brackets = Brackets(sample.time, used, used & from_zero)
+        lower = jnp.where(used & ~from_zero, time, sample.time)
+    if entry is not None:
+        entry = jnp.where(present & (entry >= np.finfo(time.dtype).tiny), entry, 0)
+    sample = dataclasses.replace(sample, time=lower, brackets=brackets, entry=entry)
+    status = first_fault((fault != 0, fault), (sample.status != 0, sample.status))
+    if isinstance(scheme, Inspections):
+        stray = off_schedule(
+            jnp.stack(scheme.times), time, last_seen, sample.failed > 0, entry, jnp
+        )
+        invalid = ~jnp.all(jnp.diff(jnp.stack([0 * scheme.times[0], *scheme.times]), axis=0) > 0, 0)
+        status = unless_failed(
+            status,
+            (invalid | (scheme.times[-1] == jnp.inf), Status.INVALID_SETTING),
+            (jnp.any(present & stray, 0), Status.CONTRADICTS_SCHEME),
+        )
+    oldest_alive = jnp.max(jnp.where(sample.seen_alive, lower, 0), 0)
+    tied = oldest_alive <= jnp.min(jnp.where(sample.failed > 0, sample.last_seen, jnp.inf), 0)
+    return dataclasses.replace(sample, status=status, tied=tied)
+
+
+def off_schedule(
+    times: Numeric, time: Numeric, last_seen: Numeric, failed: Numeric, entry: Numeric, xp: Any
+) -> Numeric:
+    """The rows that inspections at ``times`` could not have given, in NumPy or JAX."""
+    allowance = rounding_allowance(time.dtype)
+    before = 0 * time if entry is None else entry
+    after = xp.full_like(time, np.inf)
+    for inspection in times[:, None]:
+        passed = inspection <= time * (1 + allowance)
+        before = xp.where(passed, xp.maximum(before, inspection), before)
+        after = xp.where(passed, after, xp.minimum(after, inspection))
+    end = xp.where(failed, after, times[-1:])
+    opens = ~failed | (abs(time - before) <= allowance * time)
+    return ~(opens & (abs(last_seen - end) <= allowance * last_seen))
