@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import mmljax as mml
 from tests import oracle
-from tests.helpers import central_difference, quick_jit
+from tests.helpers import central_difference
 
 
 def pair(rng, shape):
@@ -95,10 +95,8 @@ def test_lognormal_mixtures_by_bic_are_differentiable(x64):
         )
         return jnp.sum(result.components.mu), result.components.mu
 
-    time, run = (
-        np.exp(np.concatenate([low, high])),
-        quick_jit(jax.value_and_grad(means, has_aux=True)),
-    )
+    time = np.exp(np.concatenate([low, high]))
+    run = jax.jit(jax.value_and_grad(means, has_aux=True))
     (_, mu), gradient = run(time)
     assert_allclose(mu, [low.mean(), high.mean()], atol=1e-9)
     direction = time * rng.normal(size=80)
