@@ -13,7 +13,6 @@ import os
 import pkgutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -87,19 +86,6 @@ def small_data_figures() -> dict[str, float]:
     return {"one dataset of 100, ms": 1e3 * float(warm), "compilations for 200 lengths": len(seen)}
 
 
-def process_figures() -> dict[str, float]:
-    command, runs = [sys.executable, "-m", "mmljax", "fit", "--example", "genfan"], []
-    for _ in range(5):
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"XDG_CACHE_HOME": cache, "MMLJAX_NO_CACHE": ""}
-            run = functools.partial(
-                subprocess.run, command, env=environment, check=True, capture_output=True
-            )
-            runs.append([timed(run)[0], timed(run)[0]])
-    cold, second = np.min(runs, 0).tolist()
-    return {"mmljax fit, cold, s": cold, "mmljax fit, second run, s": second}
-
-
 def ratios(jobs: dict[str, Job], sizes: dict[str, Job]) -> dict[str, float]:
     pairs = {
         "MML over Numba": ("mmljax MML", "Numba loop"),
@@ -161,7 +147,7 @@ def main() -> None:
         "--out", type=Path, default=Path("build/speed"), help="written as .json and .png"
     )
     arguments = parser.parse_args()
-    figures = small_data_figures() | process_figures()
+    figures = small_data_figures()
     samples = workloads.Samples(arguments.datasets)
     others = peer_jobs(samples, arguments.peers, arguments.estimator)
     jobs = run_jobs(
