@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import mmljax as mml
 from benchmarks.few_failures import choice, coverage, goodness, risk, rival_bounds
 from benchmarks.tables import print_table
-from benchmarks.windows import false_alarms, thresholds, windows
+from benchmarks.windows import false_alarms, thresholds, window_goodness, windows
 from mmljax._studies.published import ajmal, makalic, yari
 from mmljax._studies.study_result import describe_scheme
 
@@ -208,6 +208,7 @@ def main() -> None:
             kls,
             mixtures,
             windows,
+            window_goodness,
             thresholds,
             false_alarms,
         )

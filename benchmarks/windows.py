@@ -39,6 +39,45 @@ def _entered_late(shape: float, entered: tuple[float, float], failing: float) ->
     return {"time": time, "event": life <= end, "entry": entry}
 
 
+def _visited(shape: float, gaps: tuple[float, float], exact: float = 0.0) -> dict:
+    """40 units, each with visits of its own until it is lost. Some failures are seen at once."""
+    rng = np.random.default_rng(0)
+    life = rng.weibull(shape, (_SAMPLES, 40, 1))
+    visits = np.cumsum(rng.uniform(*gaps, (_SAMPLES, 40, 5)), -1)
+    time = np.where(visits < life, visits, 0).max(-1)
+    upper = np.where(visits < life, np.inf, visits).min(-1)
+    seen = (upper < np.inf) & (rng.random(time.shape) < exact)
+    return {
+        "time": np.where(seen, life[..., 0], time),
+        "upper": np.where(seen, life[..., 0], upper),
+    }
+
+
+def _inspected_once(shape: float) -> dict:
+    rng = np.random.default_rng(0)
+    life, age = rng.weibull(shape, (_SAMPLES, 40)), rng.uniform(0.1, 1.8, (_SAMPLES, 40))
+    return {"time": np.where(life < age, 0, age), "upper": np.where(life < age, age, np.inf)}
+
+
+def window_goodness(out: Path) -> None:
+    """How often the test of fit rejects at 5%, when the family is right."""
+    designs = {
+        "8 inspections, 6 of 1,000": _inspected(1.5, 8, 1000, 6),
+        "8 inspections, 15 of 30": _inspected(1.5, 8, 30, 15),
+        "3 inspections, 25 of 30": _inspected(1.5, 3, 30, 25),
+        "one inspection each, 40 units": _inspected_once(1.5),
+        "visits of their own, 40 units": _visited(1.5, (0.05, 0.6)),
+        "the same, half seen at once": _visited(1.5, (0.05, 0.6), 0.5),
+        "entry at B0 to B30, 6 of 30": _entered_late(1.5, (0, 0.3), 0.2),
+        "entry at B30 to B80, 21 of 30": _entered_late(1.5, (0.3, 0.8), 0.7),
+    }
+    table = []
+    for label, rows in designs.items():
+        found = mml.fit(**rows, method="ml").goodness_of_fit(0, replicates=39)
+        table.append([label, f"{100 * np.mean(found.p_value[found.ok] <= 0.05):.1f}"])
+    print_table(["data", "rejected"], table)
+
+
 def _risk_ratios(shape: float, rows: dict) -> str:
     fits = mml.fit(**rows, prior="exposure"), mml.fit(**rows, method="ml")
 

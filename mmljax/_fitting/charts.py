@@ -24,6 +24,7 @@ from .._numerics.reductions import HEAVY, reduce_rows
 from .._numerics.shapes import Each, Rows
 from .._observations.sample import Brackets, Sample
 from .._observations.schemes import Inspections, TypeI, TypeII
+from .inspected import weibull_interval_sums
 from .points import Points, sum_over, total_over
 
 
@@ -186,8 +187,11 @@ class WindowChart(CentredChart):
         each_row = jnp.broadcast_arrays(shape.value[None], offset.value[None], x)[:2]
         if not curved:
             return Jet(jnp.sum(terms(*each_row), 0))
-        value, slopes, bends = derivatives_in_two(terms, *each_row)
-        sums = reduce_rows(lambda *x: x, (value, *slopes, *bends), fold=HEAVY)
+        if self.family.proportional_hazards:
+            sums = weibull_interval_sums(*self.intervals, shape.value, offset.value)
+        else:
+            value, slopes, bends = derivatives_in_two(terms, *each_row)
+            sums = reduce_rows(lambda *x: x, (value, *slopes, *bends), fold=HEAVY)
         return chain_two(shape, offset, sums[0], sums[1:3], sums[3:])
 
 

@@ -1,4 +1,4 @@
-"""What MML adds to the likelihood, as jets: the tuned form of ``message.assertion``."""
+"""What MML adds to the likelihood, as jets: the tuned form of ``codelength.assertion``."""
 
 import functools
 from collections.abc import Callable
@@ -19,8 +19,9 @@ from .._numerics.elementary import log, log_ratio, slope_of
 from .._numerics.jet import Jet, apply_two, as_jet
 from .._numerics.shapes import Each, Rows
 from .._observations.sample import Sample
-from .._observations.schemes import TypeI, TypeII
+from .._observations.schemes import Inspections, TypeI, TypeII
 from .charts import Totals, View
+from .inspected import Schedule
 from .points import Points, sum_over
 from .problem import relative_point
 
@@ -46,7 +47,7 @@ class Expected(NamedTuple):
 
 class MessagePenalty(eqx.Module):
     prior: Prior
-    design: Ends | Expected
+    design: Ends | Schedule | Expected
     log_unit: Each
     constant: Each
     family: type[Family] = eqx.field(static=True)
@@ -54,6 +55,8 @@ class MessagePenalty(eqx.Module):
 
     def __call__(self, view: View) -> Jet:
         design, log_spread = self.design, view.log_shape * -1
+        if isinstance(design, Schedule):
+            design = self._inspected(view, design)
         expected = self._expected(view, design) if isinstance(design, Ends) else design
         exposure = jax.tree.map(as_jet, expected.exposure)
         location = view.offset * log_spread.exp() + self.log_unit
@@ -61,6 +64,11 @@ class MessagePenalty(eqx.Module):
             self.family, location, log_spread, self.known_spread, exposure
         )
         return view.log_shape - log_prior + expected.log_determinant * 0.5 + self.constant
+
+    def _inspected(self, view: View, schedule: Schedule) -> Expected:
+        aa, ab, bb, failing = schedule.information(self.family, view.shape, view.offset)
+        exposure = Exposure(failing.log(), aa.log()) if self.prior.uses_exposure else None
+        return Expected((aa if self.known_spread else aa * bb - ab * ab).log(), exposure)
 
     def _expected(self, view: View, ends: Ends) -> Expected:
         family = self.family
@@ -147,12 +155,15 @@ def message_penalty(
     known_spread: bool,
     lump: bool,
 ) -> MessagePenalty | PlainPenalty:
-    if sample.windowed:
+    scheduled = isinstance(sample.scheme, Inspections) and sample.entry is None
+    if sample.windowed and not scheduled:
         return PlainPenalty(prior, sample, information_source(family, sample), family, known_spread)
     parameters = 1 if known_spread else 2
     constant = parameters / 2 * (1 + log(totals.n)) + lattice_term(parameters)
-    design: Ends | Expected
-    if isinstance(sample.scheme, TypeI):
+    design: Ends | Schedule | Expected
+    if scheduled:
+        design = Schedule.of(sample)
+    elif isinstance(sample.scheme, TypeI):
         end = log_ratio(sample.scheme.time, sample.largest)
         design = Ends(Points(end[None], jnp.ones_like(end)[None]), jnp.zeros_like(end), end)
     elif sample.complete or isinstance(sample.scheme, TypeII):

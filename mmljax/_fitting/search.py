@@ -30,9 +30,10 @@ from .charts import (
 )
 from .existence import obstacles
 from .further_minima import PATIENCE, lowest_minimum
+from .inspected import tallied
 from .penalty import ShapePenalty, message_penalty
 from .problem import Problem, Settings, Solution, plain_objective, source_of, yang_xie_power
-from .runaway import runs_away
+from .runaway import has_collapsed, runs_away
 
 Penalty = Callable[[View], Jet] | None
 
@@ -44,6 +45,7 @@ def search(settings: Settings, problem: Problem) -> Solution:
     """Not differentiable: ``implicit.solve`` is. Failed datasets' values mean nothing."""
     sample, known = problem.sample, problem.shape is not None
     tuned = sample.time.size >= TUNED_POINTS and settings.solver == "newton"
+    sample = tallied(sample)
     log_time = sample.log_age
     totals = Totals.of(sample, log_time)
     status = unless_failed(sample.status, *obstacles(settings, problem, totals.failures))
@@ -150,6 +152,9 @@ def _from_the_ml_estimate(
     if penalty is None:
         return best, status
     found = _by_newton(chart, penalty, best.point, (status == 0) & best.converged, known)
+    if sample.entry is not None and not known:
+        gone = best.converged & (~found.converged | has_collapsed(sample, found.point[1]))
+        status = unless_failed(status, (gone, Status.RUNS_AWAY))
     return found._replace(iterations=best.iterations + found.iterations), status
 
 

@@ -45,10 +45,18 @@ def row_log_likelihoods(family: type[Family], point: Point, sample: Sample) -> R
         width = log_ratio(sample.last_seen, sample.time) * jnp.exp(-point.log_spread)
         rows += sample.count * bracket_log_likelihoods(family, w, width, sample.brackets)
     if sample.entry is not None:
-        late = sample.entry > 0
-        entered = jnp.where(late, point.standardise(jnp.where(late, sample.entry, sample.time)), 0)
-        rows -= jnp.where(late, sample.count, 0) * family.standard_log_survival(entered)
+        rows -= sample.count * log_reaching_entry(family, point.standardise, sample)
     return rows
+
+
+def log_reaching_entry(
+    family: type[Family], standardise: Callable[[Array], Array], sample: Sample
+) -> Rows:
+    """The log of each row's chance of living to its entry age."""
+    assert sample.entry is not None
+    late = sample.entry > 0
+    entered = jnp.where(late, standardise(jnp.where(late, sample.entry, sample.time)), 0)
+    return jnp.where(late, family.standard_log_survival(entered), 0)
 
 
 def negative_log_likelihood(family: type[Family], point: Point, sample: Sample) -> Array:

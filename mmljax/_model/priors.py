@@ -34,6 +34,7 @@ class Exposure(NamedTuple):
     log_failing: Any  # the chance of being seen to fail
     log_information: Any  # about the location, in units of the spread
     type_two: Any = None  # the log determinant of the information, under that scheme alone
+    log_reaching: Any = None  # the mean log chance of living to the entry age, if there is one
 
 
 class Prior(eqx.Module):
@@ -188,14 +189,16 @@ class ExposurePrior(Prior):
         exposure: Exposure | None,
     ) -> Any:
         assert exposure is not None
-        log_failing, log_information, type_two = exposure
+        log_failing, log_information, type_two, log_reaching = exposure
         log_ratio = log_information - log_failing
         log_slope = log_ratio * 0.5 - log_spread
         tilt = log_slope
         if type_two is not None and not known_spread:
             # A constant, without which a test that stops at a failure favours the Weibull.
             tilt = tilt + (type_two - log_information - log_failing) * (1 / 3)
-        density = log_failing * _FAILING_POWER + tilt - tilt * apply(jnp.exp, log_failing)
+        # Counted from birth, or under late entry nothing would keep the shape from collapsing.
+        log_seen = log_failing if log_reaching is None else log_failing + log_reaching
+        density = log_seen * _FAILING_POWER + tilt - tilt * apply(jnp.exp, log_seen)
         density = density - math.log(LOCATION_RANGE)
         if known_spread:
             return density

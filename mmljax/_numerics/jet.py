@@ -76,6 +76,14 @@ class Jet:
     def map(self, function: Callable[[Array], Array]) -> "Jet":
         return self.chain(*derivatives(function, self.value))
 
+    def each(self, linear: Callable[[Array], Array]) -> "Jet":
+        """A linear function, such as a sum, of the value and of each derivative."""
+
+        def of(x: Any) -> Any:
+            return 0 if _is(x, 0) else linear(x + jnp.zeros_like(self.value))
+
+        return Jet(of(self.value), tuple(map(of, self.gradient)), tuple(map(of, self.hessian)))
+
     def exp(self) -> "Jet":
         value = jnp.exp(self.value)
         return self.chain(value, value, value)

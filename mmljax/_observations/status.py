@@ -151,7 +151,8 @@ _ADVICE = {
     ),
     Status.RUNS_AWAY: (
         "The spread or location runs away: beyond their entry ages these lives fit a power law "
-        "as well as the family. Add units that entered younger, or fit with {known_shape}."
+        "about as well as the family. Add units that entered younger, or fit with {known_shape}. "
+        "If ML has an estimate, MML has one under {prior:exposure}."
     ),
 }
 

@@ -11,7 +11,6 @@ from jax import Array
 
 from .._model.families.base import Family, checked_age
 from .._model.families.by_name import require_params
-from .._numerics.roots import find_root
 from .._numerics.shapes import Numeric
 from .._numerics.uniforms import open_uniform
 from .._observations.arguments import positive, whole_number
@@ -130,12 +129,7 @@ def end_of_test(params: Family, scheme: TypeI) -> Array:
 
 
 def _life_beyond(params: Family, entry: Array, chance: Array) -> Array:
-    hazard = -params.log_survival(entry) - jnp.log1p(-chance)
-    # A quantile alone would lose its digits for an entry far in the tail.
-    start = params.standard_quantile(-jnp.expm1(-jnp.minimum(hazard, 10)))
-    w = find_root(
-        lambda w: jnp.log(-params.standard_log_survival(w) / hazard), start, jnp.ones_like(start)
-    )
+    w = params.standard_at_hazard(-params.log_survival(entry) - jnp.log1p(-chance))
     return jnp.maximum(jnp.exp(params.location + params.spread * w), entry)
 
 

@@ -48,7 +48,6 @@ def fit(
             an exact failure and is ``inf`` for a survivor; a ``time`` of 0 is left-censored.
             ``time`` may also be a ``scipy.stats.CensoredData``.
         entry: the age at which watching began. A unit that had failed by then went unrecorded.
-            It needs ``method="ml"``.
         family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"exponential"`` or a
             ``Family`` subclass.
         method: ``"mml"``, ``"ml"``, ``"yang_xie"``, ``"ross"``, ``"sirvanci_yang"``,

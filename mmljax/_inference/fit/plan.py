@@ -60,11 +60,6 @@ class Plan:
         classical, scheme = self.solver in CLASSICAL_SOLVERS, data.scheme
         if data.windowed and Inspections not in covers.schemes:
             return "{how} does not apply to interval-censored rows or late entry. {instead}"
-        if data.entry is not None and self.method == "mml":
-            return (
-                "{how} does not apply to late entry, where its shape can collapse. Use "
-                "{method:ml}, and {criterion:bic} to choose a family."
-            )
         if data.windowed and self.solver != "newton":
             return "{by} does not apply to interval-censored rows or late entry."
         if not weibull and not covers.other_families:

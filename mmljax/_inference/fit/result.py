@@ -20,7 +20,7 @@ from ..._observations.status import Status
 from ..._runtime.precision import evaluate, is_traced
 from .. import tables
 from ..fitted_data import FittedData
-from ..goodness.anderson_darling import GoodnessOfFit, goodness_of_fit
+from ..goodness.entry import GoodnessOfFit, goodness_of_fit
 from ..intervals import block, quantities
 from ..intervals.entry import Interval, bounds
 from ..with_status import WithStatus
@@ -139,8 +139,9 @@ class FitResult(WithStatus):
         """Test whether the family could have given these data at all.
 
         The statistic is the Anderson-Darling distance between the Kaplan-Meier estimate and
-        the ML fit. The ``p_value`` ranks it among those of ``replicates`` samples from that
-        fit, censored as the data were and refitted. ``seed`` is an integer or a JAX key.
+        the ML fit, or its like for intervals and late entry. The ``p_value`` ranks it among
+        those of ``replicates`` samples from that fit, censored as the data were and refitted.
+        ``seed`` is an integer or a JAX key.
 
         >>> import mmljax as mml
         >>> early_and_late = [1, 2, 3, 4, 5, 6, 901, 922, 943, 964, 985, 999]

@@ -8,25 +8,27 @@ the estimated censoring law beyond its own time.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._model.families.base import Family
-from ..._model.information import kaplan_meier_law
+from ..._model.likelihood import log_reaching_entry
 from ..._numerics.elementary import log
 from ..._numerics.uniforms import uniform_of_pair
 from ..._observations.sample import Sample, screen
-from ..._observations.schemes import TypeI, TypeII
+from ..._observations.schemes import Inspections, TypeI, TypeII
 
 
 class Template(NamedTuple):
     """Datasets on the first axis, and on the second their rows in order, with padding last."""
 
     hazard: Array
+    entered: Array
     units: Array
-    survived: Array
-    uncensored: Array  # the chance of still being watched after each row
+    own_end: Array  # whether the row's own hazard is where it would be censored
+    leaving: Array  # the cumulative hazard of being censored, after each row
     last_end: Array  # the hazard at which units that outlast every row are censored
     most_failures: Array
 
@@ -34,30 +36,64 @@ class Template(NamedTuple):
     def of(
         cls, family: type[Family], sample: Sample, standardise: Callable[[Array], Array], ok: Array
     ) -> "Template":
-        w, never = standardise(sample.time), jnp.full_like(sample.largest, jnp.inf)
-        hazard, count = -family.standard_log_survival(w), jnp.where(ok[None], sample.count, 0)
+        def hazard_at(time: Array) -> Array:
+            return -family.standard_log_survival(standardise(time))
+
+        count, never = jnp.where(ok[None], sample.count, 0), jnp.full_like(sample.largest, jnp.inf)
         if isinstance(sample.scheme, TypeII):
             # One row of all the units, which only the number of failures stops.
-            one = jnp.ones_like(never)[:, None]
-            return cls(one, jnp.sum(count, 0)[:, None], one < 0, one, never, sample.failures)
-        keys = (jnp.where(count > 0, w, jnp.inf), sample.survived > 0, count)
-        _, survived, count, hazard, mass = lax.sort(
-            (*keys, hazard, kaplan_meier_law(sample).mass), dimension=0, num_keys=3
+            zero = jnp.zeros_like(never)[:, None]
+            units = jnp.sum(count, 0)[:, None]
+            return cls(zero + 1, zero, units, zero < 0, zero, never, sample.failures)
+        entered = jnp.zeros_like(count)
+        if sample.entry is not None:
+            entered = -log_reaching_entry(family, standardise, sample)
+        keys = (jnp.where(count > 0, sample.last_seen, jnp.inf), sample.survived > 0, count)
+        _, survived, count, hazard, entered = lax.sort(
+            (*keys, hazard_at(sample.last_seen), entered), dimension=0, num_keys=3
         )
-        uncensored = jnp.maximum(1 - jnp.cumsum(mass, 0), 0)
+        at_risk = lax.cumsum(count, 0, reverse=True)
+        if sample.entry is not None:
+            at_risk -= jax.vmap(weight_from, 1, 1)(entered, count, hazard)
+        share = jnp.where(survived & (hazard > entered), count / at_risk, 0)
         # Watching these for ever would give replicas later failures than a censored test can see.
-        last_end = jnp.where(
-            sample.survivors > 0, jnp.max(jnp.where(count > 0, hazard, 0), 0), never
-        )
+        ended = (sample.survivors > 0) | jnp.any(sample.bracketed, 0)
+        last_end = jnp.where(ended, jnp.max(jnp.where(count > 0, hazard, 0), 0), never)
         if isinstance(sample.scheme, TypeI):
-            last_end = -family.standard_log_survival(standardise(sample.scheme.time[None]))[0]
-        return cls(hazard.T, count.T, survived.T, uncensored.T, last_end, never)
+            last_end = hazard_at(sample.scheme.time[None])[0]
+        if isinstance(sample.scheme, Inspections):
+            last_end = hazard_at(sample.scheme.times[-1][None])[0]
+        elif sample.brackets is not None:
+            survived |= sample.inspected_once[None]
+        leaving = cumulative_hazard(jnp.where(count > 0, share, 0))
+        return cls(hazard.T, entered.T, count.T, survived.T, leaving.T, last_end, never)
 
 
-def draw_replicas(
-    family: type[Family], template: Template, key: Array, numbers: Array, rows: int
-) -> tuple[Sample, Array]:
-    """The replicas with these numbers, in units of the fit, and whether each had room.
+def weight_from(values: Array, weights: Array, limits: Array) -> Array:
+    """For each of ``limits``, the total weight of the ``values`` that are no lower."""
+    values, weights = lax.sort((values, weights), num_keys=1)
+    totals = jnp.append(lax.cumsum(weights, reverse=True), jnp.zeros((), weights.dtype))
+    return totals[jnp.searchsorted(values, limits)]
+
+
+def cumulative_hazard(chance: Array) -> Array:
+    """Of trials along the first axis. A certain one adds more than any draw can pass."""
+    return jnp.cumsum(jnp.where(chance < 1, -jnp.log1p(-chance), 50), 0)
+
+
+class Units(NamedTuple):
+    """Rows on the first axis and replicas on the second."""
+
+    hazard: Array
+    failed: Array
+    count: Array
+    entered: Array
+    end: Array
+    whole: Array  # whether each replica had room for all its rows
+
+
+def draw_units(template: Template, key: Array, numbers: Array, rows: int) -> Units:
+    """The replicas with these numbers.
 
     The units of a row fail in order, one to a step, until the next would outlive the row's
     censoring time; the rest then make one row. So a count of a million costs no more than
@@ -65,11 +101,13 @@ def draw_replicas(
     """
     dtype, size = template.hazard.dtype, len(template.hazard)
     places = jnp.arange(size, dtype=np.uint32)[:, None]
-    chance = uniform_of_pair(key, 2 * places, numbers[None], dtype) * template.uncensored[:, None]
-    first_beyond = jnp.searchsorted(-template.uncensored, -chance, side="right")
+    leaves = template.leaving[:, None] - log(uniform_of_pair(key, 2 * places, numbers[None], dtype))
+    first_beyond = jnp.searchsorted(template.leaving, leaves, side="right")
     drawn = jnp.append(template.hazard, template.last_end)[first_beyond]
-    ends = jnp.where(template.survived[:, None], template.hazard[:, None], drawn)
-    counts = jnp.append(template.units, jnp.zeros((), dtype))
+    ends = jnp.where(template.own_end[:, None], template.hazard[:, None], drawn)
+    counts, entered = (
+        jnp.append(x, jnp.zeros((), dtype)) for x in (template.units, template.entered)
+    )
 
     def step(state: tuple, gap: Array) -> tuple[tuple, tuple]:
         row, left, reached, failures = state
@@ -82,16 +120,21 @@ def draw_replicas(
         state = (
             jnp.where(more, row, following),
             jnp.where(more, left - 1, counts[following]),
-            jnp.where(more, life, 0),
+            jnp.where(more, life, entered[following]),
             failures + fails.astype(dtype),
         )
-        return state, (jnp.minimum(life, end), fails, jnp.where(fails, 1, left))
+        return state, (jnp.minimum(life, end), fails, jnp.where(fails, 1, left), entered[row], end)
 
     steps = jnp.arange(rows, dtype=np.uint32)[:, None]
     gaps = -log(uniform_of_pair(key, 2 * steps + 1, numbers[None], dtype))
     zero = jnp.zeros(numbers.shape, dtype)
-    start = (jnp.zeros(numbers.shape, np.int32), zero + counts[0], zero, zero)
-    (_, left, _, _), (hazard, event, count) = lax.scan(step, start, gaps)
-    limits = np.finfo(dtype)
-    cdf = jnp.clip(-jnp.expm1(-hazard), limits.eps**2, 1 - limits.epsneg)
-    return screen(jnp.exp(family.standard_quantile(cdf)), event, count, None), left == 0
+    start = (jnp.zeros(numbers.shape, np.int32), zero + counts[0], zero + entered[0], zero)
+    (_, left, _, _), columns = lax.scan(step, start, gaps)
+    return Units(*columns, whole=left == 0)
+
+
+def as_sample(family: type[Family], units: Units) -> Sample:
+    """Right-censored replicas, in units of the fit."""
+    limits = np.finfo(units.hazard.dtype)
+    cdf = jnp.clip(-jnp.expm1(-units.hazard), limits.eps**2, 1 - limits.epsneg)
+    return screen(jnp.exp(family.standard_quantile(cdf)), units.failed, units.count, None)

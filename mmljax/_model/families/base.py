@@ -14,6 +14,7 @@ from jax import Array
 
 from ..._numerics.elementary import log, log_one_minus_exp, log_ratio, slope_of, softplus
 from ..._numerics.quadrature import gauss_legendre
+from ..._numerics.roots import find_root
 from ..._numerics.shapes import Numeric
 from ..._numerics.uniforms import open_uniform
 from ..._observations.arguments import as_numeric, checked
@@ -117,6 +118,14 @@ class Family(eqx.Module):
         )
         share = log_one_minus_exp(jnp.where(left, dead[1] - dead[0], alive[0] - alive[1]))
         return jnp.where(narrow, integral, share + jnp.where(left, dead[1] - alive[0], 0))
+
+    @classmethod
+    def standard_at_hazard(cls, hazard: Array) -> Array:
+        """The ``w`` with this positive cumulative hazard, however far in the tail."""
+        start = cls.standard_quantile(-jnp.expm1(-jnp.minimum(hazard, 10)))
+        return find_root(
+            lambda w: jnp.log(-cls.standard_log_survival(w) / hazard), start, jnp.ones_like(start)
+        )
 
     @classmethod
     def hazard_slope(cls, w: Array) -> Array:

@@ -58,6 +58,10 @@ class Weibull(ShapeScale):
         return w
 
     @classmethod
+    def standard_at_hazard(cls, hazard: Array) -> Array:
+        return log(hazard)
+
+    @classmethod
     def censored_information(cls, u: Array) -> Information:
         top = jnp.minimum(u, cls.saturation)
         return Information(top, 1 + top, *rationals(jnp.exp(top), WEIBULL))

@@ -1,4 +1,4 @@
-"""Does the family fit at all? An Anderson-Darling test, by simulating and refitting."""
+"""Does the family fit at all? A test by simulating and refitting."""
 
 import dataclasses
 import math
@@ -12,9 +12,9 @@ from jax import Array, lax
 from ..._fitting.problem import Problem, Settings, relative_point
 from ..._fitting.search import search
 from ..._model.families.base import Family
-from ..._numerics.elementary import log, log1p, polynomial
+from ..._numerics.elementary import log
 from ..._numerics.masking import benign_unless, nan_unless
-from ..._numerics.shapes import Numeric, PerDataset, Rows
+from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import whole_number
 from ..._observations.data import Data
 from ..._observations.explain import raise_for_status
@@ -25,7 +25,9 @@ from ..._runtime.keys import as_key
 from ..._runtime.precision import is_readable, is_traced
 from ..fitted_data import FittedData
 from ..with_status import WithStatus
-from .replicas import Template, draw_replicas
+from .distances import distance
+from .replicas import Template, as_sample, draw_units
+from .schedules import Schedule, as_windowed_sample
 
 
 class GoodnessOfFit(WithStatus):
@@ -45,8 +47,6 @@ class _Test:
 
 
 def goodness_of_fit(fitted: FittedData, seed: Numeric, replicates: int) -> GoodnessOfFit:
-    if fitted.data.windowed:
-        raise DataError("The test of fit does not apply to interval-censored rows or late entry.")
     replicates = whole_number(replicates, "replicates", 19)
     test = _Test(type(fitted.params), replicates, _spare_rows(fitted.data))
     key = as_key(seed)
@@ -78,39 +78,13 @@ def _spare_rows(data: Data) -> int:
     count = np.where((count > 0) & (count < np.inf), count, 0)
     needed = np.maximum(count - 1, 0).sum(-1)
     failures = np.full_like(needed, data.time.shape[-1])
-    if is_readable(data.event):
-        failures = np.where(data.event is None or np.asarray(data.event) == 1, count, 0).sum(-1)
+    if is_readable((data.event, data.upper)):
+        failed = data.event is None or np.asarray(data.event) == 1
+        failed = failed if data.upper is None else np.asarray(data.upper) < np.inf
+        failures = np.where(failed, count, 0).sum(-1)
     most = np.minimum(needed, _room_for(failures)).max(initial=0)
     # Powers of two, so that few programs are compiled.
     return 2 ** math.ceil(math.log2(max(most, 32))) if most else 0
-
-
-def anderson_darling(family: type[Family], w: Rows, count: Rows, failed: Rows) -> Array:
-    """For sorted rows: ``n^2 / d`` times the integral of ``G (K - F)^2 / (F (1 - F)) dF``.
-
-    ``K`` and ``G`` are the Kaplan-Meier estimates of the cdf and of the chance of not yet
-    being censored. On complete data this is Anderson and Darling's statistic.
-    """
-    at_risk = lax.cumsum(count, 0, reverse=True)
-    ends_in_failure = (at_risk > 0) & (at_risk == failed)
-    drop = log1p(-failed / jnp.where(at_risk > failed, at_risk, jnp.inf))
-    log_before = _previous(lax.cumsum(drop, 0))
-    estimate = -jnp.expm1(log_before)
-    hazard = -family.standard_log_survival(w)
-    # Where the cdf underflows, the floor leaves a huge statistic instead of NaN.
-    log_cdf = jnp.maximum(family.standard_log_cdf(w), np.log(np.finfo(w.dtype).tiny).item())
-    series = polynomial([(-1) ** j / math.factorial(j + 2) for j in range(8)], hazard)
-    beyond_cdf = jnp.where(hazard < 0.05, hazard * hazard * series, hazard - jnp.exp(log_cdf))
-    # Up to each row K is constant, so the integral has a closed form. Its terms are grouped
-    # so that none cancels when few units fail.
-    by_log_cdf, by_hazard, rest = (x - _previous(x) for x in (log_cdf, hazard, beyond_cdf))
-    area = estimate * (estimate * by_log_cdf - (2 - estimate) * by_hazard) + rest
-    area += jnp.where(ends_in_failure, jnp.expm1(log_cdf) - log_cdf, 0)
-    return jnp.sum(at_risk * jnp.exp(-log_before) * area, 0) * at_risk[0] / jnp.sum(failed, 0)
-
-
-def _previous(x: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
 
 
 def _refit(
@@ -119,12 +93,10 @@ def _refit(
     """The statistic at the ML fit, the map from times to ``w`` there, and the status."""
     found = search(Settings(family), Problem(sample, shape=shape))
     point = relative_point(sample, found.location - log(sample.largest), found.log_spread)
-    keys = (point.standardise(sample.time), sample.survived > 0, sample.count, sample.failed)
-    w, _, count, failed = lax.sort(keys, dimension=0, num_keys=2)
     too_few = sample.failures < (3 if shape is None else 2)
     status = unless_failed(sample.status, (too_few, Status.TOO_FEW_FAILURES))
     status = unless_failed(status, (found.status != 0, found.status))
-    return anderson_darling(family, w, count, failed), point.standardise, status
+    return distance(family, sample, point.standardise), point.standardise, status
 
 
 def _test_block(test: _Test, data: Data, each: tuple, key: Array) -> GoodnessOfFit:
@@ -139,25 +111,32 @@ def _test_block(test: _Test, data: Data, each: tuple, key: Array) -> GoodnessOfF
         (~fit_ok, Status.NOT_CONVERGED),
     )
     template = Template.of(test.family, sample, standardise, status == 0)
+    schedule = Schedule.of(test.family, sample, standardise)
     rows = len(sample.time) + test.spare_rows
     groups = -(-test.replicates // block_rows(rows))
     numbers = np.arange(groups * -(-test.replicates // groups), dtype=np.uint32).reshape(groups, -1)
 
-    def compare(dataset: tuple[Template, Array]) -> Array:
-        template, observed = dataset
+    def compare(dataset: tuple[Template, Schedule | None, Array]) -> Array:
+        template, schedule, observed = dataset
         # Each dataset gets its own draws, whatever its place in a batch or its time unit.
         own = jax.random.fold_in(key, (jnp.minimum(observed, 1e5) * 4096).astype(np.uint32))
 
         def tally(numbers: Array) -> Array:
-            replicas, whole = draw_replicas(test.family, template, own, numbers, rows)
+            units, late = draw_units(template, own, numbers, rows), sample.entry is not None
+            if sample.windowed:
+                replicas = as_windowed_sample(test.family, units, schedule, late, own, numbers)
+            else:
+                replicas = as_sample(test.family, units)
             known = None if shape is None else jnp.ones_like(replicas.largest)
             simulated, _, outcome = _refit(test.family, replicas, known)
-            usable = whole & (outcome == 0) & (numbers < test.replicates)
-            return jnp.stack([usable, usable & (simulated >= observed)]).sum(1, dtype=np.int32)
+            usable = units.whole & (outcome == 0) & (numbers < test.replicates)
+            # Counts in a few cells often tie, and with only three cells every fit is perfect.
+            as_far = simulated >= observed - np.finfo(observed.dtype).eps ** 0.5
+            return jnp.stack([usable, usable & as_far]).sum(1, dtype=np.int32)
 
         return lax.map(tally, numbers).sum(0, dtype=np.int32)
 
-    used, beyond = lax.map(compare, (template, benign_unless(status == 0, statistic))).T
+    used, beyond = lax.map(compare, (template, schedule, benign_unless(status == 0, statistic))).T
     p_value = (1 + beyond).astype(statistic.dtype) / (1 + used).astype(statistic.dtype)
     status = unless_failed(status, ((used == 0) | jnp.isnan(statistic), Status.NOT_CONVERGED))
     ok = status == 0

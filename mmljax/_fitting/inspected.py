@@ -1,0 +1,130 @@
+"""Failures found at inspections, restated for speed."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.families.base import Family
+from .._numerics.elementary import log, log_ratio, slope_of
+from .._numerics.jet import Jet
+from .._numerics.reductions import HEAVY, reduce_rows
+from .._numerics.shapes import Each, Nodes, Rows
+from .._observations.sample import Brackets, Sample
+from .._observations.schemes import Inspections
+
+
+def tallied(sample: Sample) -> Sample:
+    """Under declared inspections of units from new: a row for each window, and one of survivors."""
+    if not isinstance(sample.scheme, Inspections) or sample.entry is not None:
+        return sample
+    times = jnp.stack(sample.scheme.times)
+    if len(times) >= len(sample.time):
+        return sample
+    # A bound may miss its inspection by rounding, so windows are told apart at their middles.
+    middles = [0, *((times[1:] + times[:-1]) / 2)]
+    later = reduce_rows(
+        lambda upper, failed, *ages: [jnp.where(upper > x, failed, 0) for x in ages],
+        (sample.last_seen, sample.failed),
+        [x + jnp.zeros_like(sample.largest) for x in middles],
+        fold=HEAVY,
+    )
+    totals = jnp.stack([*later, jnp.zeros_like(later[0]), jnp.zeros_like(later[0])])
+    failed = totals[:-1] - totals[1:]
+    count = jnp.concatenate([failed[:-1], sample.survivors[None]])
+    first = lax.broadcasted_iota(np.int32, failed.shape, 0) == 0
+    brackets = Brackets(jnp.concatenate([times, times[-1:]]), failed > 0, first & (failed > 0))
+    time = jnp.concatenate([times[:1], times])
+    return dataclasses.replace(
+        sample, time=time, count=count, failed=failed, brackets=brackets, weighted=True
+    )
+
+
+def weibull_interval_sums(
+    x: Rows, width: Rows, count: Rows, brackets: Brackets, shape: Each, offset: Each
+) -> tuple[Each, ...]:
+    """``bracket_log_likelihoods`` summed, and its derivatives in the shape and the offset.
+
+    With ``a`` the cumulative hazard at an interval's start and ``h`` that within it, the log
+    likelihood is ``log(1 - exp(-h)) - a``. Derivatives go through ``log h``, which cannot cancel.
+    """
+    used, inner = brackets.used, brackets.used & ~brackets.from_zero
+    spanned = jnp.where(inner, shape[None] * width, 1)
+    log_end = jnp.where(used, shape[None] * (x + jnp.where(inner, width, 0)) - offset[None], 0)
+    kept = jnp.where(inner, jnp.exp(-spanned), 0)
+    share = jnp.where(inner, _one_minus(kept, spanned), 1)
+    # Beyond these limits the cdf is linear in the hazard, or 1.
+    safe = jnp.clip(log_end, -40, None)
+    within = jnp.minimum(jnp.exp(safe) * share, 80)
+    start = jnp.where(inner, jnp.exp(log_end - spanned), 0)
+    start, within, odds = lax.optimization_barrier((start, within, kept / share))
+    alive = jnp.exp(-within)
+    chance = _one_minus(alive, within)
+    value = log(chance) + (log_end - safe) - start
+    slope, value, chance = lax.optimization_barrier((within * alive / chance, value, chance))
+
+    def terms(
+        x: Rows, width: Rows, count: Rows, start: Rows, within: Rows, odds: Rows, *rest: Rows
+    ) -> list[Rows]:
+        slope, value = rest
+        bend, lever = slope * (1 - within - slope), x + width * (1 + odds)
+        twice = bend * lever * lever - slope * width * width * odds * (1 + odds) - start * x * x
+        by_shape, mixed = slope * lever - start * x, start * x - bend * lever
+        return [count * y for y in (value, by_shape, start - slope, twice, mixed, bend - start)]
+
+    rows = (x, jnp.where(inner, width, 0), jnp.where(used, count, 0), start, within, odds)
+    return reduce_rows(terms, (*rows, slope, value), fold=HEAVY)
+
+
+def _one_minus(exponential: Array, x: Array) -> Array:
+    """``1 - exp(-x)``, given ``exp(-x)``: cheaper than XLA's ``expm1``."""
+    series = 1
+    for power in range(9, 1, -1):
+        series = 1 - x * (1 / power) * series
+    return jnp.where(x < 0.06, x * series, 1 - exponential)
+
+
+class Schedule(NamedTuple):
+    """The log times of declared inspections, on the chart's scale."""
+
+    log_time: Nodes
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Schedule":
+        assert isinstance(sample.scheme, Inspections)
+        return cls(log_ratio(jnp.stack(sample.scheme.times), sample.largest[None]))
+
+    def information(self, family: type[Family], shape: Jet, offset: Jet) -> list[Jet]:
+        """One unit's multinomial information about 0, and its chance of being seen to fail."""
+        each = (jet.each(lambda x: x[None]) for jet in (shape, offset))
+        w = next(each) * self.log_time - next(each)
+        # No unit is alive this late, and the hazard could overflow.
+        late = w.value > family.saturation
+        w = w.chain(jnp.minimum(w.value, family.saturation), (~late).astype(w.value.dtype), 0)
+
+        def cumulative(w: Array) -> Array:
+            return -family.standard_log_survival(w)
+
+        hazard, rate = w.map(cumulative), w.map(lambda x: slope_of(cumulative, x)[1])
+        within, a, b = (x - x.each(_previous) for x in (hazard, rate, rate * w))
+        alive = (hazard.each(_previous) * -1).exp()
+        weight = alive * within.map(_odds_of_passing)
+        terms = (weight * a * a, weight * a * b, weight * b * b, alive * within.map(_failing))
+        return [x.each(lambda x: jnp.sum(x, 0)) for x in terms]
+
+
+def _previous(x: Nodes) -> Nodes:
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
+
+
+def _failing(hazard: Array) -> Array:
+    return -jnp.expm1(-hazard)
+
+
+def _odds_of_passing(hazard: Array) -> Array:
+    # A window with next to no hazard has no information, but its odds' derivatives overflow.
+    some = hazard > np.finfo(hazard.dtype).tiny ** 0.25
+    safe = jnp.where(some, hazard, 1)
+    return jnp.where(some, jnp.exp(-safe) / _failing(safe), 0)
