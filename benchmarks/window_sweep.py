@@ -94,8 +94,6 @@ def main() -> int:
     for family, method in itertools.product(window_oracle.LAWS, ("ml", "mml")):
         tally, rows = collections.Counter(), arguments.datasets // (1 if method == "ml" else 10)
         part = {name: column[:rows] for name, column in batch.items()}
-        if method == "mml":
-            part["entry"] = np.zeros_like(part["entry"])
         found = faults_of_batch(part, family, method, arguments.checks, tally)
         print(family, method, dict(tally.most_common()), *found, flush=True)
         faults += found

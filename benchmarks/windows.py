@@ -104,9 +104,11 @@ def windows(out: Path) -> None:
     for (k, n, d), shape in itertools.product(designs, (0.5, 1.5, 4)):
         rows, label = _inspected(shape, k, n, d), f"{k} inspections, {d} of {n:,}"
         table.append([label, shape, _risk_ratios(shape, rows), *_coverage(shape, rows)])
-    for entered, failing in [((0, 0.3), 0.2), ((0, 0.3), 0.7), ((0.3, 0.8), 0.7)]:
+    entries = [((0, 0.3), 0.2), ((0, 0.3), 0.7), ((0.3, 0.8), 0.7), ((0.9, 0.99), 0.7)]
+    for (entered, failing), shape in itertools.product(entries, (0.5, 4)):
         label = f"entry at B{100 * entered[0]:g} to B{100 * entered[1]:g}, {30 * failing:g} of 30"
-        table.append([label, "any", "", *_coverage(0.5, _entered_late(0.5, entered, failing))])
+        rows = _entered_late(shape, entered, failing)
+        table.append([label, shape, _risk_ratios(shape, rows), *_coverage(shape, rows)])
     print_table(["data", "true shape", "risk", "fitted", "shape", "B10", "median"], table)
 
 

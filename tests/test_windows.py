@@ -154,7 +154,7 @@ def test_shrinking_intervals_give_the_results_for_exact_times(family):
 
 
 def test_mixed_rows_minimise_the_codelength_in_any_unit():
-    rows = {name: x for name, x in MIXED.items() if name != "entry"}
+    rows = MIXED
     result = mml.fit(**rows, prior="exposure")
     point = oracle.point_of(result.params)
     assert_allclose(result.log_likelihood, -window_oracle.misfit("weibull", **rows)(point))
@@ -170,6 +170,48 @@ def test_mixed_rows_minimise_the_codelength_in_any_unit():
     bic = mml.select(**MIXED, criterion="bic")
     best = oracle.minimise(window_oracle.misfit("lognormal", **MIXED), point)[1]
     assert_allclose(bic.scores["lognormal"], 2 * best + 2 * np.log(12), rtol=1e-9)
+
+
+@pytest.mark.parametrize("family", ["weibull", "loglogistic"])
+def test_the_tuned_fit_of_declared_inspections_minimises_the_plain_codelength(family):
+    # The second dataset lies far in the lower tail, and no unit outlives the third's second window.
+    count = np.array([[2, 3, 1, 4], [1, 0, 2, 1e9], [9, 5, 1, 0]])
+    rows = {
+        "time": np.array([0, 1, 2.5, 40] * 2),
+        "upper": np.array([1, 2.5, 40, INF] * 2),
+        "count": np.concatenate([count, 0 * count + [1, 0, 0, 0]], 1),
+        "censoring": mml.Inspections([1, 2.5, 40]),
+        "prior": "exposure",
+    }
+    result = mml.fit(**rows, family=family)
+    point = result.params.to_unconstrained()
+
+    def length(point):
+        return mml.codelength(type(result.params).from_unconstrained(point), **rows)
+
+    assert_allclose(length(point), result.codelength, rtol=1e-10)
+    assert_allclose([central_difference(length, point, d) for d in np.eye(2)], 0, atol=1e-5)
+
+
+def test_mml_under_late_entry_keeps_its_shape_from_collapsing():
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0.4, 1.6, (16, 30))
+    time = entry + rng.exponential(size=entry.shape)
+    ours, ml = (mml.fit(time, entry=entry, **x) for x in ({"prior": "exposure"}, {"method": "ml"}))
+    assert np.array_equal(ours.ok, ml.ok) and ml.ok.sum() > 12
+    errors = [np.nanmean(np.log(x.params.shape) ** 2) for x in (ours, ml)]
+    assert errors[0] < errors[1]
+
+
+def test_the_test_of_fit_tells_a_mixture_from_a_weibull_in_intervals_and_after_late_entry():
+    edges = np.arange(0, 8.0)
+    chances = [-np.diff(np.exp(-(np.append(edges / x, INF) ** 3))) for x in (1, 5)]
+    count = np.round(100 * np.array([chances[1], 0.3 * chances[0] + 0.7 * chances[1]]))
+    rows = {"time": edges, "upper": np.append(edges[1:], INF), "count": count}
+    p_value = mml.fit(**rows, entry=np.minimum(edges, 0.1), method="ml").goodness_of_fit(
+        0, replicates=39
+    )
+    assert p_value.p_value[0] > 0.5 and p_value.p_value[1] < 0.05
 
 
 def test_derivatives_in_the_bounds_entry_ages_and_prior_despite_a_bad_dataset(x64):
@@ -299,9 +341,6 @@ def test_rows_without_an_estimate(time, upper, options, status, words):
     "call",
     [
         lambda: mml.fit(**MIXED, method="rank_regression"),
-        lambda: mml.fit(**MIXED),
-        lambda: mml.select(**MIXED),
-        lambda: mml.fit(**MIXED, method="ml").goodness_of_fit(),
         lambda: mml.fit(**MIXED, method="ml", solver="lbfgs"),
         lambda: mml.fit(**MIXED, method="ml", censoring=mml.TypeII()),
         lambda: mml.select(**MIXED, criterion="si"),

@@ -75,7 +75,7 @@ def excess_failures(
     def term(p: Array) -> Each:
         knot = (first - jnp.log1p(-p * failing))[None]
         within = jnp.clip(knot - lower, 0, width) / jnp.expm1(width)
-        failures = sample.failed * jnp.where(narrow, lower <= knot, within)
+        failures = sample.failed * jnp.where(narrow, (lower <= knot).astype(within.dtype), within)
         expected = sample.count * jnp.maximum(jnp.minimum(knot, lower) - entered, 0)
         return jnp.sum(failures - expected, 0) ** 2 / (p * (1 - p))
 
