@@ -56,9 +56,12 @@ class Template(NamedTuple):
         if sample.entry is not None:
             at_risk -= jax.vmap(weight_from, 1, 1)(entered, count, hazard)
         share = jnp.where(survived & (hazard > entered), count / at_risk, 0)
-        # Watching these for ever would give replicas later failures than a censored test can see.
-        ended = (sample.survivors > 0) | jnp.any(sample.bracketed, 0)
-        last_end = jnp.where(ended, jnp.max(jnp.where(count > 0, hazard, 0), 0), never)
+        # Watching for ever would make the test timid, and stopping at the largest time, rash.
+        last, last_survivor = (
+            jnp.max(jnp.where((count > 0) & x, hazard, 0), 0) for x in (True, survived)
+        )
+        last_end = jnp.where(sample.survivors > 0, 2 * last - last_survivor, never)
+        last_end = jnp.where(jnp.any(sample.bracketed, 0), last, last_end)
         if isinstance(sample.scheme, TypeI):
             last_end = hazard_at(sample.scheme.time[None])[0]
         if isinstance(sample.scheme, Inspections):
