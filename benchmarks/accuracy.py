@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mmljax as mml
+from benchmarks.covariates import accelerated, real_trees, subsets, trees
 from benchmarks.few_failures import choice, coverage, goodness, risk, rival_bounds
 from benchmarks.tables import print_table
 from benchmarks.windows import false_alarms, thresholds, window_goodness, windows
@@ -211,6 +212,10 @@ def main() -> None:
             window_goodness,
             thresholds,
             false_alarms,
+            subsets,
+            accelerated,
+            trees,
+            real_trees,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -1,5 +1,6 @@
 """The public names. Each is a promise."""
 
+from ._app.covariate_plots import plot_life, plot_residuals, plot_tree
 from ._app.plots import plot_codelength, plot_hazard, plot_probability, plot_survival
 from ._inference.fit.entry import fit
 from ._inference.fit.kls import kls_divergence
@@ -11,9 +12,12 @@ from ._inference.koziol_green.ml import koziol_green_ml
 from ._inference.mixture.fit import fit_mixture
 from ._inference.nonparametric.henze import henze_test
 from ._inference.nonparametric.kaplan_meier import kaplan_meier
+from ._inference.regression.entry import regress
+from ._inference.regression.subsets import select_covariates
 from ._inference.selection.entry import select
 from ._inference.selection.result import Selection
 from ._inference.threshold.entry import fit_threshold
+from ._inference.tree.entry import fit_tree
 from ._inference.user_model.model import Model
 from ._model.divergence import kl_divergence
 from ._model.families.base import Family
@@ -65,6 +69,7 @@ __all__ = [
     "fit",
     "fit_mixture",
     "fit_threshold",
+    "fit_tree",
     "henze_test",
     "kaplan_meier",
     "kl_divergence",
@@ -77,9 +82,14 @@ __all__ = [
     "observed_information",
     "plot_codelength",
     "plot_hazard",
+    "plot_life",
     "plot_probability",
+    "plot_residuals",
     "plot_survival",
+    "plot_tree",
+    "regress",
     "select",
+    "select_covariates",
     "simulate",
     "unbiasing_factor",
     "weibayes",

@@ -27,6 +27,10 @@ def _axes(result: FitResult, ax: Any) -> Any:
         raise ValueError("A plot needs the result of fit on one dataset.")
     if not result.ok:
         raise ValueError("This fit has no estimate to plot.")
+    return given_or_new(ax)
+
+
+def given_or_new(ax: Any) -> Any:
     if ax is not None:
         return ax
     try:
@@ -37,16 +41,18 @@ def _axes(result: FitResult, ax: Any) -> Any:
 
 
 def _rows(result: FitResult) -> Data:
+    return host_rows(result._data)
+
+
+def host_rows(data: Data) -> Data:
     """The data on the host, without padding, and with a count."""
-    data = result._data._replace(scheme=None)
     count = np.ones(data.time.shape) if data.count is None else np.asarray(data.count, float)
-    return jax.tree.map(lambda x: np.asarray(x, float)[count > 0], data._replace(count=count))
+    data = data._replace(count=count, scheme=None)
+    return jax.tree.map(lambda x: np.asarray(x, float)[count > 0], data)
 
 
 def _failed(rows: Data) -> np.ndarray:
-    if rows.upper is not None:
-        return rows.upper < np.inf
-    return np.ones(rows.time.shape, bool) if rows.event is None else rows.event == 1
+    return rows.failed > 0
 
 
 def _last_time(rows: Data) -> float:
@@ -54,7 +60,7 @@ def _last_time(rows: Data) -> float:
     return float(np.max(ends))
 
 
-def _drops(result: FitResult, rows: Data) -> tuple[Drops, float, str]:
+def _drops(params: Family, rows: Data) -> tuple[Drops, float, str]:
     """The estimate for intervals or late entry, its level at the first entry, and its name.
 
     The data say nothing of earlier ages, so that level is the fit's.
@@ -63,16 +69,16 @@ def _drops(result: FitResult, rows: Data) -> tuple[Drops, float, str]:
     entry = np.zeros_like(rows.time) if rows.entry is None else rows.entry
     drops, level = (
         turnbull(rows.time, upper, entry, rows.count),
-        float(result.params.survival(entry.min())),
+        float(params.survival(entry.min())),
     )
     name = "Kaplan-Meier, late entry" if rows.upper is None else "Turnbull"
     return drops._replace(survival=level * drops.survival), level, name
 
 
-def _paper_points(result: FitResult, rows: Data) -> tuple[np.ndarray, np.ndarray, str]:
+def paper_points(params: Family, rows: Data) -> tuple[np.ndarray, np.ndarray, str]:
     if not rows.windowed:
         return *plotting_points(rows.time, _failed(rows).astype(float), rows.count), "failures"
-    drops, level, name = _drops(result, rows)
+    drops, level, name = _drops(params, rows)
     # A drop at one time is drawn at its middle, and one over an interval at that interval's end.
     middle = (drops.survival + np.append(level, drops.survival[:-1])) / 2
     survival = np.where(drops.start >= np.nextafter(drops.end, 0), middle, drops.survival)
@@ -83,7 +89,7 @@ def _paper_points(result: FitResult, rows: Data) -> tuple[np.ndarray, np.ndarray
 def _draw_estimate(result: FitResult, rows: Data, ax: Any) -> None:
     drawn, style = ax.get_legend_handles_labels()[1], {"color": "black", "lw": 1}
     if rows.windowed:
-        drops, level, name = _drops(result, rows)
+        drops, level, name = _drops(result.params, rows)
         before = np.append(level, drops.survival)
         start = 0 if rows.entry is None else rows.entry.min()
         times = [start, *np.stack([drops.start, drops.end], 1).ravel(), _last_time(rows)]
@@ -126,8 +132,18 @@ def _label(result: FitResult) -> str:
     return f"{result.params.name} ({result.method})"
 
 
-def _on_paper(family: type[Family], p: Any) -> np.ndarray:
+def on_paper(family: type[Family], p: Any) -> np.ndarray:
     return evaluate(as_family(family).standard_quantile, np.clip(p, 1e-15, 1 - 1e-15))
+
+
+def rule_paper(ax: Any, family: type[Family], low: float, high: float) -> None:
+    ticks: dict[float, str] = {}
+    for percent, place in zip(_PERCENTS, on_paper(family, np.array(_PERCENTS) / 100), strict=True):
+        if place - max(ticks, default=-np.inf) > (high - low) / 18:
+            ticks[place] = f"{percent:g}"
+    ax.set_yticks(list(ticks), list(ticks.values()))
+    ax.set(ylim=(low, high), ylabel=f"percent failed ({family.name} paper)")
+    ax.grid(which="both", alpha=0.3)
 
 
 def plot_probability(result: FitResult, ax: Any = None, *, level: float | None = 0.95) -> Any:
@@ -137,32 +153,26 @@ def plot_probability(result: FitResult, ax: Any = None, *, level: float | None =
     """
     ax = _axes(result, ax)
     family, rows = type(result.params), _rows(result)
-    failures, positions, name = _paper_points(result, rows)
+    failures, positions, name = paper_points(result.params, rows)
     margin = np.exp(min(0.4, 0.7 * float(result.params.spread)))
     times = np.geomspace(failures.min() / margin, _last_time(rows) * margin, _CURVE_POINTS)
     points, line = (
-        _on_paper(family, positions),
-        _on_paper(family, np.asarray(result.params.cdf(times), float)),
+        on_paper(family, positions),
+        on_paper(family, np.asarray(result.params.cdf(times), float)),
     )
     (drawn,) = ax.plot(times, line, label=_label(result))
     if level is not None:
         knots = np.geomspace(times[0], times[-1], _BAND_POINTS)
-        ends = (_on_paper(family, 1 - end) for end in _band(result, knots, level))
+        ends = (on_paper(family, 1 - end) for end in _band(result, knots, level))
         ax.fill_between(
             knots, *ends, color=drawn.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% band"
         )
     ax.plot(failures, points, "o", color="black", markersize=4, label=name)
     low = points.min() - 0.7
-    high = max(points.max(), min(line[-1], _on_paper(family, 0.99))) + 0.4
-    ticks: dict[float, str] = {}
-    for percent, place in zip(_PERCENTS, _on_paper(family, np.array(_PERCENTS) / 100), strict=True):
-        if place - max(ticks, default=-np.inf) > (high - low) / 18:
-            ticks[place] = f"{percent:g}"
-    ax.set_yticks(list(ticks), list(ticks.values()))
-    ax.set(xlim=times[[0, -1]], ylim=(low, high), xlabel="time")
+    high = max(points.max(), min(line[-1], on_paper(family, 0.99))) + 0.4
+    rule_paper(ax, family, low, high)
+    ax.set(xlim=times[[0, -1]], xlabel="time")
     _log_x_axis(ax)
-    ax.set_ylabel(f"percent failed ({result.params.name} paper)")
-    ax.grid(which="both", alpha=0.3)
     ax.legend(loc="upper left")
     return ax
 

@@ -114,6 +114,13 @@ class Data(NamedTuple):
     def windowed(self) -> bool:
         return self.upper is not None or self.entry is not None
 
+    @property
+    def failed(self) -> np.ndarray:
+        """On the host: the count on the rows that are failures, else 0."""
+        event = self.event if self.upper is None else np.asarray(self.upper) < np.inf
+        count = np.ones(self.time.shape) if self.count is None else np.asarray(self.count, float)
+        return count if event is None else np.where(np.asarray(event) == 1, count, 0)
+
     def options(self) -> dict[str, Any]:
         """These data as the public functions' arguments."""
         columns = self._asdict()

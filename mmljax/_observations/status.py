@@ -47,6 +47,12 @@ class Status(enum.IntEnum):
     NO_TREND = 25
     RUNS_AWAY = 26
     NO_LOCAL_MAXIMUM = 27
+    INVALID_COVARIATE = 28
+    CONSTANT_COVARIATE = 29
+    COLLINEAR_COVARIATES = 30
+    TOO_MANY_COVARIATES = 31
+    UNBOUNDED_COEFFICIENT = 32
+    EXACT_FIT = 33
 
     @property
     def advice(self) -> str:
@@ -153,6 +159,26 @@ _ADVICE = {
         "The spread or location runs away: beyond their entry ages these lives fit a power law "
         "about as well as the family. Add units that entered younger, or fit with {known_shape}. "
         "If ML has an estimate, MML has one under {prior:exposure}."
+    ),
+    Status.INVALID_COVARIATE: "A covariate is missing or infinite. Fill it in, or {omit_row}.",
+    Status.CONSTANT_COVARIATE: (
+        "A covariate is constant, so its effect cannot be told from the intercept. Leave it out."
+    ),
+    Status.COLLINEAR_COVARIATES: (
+        "A covariate is collinear with those before it, so their effects cannot be told apart. "
+        "Leave one of them out."
+    ),
+    Status.TOO_MANY_COVARIATES: (
+        "There are too few failures: a regression needs more of them than it has coefficients. "
+        "Use fewer covariates."
+    ),
+    Status.UNBOUNDED_COEFFICIENT: (
+        "A coefficient has no ML estimate: the likelihood rises for ever along it, as when a "
+        "level has no failures. Use {method:mml}, whose estimate stays finite."
+    ),
+    Status.EXACT_FIT: (
+        "The covariates fit every failure exactly, so the spread could be 0. There are too few "
+        "failures for them, or their times are too coarse. Use fewer covariates."
     ),
 }
 

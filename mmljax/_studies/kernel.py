@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from .._model.families.base import Family
 from .._numerics.uniforms import THREEFRY, uniform_at
+from .._observations.covariates import Coding
 from .._observations.schemes import Inspections, TypeI, TypeII
 from .._runtime.compiler import compile_with
 from .._runtime.devices import without_mesh
 from .._runtime.precision import own_settings
 from .._runtime.traced_function import TracedFunction
+from .fixed_design import Effects
 from .measures import Draws, apply_function, measure
 from .simulate import draw, end_of_test
 from .sizing import rows_for_task, rows_in_memory
@@ -39,6 +41,7 @@ class Design:
     min_survivors: int
     drop: Callable | None
     dtype: str
+    coding: Coding | None = None
 
 
 class Cell(NamedTuple):
@@ -47,6 +50,7 @@ class Cell(NamedTuple):
     scheme: Any
     key: np.ndarray  # raw key data, which travels to other machines
     entry: np.ndarray | None = None
+    effects: Effects | None = None
 
     @property
     def kind(self) -> Hashable:
@@ -75,7 +79,7 @@ class Tally(eqx.Module):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
-    params, scheme, entry, key_data = truth
+    params, scheme, entry, effects, key_data = truth
     key = jax.random.wrap_key_data(key_data, impl=THREEFRY)
     position = index[None] * shape.n + jnp.arange(shape.n, dtype=np.uint64)[:, None]
 
@@ -84,12 +88,14 @@ def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
 
     ages = None if entry is None else entry[:, None]
     law, censoring = jax.tree.map(lambda x: x[None, None], (params, scheme))
+    if effects is not None:
+        law, params = effects.law_at(params, effects.x[:, None]), effects.law_at(params, effects.at)
     time, event = draw(uniform, law, censoring, ages)
     declared: Any = TypeII() if isinstance(scheme, TypeII) else None
     upper = None
     if isinstance(scheme, Inspections):
         declared, upper, event = scheme, event, None
-    if isinstance(scheme, TypeI):
+    if isinstance(scheme, TypeI) and (effects is None or scheme.time is not None):
         declared = TypeI(end_of_test(params, scheme))
 
     def own_key(index: Array) -> Array:
@@ -98,7 +104,7 @@ def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
 
     ages = None if ages is None else jnp.broadcast_to(ages, time.shape)
     time, event, upper, ages = jax.tree.map(jnp.transpose, (time, event, upper, ages))
-    return Draws(time, event, params, declared, jax.vmap(own_key)(index), upper, ages)
+    return Draws(time, event, params, declared, jax.vmap(own_key)(index), upper, ages, effects)
 
 
 def _kept(design: Design, draws: Draws) -> Array:
@@ -115,6 +121,7 @@ def _kept(design: Design, draws: Draws) -> Array:
 
 
 def _measured(design: Design, draws: Draws) -> tuple["_Labelled", Array]:
+    draws = draws._replace(coding=design.coding)
     found = {
         name: measure(entry, draws, design.quantities, design.metrics)
         for name, entry in design.entries
@@ -217,10 +224,9 @@ class Runner:
         return self._outlines[kind]
 
     def _truth(self, cell: int) -> tuple:
-        params, _, scheme, key, entry = self.cells[cell]
-        return *jax.tree.map(
-            lambda x: np.asarray(x, self.design.dtype), (params, scheme, entry)
-        ), key
+        params, _, scheme, key, *others = self.cells[cell]
+        values = jax.tree.map(lambda x: np.asarray(x, self.design.dtype), (params, scheme, *others))
+        return *values, key
 
     def _prepared(self, cell: int, device: Any) -> tuple[_Shape, TracedFunction]:
         kind = self.cells[cell].kind

@@ -16,6 +16,9 @@ from .._inference.fit.result import FitResult
 from .._inference.intervals.block import INTERVAL_METHODS
 from .._inference.intervals.entry import bounds
 from .._inference.intervals.quantities import Quantile, Question, about
+from .._inference.regression.entry import regress
+from .._inference.regression.result import Regression
+from .._inference.regression.subsets import CovariateSelection, select_covariates
 from .._inference.selection.entry import CRITERIA, select
 from .._inference.selection.result import Selection
 from .._model.divergence import kl_divergence
@@ -23,7 +26,9 @@ from .._model.families.base import Family
 from .._model.families.lognormal import LogNormal
 from .._model.families.weibull import Weibull
 from .._observations.arguments import choice, probability
+from .._observations.covariates import Coded, Coding
 from .._observations.schemes import TypeI
+from .fixed_design import Effects
 
 METRICS = ("bias", "mse", "variance", "kl", "steps", "lower_coverage", "upper_coverage")
 
@@ -41,6 +46,23 @@ class Draws(NamedTuple):
     keys: Array
     upper: Array | None
     entry: Array | None
+    effects: Effects | None = None  # with these, the truth is the distribution at their condition
+    coding: Coding | None = None
+
+    @property
+    def x(self) -> Any:
+        """The covariates, as a function of one sample gets them."""
+        return None if self.effects is None else self.effects.x
+
+    @property
+    def coded(self) -> Coded:
+        assert self.coding is not None
+        return Coded(self.coding, self.x)
+
+    @property
+    def condition(self) -> Coded:
+        assert self.coding is not None and self.effects is not None
+        return Coded(self.coding, self.effects.at)
 
     @property
     def windows(self) -> dict[str, Any]:
@@ -87,24 +109,38 @@ class Estimator:
         object.__setattr__(self, "interval", interval)
         object.__setattr__(self, "level", level)
 
-    def _apply(self, draws: Draws) -> FitResult:
+    def _apply(self, draws: Draws) -> FitResult | Regression:
+        if draws.effects is not None:
+            options = {"family": type(draws.truth), **draws.windows, **dict(self.options)}
+            return regress(draws.time, draws.event, x=draws.coded, **options)
         defaults = {"family": type(draws.truth), "censoring": draws.declared, **draws.windows}
         return fit(draws.time, draws.event, **(defaults | dict(self.options)))
 
 
+class _Unstated(str):
+    """A default that gives way to that of ``select_covariates``."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Selector:
-    """``select`` with these options, as one entry of a study. It reports accuracy."""
+    """``select`` with these options, as one entry of a study. It reports accuracy.
+
+    In a study of a regression it is ``select_covariates``, with that function's default prior.
+    """
 
     criterion: str = "mml"
-    prior: Any = "invariant"
+    prior: Any = _Unstated("invariant")
     families: tuple = ("weibull", "lognormal")
 
     def __post_init__(self) -> None:
         choice(self.criterion, "criterion", CRITERIA)
         object.__setattr__(self, "families", tuple(self.families))
 
-    def _apply(self, draws: Draws) -> Selection:
+    def _apply(self, draws: Draws) -> Selection | CovariateSelection:
+        if draws.effects is not None:
+            given = {"family": type(draws.truth), "criterion": self.criterion, **draws.windows}
+            given |= {} if isinstance(self.prior, _Unstated) else {"prior": self.prior}
+            return select_covariates(draws.time, draws.event, x=draws.coded, **given)
         options = {"criterion": self.criterion, "prior": self.prior, "families": self.families}
         return select(draws.time, draws.event, censoring=draws.declared, **draws.windows, **options)
 
@@ -112,8 +148,8 @@ class Selector:
 def apply_function(function: Callable, draws: Draws) -> Any:
     """A user's function of one sample, over the block, with the extras its signature names."""
     wanted = inspect.signature(function).parameters
-    extras = {"truth": draws.truth, "censoring": draws.declared}
-    extras = {name: value for name, value in extras.items() if name in wanted}
+    extras = {"truth": draws.truth, "censoring": draws.declared, "x": draws.x}
+    extras = {name: x for name, x in extras.items() if name in wanted and x is not None}
 
     own = {name: x for name, x in ({"key": draws.keys} | draws.windows).items() if name in wanted}
     # Where the study has no such rows, a parameter of that name keeps its default.
@@ -137,24 +173,35 @@ def measure(
         return {("", "accuracy"): _where(outcome.ok, right)}
     if isinstance(outcome, Mapping):
         return {(str(name), "mean"): _per_replicate(value, name) for name, value in outcome.items()}
-    params = outcome.params if isinstance(outcome, FitResult) else outcome
-    if not isinstance(params, Family):
-        raise TypeError(
-            "A study's function must return a distribution, a fit, a selection or a dict of "
-            f"numbers, not {type(outcome).__name__}."
-        )
+    measures: Measures = {}
+    if isinstance(outcome, CovariateSelection):
+        measures["", "accuracy"] = _where(outcome.ok, _is_true_subset(outcome, draws))
+        outcome = outcome.fit
+    params, coefficients = _estimates(outcome, draws)
     shared = [name for name in draws.truth.to_dict() if name in params.to_dict()]
-    names = shared if quantities is None else quantities
-    measures = _errors(params, draws, names, metrics)
-    if isinstance(outcome, FitResult) and "steps" in metrics:
+    names = [*shared, *coefficients] if quantities is None else quantities
+    ok = jnp.isfinite(_per_replicate(params.location + params.spread, "A parameter"))
+    for name in names:
+        quantity = _Quantity.parse(name)
+        estimate, true = coefficients.get(name) or (quantity.of(params), quantity.of(draws.truth))
+        error = _where(ok, estimate - true)
+        values = {"bias": error, "mse": error * error, "variance": error}
+        measures |= {(name, metric): values[metric] for metric in metrics if metric in values}
+    if "kl" in metrics and all(isinstance(x, Weibull | LogNormal) for x in (params, draws.truth)):
+        scheme = draws.declared if isinstance(draws.declared, TypeI) else "auto"
+        scheme = scheme if draws.effects is None else "auto"
+        measures["", "kl"] = _where(ok, kl_divergence(draws.truth, params, scheme))
+    if isinstance(outcome, FitResult | Regression) and "steps" in metrics:
         measures["", "steps"] = _where(outcome.ok, outcome.iterations)
     if isinstance(entry, Estimator) and entry.interval is not None:
-        asked = [_Quantity.parse(name) for name in names]
-        questions = [quantity.question(params) for quantity in asked]
-        intervals = bounds(outcome._kept, questions, entry.level, "two-sided", entry.interval)
-        for name, quantity, ends in zip(names, asked, intervals, strict=True):
-            lower, upper = map(jnp.log, ends) if quantity.logged else ends
-            true = quantity.of(draws.truth)
+        for name, (lower, upper) in zip(
+            names, _intervals(entry, outcome, draws, names), strict=True
+        ):
+            true = (
+                coefficients[name][1]
+                if name in coefficients
+                else _Quantity.parse(name).of(draws.truth)
+            )
             held = {"lower_coverage": lower <= true, "upper_coverage": true <= upper}
             found = ~jnp.isnan(lower)
             measures[name, "coverage"] = _where(found, (lower <= true) & (true <= upper))
@@ -163,18 +210,43 @@ def measure(
     return measures
 
 
-def _errors(params: Family, draws: Draws, names: Any, metrics: tuple[str, ...]) -> Measures:
-    measures: Measures = {}
-    ok = jnp.isfinite(_per_replicate(params.location + params.spread, "A parameter"))
-    for name in names:
-        quantity = _Quantity.parse(name)
-        error = _where(ok, quantity.of(params) - quantity.of(draws.truth))
-        values = {"bias": error, "mse": error * error, "variance": error}
-        measures |= {(name, metric): values[metric] for metric in metrics if metric in values}
-    if "kl" in metrics and all(isinstance(x, Weibull | LogNormal) for x in (params, draws.truth)):
-        scheme = draws.declared if isinstance(draws.declared, TypeI) else "auto"
-        measures["", "kl"] = _where(ok, kl_divergence(draws.truth, params, scheme))
-    return measures
+def _estimates(outcome: Any, draws: Draws) -> tuple[Family, dict[str, tuple[Array, Array]]]:
+    """The distribution to score, and any coefficients beside their true values."""
+    if isinstance(outcome, Regression) and draws.effects is not None and draws.coding is not None:
+        if outcome.coefficients.shape[1:] != draws.effects.at.shape:
+            raise ValueError("A study's regression must be on all of x. Otherwise return at(...).")
+        pairs = zip(outcome.coefficients.T, draws.effects.coefficients, strict=True)
+        return outcome.at(draws.condition), dict(zip(draws.coding.names, pairs, strict=True))
+    params = outcome.params if isinstance(outcome, FitResult) else outcome
+    if not isinstance(params, Family):
+        raise TypeError(
+            "A study's function must return a distribution, a fit, a selection or a dict of "
+            f"numbers, not {type(outcome).__name__}."
+        )
+    return params, {}
+
+
+def _is_true_subset(outcome: CovariateSelection, draws: Draws) -> Array:
+    assert draws.effects is not None
+    owners = np.array(outcome.fit._coding.owners)
+    member = owners == np.unique(owners)[:, None]
+    true = jnp.any(member & (draws.effects.coefficients != 0)[None], 1)
+    return jnp.all(outcome.selected == true[None], 1)
+
+
+def _intervals(entry: Estimator, outcome: Any, draws: Draws, names: Any) -> list[tuple]:
+    asked, method = [_Quantity.parse(name) for name in names], str(entry.interval)
+    if isinstance(outcome, Regression):
+        options = {"level": entry.level, "method": method}
+        return [
+            outcome.interval(name, **options)
+            if name in outcome.names
+            else x.on_its_scale(x.in_regression(outcome, draws.condition, options))
+            for name, x in zip(names, asked, strict=True)
+        ]
+    questions = [quantity.question(outcome.params) for quantity in asked]
+    found = bounds(outcome._kept, questions, entry.level, "two-sided", method)
+    return [quantity.on_its_scale(ends) for quantity, ends in zip(asked, found, strict=True)]
 
 
 def _where(ok: Array, value: Array) -> Array:
@@ -216,3 +288,17 @@ class _Quantity(NamedTuple):
         if self.fraction is None:
             return about(params, self.name)
         return Question(Quantile, probability(self.fraction, "A B-life's fraction"))
+
+    def on_its_scale(self, ends: tuple) -> tuple:
+        return tuple(map(jnp.log, ends)) if self.logged else ends
+
+    def in_regression(self, result: Regression, condition: Coded, options: dict) -> tuple:
+        if self.name in ("shape", "sigma", "spread"):
+            lower, upper = result.interval("spread", **options)
+            return (1 / upper, 1 / lower) if self.name == "shape" else (lower, upper)
+        if self.name == "mean":
+            raise ValueError("A regression gives no interval for the mean life. Ask for a B-life.")
+        # The scale is the life at which w is 0.
+        at_scale = -jnp.expm1(result._model.family.standard_log_survival(0 * condition.matrix[0]))
+        ends = result.quantile_interval(self.fraction or at_scale, condition, **options)
+        return tuple(map(jnp.log, ends)) if self.name in ("mu", "location") else ends

@@ -22,6 +22,7 @@ from .._runtime.devices import without_mesh, working_devices
 from .._runtime.keys import as_key, host_array
 from .checkpoint import Checkpoint, Progress, claimed
 from .cluster import dask_backend
+from .fixed_design import FixedDesign
 from .kernel import Cell, Design, Runner
 from .measures import METRICS, Estimator, Selector
 from .saving import saving
@@ -40,6 +41,9 @@ def monte_carlo(
     *,
     censoring: Any = "complete",
     entry: Any = None,
+    x: Any = None,
+    coefficients: Any = None,
+    at: Any = None,
     replicates: int = 10_000,
     seed: int = 0,
     quantities: Sequence[str] | None = None,
@@ -66,10 +70,15 @@ def monte_carlo(
             such as an Equinox module.
         censoring: a scheme as for ``simulate``, or a list.
         entry: for late entry, the ages that the units take in turn, as for ``simulate``.
+        x, coefficients: for a regression, the rows of covariates that the units take in turn,
+            and their effects on log life. ``params`` is then the distribution where ``x`` is 0.
+            Estimators are ``regress``, and selectors ``select_covariates``.
+        at: the covariates at which a regression's distribution is scored. Default: 0.
         replicates: samples drawn in each cell, dropped ones included.
         seed: fixes the result, to rounding, however the work is divided.
         quantities: what bias, MSE and intervals are about: parameters (the default),
             ``"mean"`` or a B-life such as ``"B10"``, each also as in ``"log B10"``.
+            A regression's coefficients go by their names.
         metrics: any of ``"bias"``, ``"mse"``, ``"variance"``, ``"kl"``, ``"steps"`` and,
             for intervals, ``"lower_coverage"`` and ``"upper_coverage"``.
         baseline: the label that paired differences are taken from. Default: the first.
@@ -88,7 +97,7 @@ def monte_carlo(
     >>> print(row["difference"] < -10 * row["difference_se"])
     True
     """
-    entries = _entries(estimators)
+    entries, fixed = _entries(estimators), FixedDesign.of(x, coefficients, at)
     design = Design(
         entries,
         None if quantities is None else tuple(_listed(quantities)),
@@ -98,16 +107,20 @@ def monte_carlo(
         whole_number(min_survivors, "min_survivors", 0),
         drop,
         choice(np.dtype(dtype).name, "dtype", ("float64", "float32")),
+        None if fixed is None else fixed.coding,
     )
     replicates, seed = whole_number(replicates, "replicates"), whole_number(seed, "seed", 0)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     workers = None if workers is None else whole_number(workers, "workers")
     cells = _cells(params, n, censoring, seed, entry)
+    if fixed is not None:
+        cells = [cell._replace(effects=fixed.for_units(cell.n)) for cell in cells]
     study = _plain(design) | {
         "cells": _plain([cell[:3] for cell in cells]),
         "replicates": replicates,
         "seed": seed,
         "entry": _plain(entry),
+        "effects": None if fixed is None else _plain(fixed.effects),
     }
     devices = len(working_devices())
     sizes = [chunk_size or task_size(cell.n, replicates, devices) for cell in cells]

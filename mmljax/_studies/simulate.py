@@ -156,10 +156,11 @@ def draw(
     if isinstance(scheme, TypeI):
         end = end_of_test(params, scheme)
     elif isinstance(scheme, TypeII):
-        # Found among the uniforms, so that rounding in the times cannot add a failure.
+        # Found among the uniforms if units are alike, so that rounding cannot add a failure.
+        rank = chance if len(params.spread) == 1 else life
         place = jnp.broadcast_to(scheme.failures.astype(np.int32) - 1, life[:1].shape)
-        last = jnp.take_along_axis(jnp.argsort(chance, 0), place, 0)
-        event = chance <= jnp.take_along_axis(chance, last, 0)
+        last = jnp.take_along_axis(jnp.argsort(rank, 0), place, 0)
+        event = rank <= jnp.take_along_axis(rank, last, 0)
         return jnp.where(event, life, jnp.take_along_axis(life, last, 0)), event
     elif isinstance(scheme, RandomCensoring):
         odds = scheme.fraction / (1 - scheme.fraction)

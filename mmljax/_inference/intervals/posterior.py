@@ -89,12 +89,12 @@ def with_matching_prior(surface: Surface, sample: Sample) -> Surface:
     peak = surface._replace(tilt=Tilt(zero, zero)).peak()
     w = jnp.exp(peak[1])[None] * sample.log_age - surface.chart.offset(peak)[None]
     tilt = jax.tree.map(
-        lambda x: jnp.where(on_time, x, 0), _matching_tilt(surface.family, sample, w)
+        lambda x: jnp.where(on_time, x, 0), matching_tilt(surface.family, sample, w)
     )
     return surface._replace(tilt=tilt)
 
 
-def _matching_tilt(family: type[Family], sample: Sample, w: Rows) -> Tilt:
+def matching_tilt(family: type[Family], sample: Sample, w: Rows) -> Tilt:
     """The prior's powers, from each row's ``w`` at the ML fit."""
     cumulative, hazard = slope_of(lambda w: -family.standard_log_survival(w), w)
     score = family.hazard_slope(w) ** 2

@@ -1,0 +1,165 @@
+"""Choosing covariates, bounds from an accelerated test, and trees.
+
+Run through ``benchmarks.accuracy``.
+"""
+
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mmljax as mml
+from benchmarks.tables import print_table
+
+_CRITERIA = ("mml", "bic", "aic")
+_NEW_UNITS = 400
+
+
+def _covariates(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard normal, with a correlation of 0.3."""
+    return 0.7**0.5 * rng.normal(size=shape) + 0.3**0.5 * rng.normal(size=(*shape[:-1], 1))
+
+
+def _subset_samples(rng: np.random.Generator, samples: int, n: int, p: int) -> tuple:
+    """From none to three effects, or a half at most, of 0.25 to 1.5 spreads a standard deviation."""
+    sizes = (
+        rng.integers(0, max(3, p // 2) + 1, (samples, 1))
+        if p > 2
+        else rng.integers(0, 3, (samples, 1))
+    )
+    effects = rng.choice([-1, 1], (samples, p)) * np.exp(
+        rng.uniform(*np.log([0.25, 1.5]), (samples, p))
+    )
+    effects *= rng.permuted(np.arange(p) < sizes, axis=1)
+    x = _covariates(rng, (samples, n + _NEW_UNITS, p))
+    life = np.exp(np.einsum("snp,sp->sn", x, effects) / 2) * rng.weibull(2.0, x.shape[:2])
+    end = np.quantile(life[:, n:], 2 / 3, axis=1, keepdims=True)
+    return np.minimum(life, end), life <= end, x, effects != 0
+
+
+def _held_out(law: mml.Family, time: np.ndarray, event: np.ndarray) -> np.ndarray:
+    return np.where(event, law.log_prob(time), law.log_survival(time))
+
+
+def subsets(out: Path) -> None:
+    """The true subset's rate, and the median held-out log likelihood of a unit less MML's."""
+    rng, table, means = np.random.default_rng(0), [], []
+    for failures, p in itertools.product((10, 30, 200), (2, 6, 12)):
+        n, samples = failures * 3 // 2, {2: 2000, 6: 1000, 12: 100}[p]
+        time, event, x, true = _subset_samples(rng, samples, n, p)
+        rates, scores = [], []
+        for criterion in _CRITERIA:
+            found = mml.select_covariates(
+                time[:, :n], event[:, :n], x=x[:, :n], criterion=criterion
+            )
+            rates.append(100 * np.mean(found.ok & np.all(found.selected == true, 1)))
+            each = _held_out(found.fit.at(x[:, n:]), time[:, n:], event[:, n:])
+            scores.append(np.where(found.ok, each.mean(1), -np.inf))
+        # A Weibull's misses are so heavy-tailed that a mean would show only ML's worst sample.
+        lags = [np.mean(np.clip(np.nan_to_num(other - scores[0]), -1, 1)) for other in scores[1:]]
+        means.append([*rates, *lags])
+        table.append([failures, p, *(f"{x:.0f}" for x in rates), *(f"{x:+.3f}" for x in lags)])
+    mean = np.mean(means, 0)
+    table.append(["mean", "", *(f"{x:.1f}" for x in mean[:3]), *(f"{x:+.3f}" for x in mean[3:])])
+    print_table(
+        ["failures", "candidates", "MML", "BIC", "AIC", "BIC held out", "AIC held out"], table
+    )
+
+
+def accelerated(out: Path) -> None:
+    """Three stresses, 1 to 2, with the use condition at 0. Each end is a one-sided 95% bound."""
+    table, methods = [], ("matching", "profile", "wald")
+    estimators = {x: mml.Estimator("ml", interval=x, level=0.9) for x in methods}
+    for law in (mml.Weibull(2.0, 1.0), mml.LogNormal(0.0, 0.5)):
+        # The test ends when this fraction would have failed at the middle stress.
+        ends = [law.quantile(x) * np.exp(-3) for x in (0.1, 0.5, 0.95)]
+        for n, scheme in itertools.product((15, 30), map(mml.TypeI, ends)):
+            study = mml.monte_carlo(
+                law,
+                n,
+                estimators,
+                censoring=scheme,
+                x=[1, 1.5, 2],
+                coefficients=[-2],
+                quantities="B10",
+                metrics=["lower_coverage", "upper_coverage"],
+                replicates=3000,
+            )
+            sides = [
+                [study.row(estimator=x, metric=f"{side}_coverage") for side in ("lower", "upper")]
+                for x in methods
+            ]
+            levels = np.exp(2 * np.array([1, 1.5, 2])) * scheme.time
+            row = [
+                law.name,
+                n,
+                f"{n * law.cdf(levels).mean():.0f}",
+                f"{sides[0][0]['used'] / 30:.0f}",
+            ]
+            table.append(row + [" / ".join(f"{100 * x['value']:.1f}" for x in y) for y in sides])
+    print_table(["family", "units", "failures", "bounded", *methods], table)
+
+
+def three_leaves(rng: np.random.Generator, n: int, p: int, ratio: float) -> dict[str, Any]:
+    """Scales of 1, ``ratio`` and ``ratio ** 2`` at shape 2, with about a quarter censored."""
+    x = rng.random((n, p))
+    scale = ratio ** np.where(x[:, 0] < 0.4, 0, np.where(x[:, 1] < 0.5, 1, 2))
+    life, end = scale * rng.weibull(2.0, n), rng.uniform(0, 3.5 * scale.mean(), n)
+    return {"time": np.minimum(life, end), "event": life <= end, "x": x}
+
+
+def trees(out: Path) -> None:
+    rng, table = np.random.default_rng(0), []
+    for n, p, ratio in [
+        (20, 5, 1),
+        (100, 20, 1),
+        (400, 5, 1),
+        (400, 5, 1.5),
+        (400, 5, 2),
+        (400, 5, 3),
+    ]:
+        found = [mml.fit_tree(**three_leaves(rng, n, p, ratio)) for _ in range(200)]
+        columns = [
+            [node.split and node.split.column for node in (x._root, *x._root.children)]
+            for x in found
+        ]
+        true = [None] if ratio == 1 else [0, None, 1]
+        right = [x.n_leaves == len(true) and y == true for x, y in zip(found, columns, strict=True)]
+        table.append([n, p, ratio, f"{100 * np.mean(right):.1f}"])
+    print_table(["n", "covariates", "ratio", "found"], table)
+
+
+def real_trees(out: Path) -> None:
+    """Held-out log likelihood, summed over ten folds and averaged over five shuffles."""
+    from lifelines import datasets
+
+    rossi, cancer = datasets.load_rossi(), datasets.load_gbsg2()
+    cases = json.loads((Path(__file__).parents[1] / "tests/data/regressions.json").read_text())
+    fluid = next(case for case in cases if case["name"] == "ifluid")
+    studies = {
+        "breast cancer (GBSG2)": (cancer.pop("time"), cancer.pop("cens"), cancer),
+        "rearrest (Rossi)": (rossi.pop("week"), rossi.pop("arrest"), rossi),
+        "insulating fluid": (fluid["lower"], np.ones(len(fluid["lower"])), fluid["covariates"]),
+    }
+    table = []
+    for name, (time, event, x) in studies.items():
+        time, event, totals = np.array(time, float), np.array(event, bool), np.zeros(3)
+        for seed, fold in itertools.product(range(5), range(10)):
+            test = np.random.default_rng(seed).permutation(len(time)) % 10 == fold
+            new, old = ({key: np.array(x[key])[rows] for key in x} for rows in (test, ~test))
+            laws = [
+                f(time[~test], event[~test], x=old).at(new) for f in (mml.fit_tree, mml.regress)
+            ]
+            laws.append(mml.fit(time[~test], event[~test], prior="exposure").params)
+            totals += [_held_out(law, time[test], event[test]).sum() / 5 for law in laws]
+        table.append(
+            [
+                name,
+                len(time),
+                mml.fit_tree(time, event, x=x).n_leaves,
+                *(f"{x:.1f}" for x in totals),
+            ]
+        )
+    print_table(["data", "n", "leaves", "tree", "regression", "one Weibull"], table)

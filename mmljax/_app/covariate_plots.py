@@ -1,0 +1,154 @@
+"""Plots of a regression or a tree. Each draws on the given Axes, or a new one, and returns it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inference.regression.result import Regression
+from .._inference.tree.entry import Tree, units_of
+from .._inference.tree.nodes import Node
+from .._observations.arguments import choice, probability
+from .._observations.data import Data
+from .plots import given_or_new, host_rows, on_paper, paper_points, rule_paper
+
+_BAND_POINTS = 16
+
+
+def _rows(result: Regression) -> tuple[Data, np.ndarray]:
+    if not isinstance(result, Regression) or np.ndim(result.status) or not result.ok:
+        raise ValueError("This plot needs an estimate from regress on one dataset.")
+    data, x = result._cases
+    present = slice(None) if data.count is None else np.asarray(data.count) > 0
+    return host_rows(data), np.asarray(x, float)[present]
+
+
+def plot_life(
+    result: Regression,
+    covariate: Any = None,
+    ax: Any = None,
+    *,
+    at: Any = None,
+    p: Sequence[float] = (0.1, 0.5),
+    level: float | None = 0.95,
+) -> Any:
+    """Quantiles of life against one covariate, by default the first, with a band about the first.
+
+    The axis reaches the condition ``at``, and other covariates are held there, or else at their
+    means. Each observed time is moved to those values, as the fit would move it.
+    """
+    rows, x = _rows(result)
+    terms = result._coding.terms
+    if not terms:
+        raise ValueError("This regression has no covariate to plot against.")
+    names = [str(term.name) for term in terms]
+    covariate = (
+        names[covariate] if isinstance(covariate, int) and not result._coding.named else covariate
+    )
+    place = 0 if covariate is None else names.index(choice(str(covariate), "covariate", names))
+    own, levels = np.equal(result._coding.owners, place), terms[place].levels
+    held = rows.count @ x / rows.count.sum() if at is None else np.asarray(result._rows(at), float)
+    if held.ndim != 1:
+        raise ValueError("at must be one condition: one value for each covariate.")
+    # A level stands at its place in the list.
+    positions = np.arange(1, own.sum() + 1)
+    seen, mark = x[:, own] @ positions, held[own] @ positions
+    grid = np.linspace(min(seen.min(), mark), max(seen.max(), mark), _BAND_POINTS)
+    grid = grid if levels is None else np.arange(len(levels))
+    conditions = np.tile(held, (len(grid), 1))
+    conditions[:, own] = grid[:, None] if levels is None else np.eye(len(levels))[:, 1:]
+    ax, law, fractions = (
+        given_or_new(ax),
+        result._at_rows(conditions),
+        probability(np.ravel(p), "p"),
+    )
+    style = {} if levels is None else {"marker": "_", "markersize": 30, "linestyle": ""}
+    lines = [ax.plot(grid, law.quantile(q), label=f"B{100 * q:g}", **style)[0] for q in fractions]
+    if level is not None:
+        ends = result._life_bounds(fractions[0], conditions, level, "two-sided", "auto")
+        band = {"color": lines[0].get_color(), "alpha": 0.2, "label": f"{100 * level:g}% bounds"}
+        if levels is None:
+            ax.fill_between(grid, *ends, lw=0, **band)
+        else:
+            ax.vlines(grid, *ends, lw=20, **band)
+    factor = np.exp((held - x)[:, ~own] @ np.asarray(result.coefficients)[~own])
+    _draw_times(ax, seen, rows, factor)
+    if at is not None and levels is None:
+        ax.axvline(mark, color="grey", linestyle=":", label="condition asked about")
+    if levels is not None:
+        ax.set_xticks(grid, list(map(str, levels)), parse_math=False)
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+    ax.set(yscale="log", ylabel="life" if own.all() else "life, other covariates held fixed")
+    ax.set_xlabel(names[place], parse_math=False)
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _draw_times(ax: Any, x: np.ndarray, rows: Data, factor: np.ndarray) -> None:
+    failed, time = rows.failed > 0, rows.time * factor
+    upper = time if rows.upper is None else rows.upper * factor
+    wide = failed & (upper > time)
+    kinds = {"failures": (failed & ~wide, time, "o"), "failed by": (wide, upper, "v")}
+    for label, (shown, times, marker) in (kinds | {"survivors": (~failed, time, "^")}).items():
+        if shown.any():
+            fill = "none" if label == "survivors" else "full"
+            ax.plot(
+                x[shown], times[shown], marker, color="black", ms=4, fillstyle=fill, label=label
+            )
+    wide &= time > 0
+    ax.vlines(x[wide], time[wide], upper[wide], color="black", lw=0.6)
+
+
+def plot_residuals(result: Regression, ax: Any = None) -> Any:
+    """The standardised residuals on the family's paper. If the model holds, they follow the line."""
+    rows, x = _rows(result)
+    ax, law, family = given_or_new(ax), result._at_rows(x), result._model.family
+
+    def standard(time: np.ndarray | None) -> np.ndarray | None:
+        return None if time is None else time / np.exp(law.location - law.location.mean())
+
+    moved = rows._replace(
+        time=standard(rows.time), upper=standard(rows.upper), entry=standard(rows.entry)
+    )
+    centre = result._at_rows(x.mean(0))
+    times, positions, name = paper_points(centre, moved)
+    w, points = (np.log(times) - centre.location) / centre.spread, on_paper(family, positions)
+    ends = np.array([min(w.min(), points.min()) - 0.5, max(w.max(), points.max()) + 0.5])
+    ax.plot(ends, ends, label=f"{result.family} ({result.method})")
+    ax.plot(w, points, "o", color="black", markersize=4, label=name)
+    rule_paper(ax, family, *ends)
+    ax.set(xlim=ends, xlabel="standardised residual")
+    ax.legend(loc="upper left")
+    return ax
+
+
+def plot_tree(tree: Tree, ax: Any = None) -> Any:
+    """The splits from left to right, and each leaf's distribution."""
+    if not isinstance(tree, Tree):
+        raise ValueError("This plot needs the result of fit_tree.")
+    ax, text = given_or_new(ax), {"fontsize": "small", "parse_math": False}
+
+    def depth_of(node: Node) -> int:
+        return 1 + max(map(depth_of, node.children), default=-1)
+
+    def draw(node: Node, depth: int, leaves: Iterator) -> float:
+        if node.split is None:
+            height, leaf = next(leaves)
+            values = ", ".join(f"{name} {x:.3g}" for name, x in leaf.params.to_dict().items())
+            box = {"boxstyle": "round", "facecolor": "aliceblue", "edgecolor": "C0"}
+            ax.text(
+                depth + 0.05, height, f"{values}\n{units_of(leaf)}", va="center", bbox=box, **text
+            )
+            return height
+        heights = [draw(child, depth + 1, leaves) for child in node.children]
+        conditions = node.split.conditions(tree._coding.terms[node.split.column], digits=4)
+        ax.plot([depth + 1, depth, depth, depth + 1], np.repeat(heights, 2), color="C0")
+        for height, condition in zip(heights, conditions, strict=True):
+            ax.annotate(condition, (depth, height), (4, 3), textcoords="offset points", **text)
+        return sum(heights) / 2
+
+    draw(tree._root, 0, enumerate(tree.leaves))
+    ax.set(xlim=(-0.05, 1.3 * depth_of(tree._root) + 0.6), ylim=(tree.n_leaves - 0.5, -0.5))
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,1 @@
+"""The minimum of a regression's criterion, and its derivatives."""

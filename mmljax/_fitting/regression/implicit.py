@@ -1,0 +1,88 @@
+"""A regression's estimates, with derivatives from the condition that the gradient stays zero."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._model.priors import Prior
+from ..._model.regression.codelength import constant_cost, effects_cost, precision_cost
+from ..._model.regression.design import Design, Parameters
+from ..._model.regression.information import Watch, watch_of
+from ..._model.regression.likelihood import misfit
+from ..._numerics.shapes import Columns, Each, Vector
+from ..._numerics.small_matrices import (
+    identity,
+    inverse_and_log_determinant,
+    places,
+    restricted,
+    times,
+)
+from ..._observations.sample import Sample
+from .search import Found, Model, screened, search
+
+
+class Problem(NamedTuple):
+    sample: Sample
+    x: Columns
+    used: Vector
+    prior: Prior | None
+
+    def prepared(self, model: Model) -> tuple[Design, Watch | None, Prior | None]:
+        design = Design.of(self.sample, self.x, self.used, model.known_spread)
+        return design, watch_of(self.sample) if model.method == "mml" else None, self.prior
+
+    def benign_unless(self, ok: Each) -> "Problem":
+        """Failed datasets swapped for a constant, so that no NaN reaches a derivative."""
+        x = jnp.where(ok[None, None], self.x, 0)
+        return Problem(self.sample.benign_unless(ok), x, self.used & ok[None], self.prior)
+
+
+def benign_point(ok: Each, point: Vector) -> Vector:
+    return jnp.where(ok[None], point, (places(point) == len(point) - 1).astype(point.dtype))
+
+
+def plain_criterion(
+    model: Model, design: Design, watch: Watch | None, prior: Prior | None, point: Vector
+) -> tuple[Each, Each]:
+    """The criterion and the log likelihood, from the model's own formulas."""
+    value = lost = misfit(model.family, design, point)
+    if prior is not None and watch is not None:
+        value += precision_cost(model.family, design, watch, prior, model.known_spread, point)
+        value += effects_cost(design, point).value + constant_cost(design, model.known_spread)
+    return value, -lost
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(model: Model, problem: Problem) -> tuple[Parameters, Found]:
+    design, watch, prior = problem.prepared(model)
+    found = search(model, design, watch, prior, screened(problem.sample, problem.x))
+    return design.parameters(found.point), found
+
+
+@solve.defjvp
+def _solve_jvp(model: Model, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    parameters, found = solve(model, *primals)
+    ok = found.verdict.status == 0
+    point = benign_point(ok, found.point)
+    inputs, input_moves = jax.jvp(lambda x: x.benign_unless(ok).prepared(model), primals, tangents)
+    free = inputs[0].free & ok[None]
+
+    def values(point: Vector, inputs: tuple) -> tuple:
+        return inputs[0].parameters(point), plain_criterion(model, *inputs, point)  # type: ignore[call-arg]
+
+    score = jax.grad(lambda point, inputs: jnp.sum(values(point, inputs)[1][0]))
+    hessian = jax.vmap(lambda move: jax.jvp(lambda x: score(x, inputs), (point,), (move,))[1])(
+        identity(point)
+    )
+    push = jax.jvp(lambda inputs: score(point, inputs), (inputs,), (input_moves,))[1]
+    inverse = inverse_and_log_determinant(restricted(hessian, free))[0]
+    move = -times(inverse, jnp.where(free, push, 0))
+    changes = jax.jvp(values, (point, inputs), (move, input_moves))[1]
+    changed, (value, log_likelihood) = jax.tree.map(
+        lambda x: jnp.where(jnp.broadcast_to(ok, x.shape), x, 0), changes
+    )
+    whole = jax.tree.map(lambda x: np.zeros(x.shape, jax.dtypes.float0), found[3:])
+    return (parameters, found), (changed, Found(move, value, log_likelihood, *whole))

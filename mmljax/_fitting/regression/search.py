@@ -1,0 +1,184 @@
+"""Find a regression's minimum for a block of datasets, or the reason that there is none."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._model.families.base import Family
+from ..._model.families.weibull import Exponential
+from ..._model.priors import Prior
+from ..._model.regression.codelength import constant_cost, effects_cost, precision_cost
+from ..._model.regression.design import Design
+from ..._model.regression.information import Watch
+from ..._model.regression.likelihood import expanded_misfit, left_out, misfit
+from ..._numerics.elementary import log
+from ..._numerics.shapes import Columns, Each, Vector
+from ..._numerics.small_matrices import diagonal, places, restricted, swept
+from ..._numerics.vector_newton import Expansion, VectorMinimum, minimise
+from ..._observations.sample import Sample
+from ..._observations.status import Status, first_fault, unless_failed
+from ..existence import degeneracies
+
+# A step this long that gains nothing is along a ridge that rises for ever.
+_FLAT_STEP = 0.03
+_LEAST_SHAPE = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The choices that shape the compiled program."""
+
+    family: type[Family]
+    method: str = "ml"
+
+    @property
+    def known_spread(self) -> bool:
+        return self.family is Exponential
+
+
+class Verdict(NamedTuple):
+    status: Each
+    column: Each  # the one to blame, if any is
+
+    def unless_failed(self, fault: Status, columns: Vector) -> "Verdict":
+        """Blames the first of the marked ``columns``."""
+        if not len(columns):
+            return self
+        fresh = (self.status == 0) & jnp.any(columns, 0)
+        column = jnp.where(fresh, jnp.argmax(columns, 0).astype(np.int32), self.column)
+        return Verdict(unless_failed(self.status, (fresh, fault)), column)
+
+
+class Found(NamedTuple):
+    point: Vector
+    value: Each  # of the criterion
+    log_likelihood: Each
+    iterations: Each
+    verdict: Verdict
+
+
+def screened(sample: Sample, x: Columns) -> Verdict:
+    missing = jnp.any(~jnp.isfinite(x) & (sample.count > 0)[None], 1)
+    return Verdict(sample.status, jnp.zeros_like(sample.status)).unless_failed(
+        Status.INVALID_COVARIATE, missing
+    )
+
+
+def tolerance_for(design: Design) -> Each:
+    return design.sample.failures * (1e-12 if design.scale.dtype == np.float64 else 1e-6)
+
+
+def search(
+    model: Model, design: Design, watch: Watch | None, prior: Prior | None, verdict: Verdict
+) -> Found:
+    """Not differentiable: ``implicit.solve`` is. Failed datasets' values mean nothing."""
+    start, verdict = _start(model, design, verdict)
+    verdict = verdict._replace(
+        status=unless_failed(verdict.status, *_obstacles(model, design, prior))
+    )
+    descend = functools.partial(minimise, free=design.free, active=verdict.status == 0)
+    tolerance = tolerance_for(design)
+    likelihood = functools.partial(expanded_misfit, model.family, design)
+    if model.method == "ml":
+        best = descend(likelihood, start, tolerance=tolerance)
+        value = best.value + left_out(design)
+        return Found(
+            best.point, value, -value, best.iterations, _judged(model, design, best, verdict)
+        )
+    assert prior is not None and watch is not None
+
+    def penalised(point: Vector) -> Expansion:
+        return likelihood(point).plus(effects_cost(design, point))
+
+    def remainder(point: Vector) -> tuple[Each, Vector]:
+        cost = functools.partial(precision_cost, model.family, design, watch, prior)
+        value, back = jax.vjp(functools.partial(cost, model.known_spread), point)
+        return value, jnp.where(design.free, back(jnp.ones_like(value))[0], 0)
+
+    # Cheap steps first. They are few, since without the remainder there may be no minimum.
+    rough = descend(penalised, start, tolerance=jnp.full_like(tolerance, 4), max_evaluations=8)
+    best = descend(penalised, rough.point, tolerance=tolerance, remainder=remainder)
+    return Found(
+        best.point,
+        best.value + left_out(design) + constant_cost(design, model.known_spread),
+        -misfit(model.family, design, best.point),
+        rough.iterations + best.iterations,
+        _judged(model, design, best, verdict),
+    )
+
+
+def _obstacles(model: Model, design: Design, prior: Prior | None) -> list[tuple[Array, Status]]:
+    """What leaves no minimum without covariates leaves none with them, but for a lack of trend."""
+    sample, tied, found = design.sample, design.sample.tied, []
+    if prior is not None:
+        found = [
+            (~((x > 0) & (x < jnp.inf)), Status.INVALID_SETTING) for x in prior.positive_settings()
+        ]
+        found.append((prior.too_few(sample.failures, model.known_spread), Status.TOO_FEW_FAILURES))
+        tied &= prior.yields_to_ties(sample.failures)
+    return found + [
+        x for x in degeneracies(sample, model.known_spread, tied) if x[1] != Status.NO_TREND
+    ]
+
+
+def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verdict]:
+    """Least squares on every row's time, whose pivots also show the columns that add nothing."""
+    sample, used, eps = design.sample, design.free[1:-1], np.finfo(design.scale.dtype).eps
+    is_last = places(design.free) == len(design.free) - 1
+    products = restricted(design.products, design.free | is_last)
+    # A floor under the residual, which an exact line would not leave.
+    products += jnp.where(is_last[None] & is_last[:, None], 1e-4 * products[-1:, -1:] + eps, 0)
+    inverse, pivots = swept(products)
+    variances = diagonal(products)[1:-1]
+    flat = jnp.sqrt(variances) * design.scale[:-1] <= 8 * eps * jnp.abs(design.centre[:-1])
+    counted = jnp.cumsum(used.astype(variances.dtype), 0)
+    for fault, columns in [
+        (Status.CONSTANT_COVARIATE, flat),
+        (Status.TOO_MANY_COVARIATES, counted >= sample.failures[None]),
+        (Status.COLLINEAR_COVARIATES, pivots[1:-1] < eps ** (2 / 3) * variances),
+    ]:
+        verdict = verdict.unless_failed(fault, used & columns)
+    line = inverse[-1] / inverse[-1, -1][None]
+    if not model.known_spread:
+        failing = sample.failures / sample.n
+        line *= (jnp.sqrt(inverse[-1, -1]) * (0.4 + 0.8 * failing))[None]
+    w = design.standardised(line)
+    # No row may start far up a tail, where Newton's steps are short.
+    line /= jnp.maximum(jnp.max(jnp.abs(w), 0) / 6, 1)[None] ** jnp.where(
+        is_last & model.known_spread, 0, 1
+    ).astype(line.dtype)
+    shift = jnp.zeros_like(line[0])
+    if model.family.proportional_hazards or not sample.complete:
+        w = jnp.where(sample.count > 0, design.standardised(line), -jnp.inf)
+        top = jnp.max(w, 0)
+        shift = top + log(jnp.sum(sample.count * jnp.exp(w - top[None]), 0) / sample.failures)
+        shift *= 1 if model.family.proportional_hazards else 0.4
+    return jnp.concatenate([line[:1] + shift[None], line[1:]]), verdict
+
+
+def _judged(model: Model, design: Design, best: VectorMinimum, verdict: Verdict) -> Verdict:
+    sample, shape, eps = design.sample, best.point[-1], np.finfo(best.point.dtype).eps
+    late, moves = sample.entry is not None, jnp.abs(best.step)
+    # Effects grow with the shape, and do not then run away on their own.
+    flat = best.converged & (jnp.max(moves, 0) > _FLAT_STEP * jnp.maximum(1, shape / 100))
+    flat &= model.method == "ml"
+    sharpening = (shape > eps**-0.45) | (flat & (best.step[-1] > 1e-3 * shape))
+    status = first_fault(
+        (sharpening, Status.EXACT_FIT if len(moves) > 2 else Status.NO_SPREAD),
+        (shape < _LEAST_SHAPE, Status.RUNS_AWAY if late else Status.NO_TREND),
+        (~best.converged, Status.RUNS_AWAY if late else Status.NOT_CONVERGED),
+    )
+    last = jnp.maximum(jnp.max(jnp.where(design.free, places(moves), 0)[:-1], 0) - 1, 0)
+    verdict = Verdict(
+        unless_failed(verdict.status, (status != 0, status)),
+        jnp.where(verdict.status == 0, last, verdict.column),
+    )
+    effects = moves[1:-1]
+    running = (effects == jnp.max(effects, 0, initial=0)[None]) & (effects > 1e-3 * moves[:1])
+    verdict = verdict.unless_failed(Status.UNBOUNDED_COEFFICIENT, flat[None] & running)
+    return verdict._replace(status=unless_failed(verdict.status, (flat, Status.RUNS_AWAY)))

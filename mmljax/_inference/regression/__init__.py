@@ -1,0 +1,1 @@
+"""Lives that depend on covariates, and which of them matter."""

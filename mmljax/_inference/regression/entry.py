@@ -1,0 +1,109 @@
+"""``regress``: accelerated failure time models."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._fitting.regression.search import Model
+from ..._model.families.base import Family
+from ..._model.families.by_name import as_family
+from ..._model.priors import Prior
+from ..._model.user_prior import resolve_prior
+from ..._numerics.shapes import Numeric, Observed
+from ..._observations.arguments import choice
+from ..._observations.cases import Cases, raise_for_column
+from ..._observations.covariates import Coding
+from ..._observations.data import Data
+from ..._runtime.map_datasets import map_datasets
+from ..._runtime.precision import Precision, library_of
+from ..fit.entry import fit
+from .block import Estimates, regression_block
+from .result import Regression
+
+
+def regress(
+    time: Observed,
+    event: Observed = None,
+    *,
+    x: Any,
+    count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
+    family: str | type[Family] = "weibull",
+    method: str = "mml",
+    prior: Any = "exposure",
+) -> Regression:
+    """Fit ``log T = intercept + x . coefficients + spread * w``, by ``"mml"`` or ``"ml"``.
+
+    ``x`` has shape ``(..., n, p)``, or is a DataFrame or a dict of columns. Those give the
+    coefficients their names, and a column of text or categories gets a coefficient for each level
+    but its first. ``prior`` is that of the distribution at the mean of ``x``. The other arguments
+    are ``fit``'s, and with no covariates so is the result.
+
+    >>> import mmljax as mml
+    >>> hours = [310, 520, 640, 900, 41, 70, 96, 150]
+    >>> result = mml.regress(hours, x={"load": [1, 1, 1, 1, 2, 2, 2, 2]}, method="ml")
+    >>> print(f"{result.coefficients[0]:.3f} {result.at({'load': 0.5}).quantile(0.1):.0f}")
+    -1.861 796
+
+    Reference: Meeker and Escobar (1998), Statistical Methods for Reliability Data, chapter 17.
+    """
+    model = Model(as_family(family), choice(method, "method", ("mml", "ml")))
+    return estimate(Inputs.of(Data.of(time, event, count, "auto", upper, entry), x, model, prior))
+
+
+class Inputs(NamedTuple):
+    model: Model
+    cases: Cases
+    coding: Coding
+    prior: Prior
+    precision: Precision
+
+    @classmethod
+    def of(cls, data: Data, x: Any, model: Model, prior: Any) -> "Inputs":
+        coding = Coding.of(x, data.time.shape[-1])
+        matrix = coding.matrix(x) if coding.terms else np.empty((data.time.shape[-1], 0))
+        cases = Cases.of(*data.with_its_precision(matrix))
+        return cls(
+            model, cases, coding, *resolve_prior(prior, model.family, model.known_spread, cases)
+        )
+
+
+def estimate(inputs: Inputs, used: Numeric = None) -> Regression:
+    """With the coefficients that are not ``used`` held at 0."""
+    model, cases, coding, prior, precision = inputs
+    plain = None
+    if coding.terms:
+        given = prior if model.method == "mml" else None
+        found = map_datasets(regression_block, model, precision, cases, used, given)
+        raise_for_column(found.status, found.column, cases, coding)
+    else:
+        plain = fit(**cases.data.options(), family=model.family, method=model.method, prior=prior)
+        params, xp = plain.params, library_of(plain.status)
+        found = Estimates(
+            params.location,
+            xp.zeros((*cases.data.batch, 0), plain.log_likelihood.dtype),
+            params.spread,
+            plain.log_likelihood,
+            None,
+            plain.iterations,
+            plain.status,
+            None,
+        )
+    codelength = found.criterion if model.method == "mml" else None
+    kept = (_kept(cases, precision), used, prior, plain)
+    return Regression(*found[:4], found.iterations, found.status, codelength, *kept, model, coding)
+
+
+def _kept(cases: Cases, precision: Precision) -> Cases:
+    if precision.on_host:
+        return jax.tree.map(_copy_of_own_values, cases)
+    with precision.scope():
+        return precision.cast(cases)
+
+
+def _copy_of_own_values(x: np.ndarray) -> np.ndarray:
+    """Axes that are only broadcast stay so."""
+    own = x[tuple(slice(None) if stride else slice(1) for stride in x.strides)]
+    return np.broadcast_to(own.copy(), x.shape)

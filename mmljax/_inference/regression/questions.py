@@ -1,0 +1,94 @@
+"""From a user's questions about a regression to the block that answers them, and back."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._fitting.regression.search import Model
+from ..._numerics.shapes import Numeric
+from ..._observations.arguments import choice
+from ..._observations.cases import Cases, raise_for_column
+from ..._observations.covariates import Coding
+from ..._observations.wording import Message
+from ..._runtime.map_datasets import map_datasets
+from ..._runtime.precision import Precision, library_of
+from .bounds import Kind, Request, bounds_block
+
+# One dataset's questions are padded to a multiple of this, so that one program serves them all.
+_QUESTION_PLACES = 64
+
+
+class Question(NamedTuple):
+    """``x`` has a last axis of columns. Its axes before that start with the datasets'."""
+
+    kind: Kind
+    x: Numeric
+    argument: Numeric = 0.0
+
+
+class Answer(NamedTuple):
+    lower: Numeric
+    upper: Numeric
+    standard_error: Numeric
+
+
+def resolve_method(method: str, cases: Cases) -> str:
+    choice(method, "interval method", ("auto", "matching", "profile", "wald"))
+    late = cases.data.entry is not None
+    if late and method == "matching":
+        text = "Late entry makes the posterior of matching intervals improper. "
+        raise ValueError(Message(text + "Use {intervals:profile}."))
+    return method if method != "auto" else "profile" if late else "matching"
+
+
+def answers(
+    model: Model,
+    cases: Cases,
+    coding: Coding,
+    used: Numeric,
+    questions: Sequence[Question],
+    tail: float,
+    method: str,
+) -> list[Answer]:
+    batch, width = cases.data.batch, cases.x.shape[-1]
+    precision = Precision.of((cases, [question[1:] for question in questions]))
+    shapes = [np.broadcast_shapes(x.shape[:-1], np.shape(y)) for _, x, y in questions]
+    if (
+        any(
+            shape[: len(batch)] != batch or len(shape) != q.x.ndim - 1
+            for shape, q in zip(shapes, questions, strict=True)
+        )
+        and batch
+    ):
+        raise ValueError("With a batch, p or time must broadcast against the distributions at x.")
+    lengths = [math.prod(shape[len(batch) :]) for shape in shapes]
+    with precision.scope():
+        xp: Any = np if precision.on_host else library_of(precision.deliver(0))
+        rows, arguments = [], []
+        for (_, *given), shape, length in zip(questions, shapes, lengths, strict=True):
+            x, argument = precision.cast(given)
+            rows.append(xp.broadcast_to(x, (*shape, width)).reshape(*batch, length, width))
+            arguments.append(xp.broadcast_to(argument, shape).reshape(*batch, length))
+        x, argument = xp.concatenate(rows, -2), xp.concatenate(arguments, -1)
+        kinds, asked = np.repeat([question.kind.value for question in questions], lengths), None
+        if precision.on_host and not batch:
+            asked, spare = len(kinds), (0, -len(kinds) % _QUESTION_PLACES)
+            x, argument, kinds = (
+                np.pad(x, (spare, (0, 0))),
+                np.pad(argument, spare),
+                np.pad(kinds, spare),
+            )
+        shared = precision.cast((tail, kinds, asked))
+    request = Request(dataclasses.replace(model, method="ml"), resolve_method(method, cases))
+    found, status, column = map_datasets(
+        bounds_block, request, precision, cases, (used, x, argument), shared
+    )
+    raise_for_column(status, column, cases, coding)
+    parts = library_of(found).split(found, np.cumsum(lengths), -2)
+    return [
+        Answer(*(part[..., i].reshape(shape)[()] for i in range(3)))
+        for part, shape in zip(parts, shapes, strict=False)
+    ]

@@ -1,0 +1,311 @@
+"""The result of ``regress``."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._fitting.regression.implicit import benign_point, plain_criterion
+from ..._fitting.regression.search import Model
+from ..._model.families.base import Family, checked_age
+from ..._model.families.by_name import as_family
+from ..._model.priors import Prior
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._numerics.shapes import Numeric, PerDataset
+from ..._observations.arguments import checked, choice, probability
+from ..._observations.cases import Cases
+from ..._observations.covariates import Coding
+from ..._observations.data import broadcast
+from ..._observations.status import DataError, Status
+from ..._runtime.map_datasets import map_datasets
+from ..._runtime.precision import Precision, evaluate, is_traced, library_of
+from .. import tables
+from ..fit.result import FitResult
+from ..intervals.entry import Interval, on_side, tail_probability
+from ..with_status import WithStatus
+from .block import problem_of
+from .bounds import Kind
+from .questions import Answer, Question, answers, resolve_method
+
+# With more failures than this, a printed table has Wald intervals, which are then as good.
+_MANY_FAILURES = 2000
+
+
+class Regression(WithStatus):
+    """``log T = intercept + x . coefficients + spread * w``, and a status, for each dataset.
+
+    New covariates are given as ``regress`` got them: one row, or an array or table of rows,
+    whose axis comes after the datasets'. Intervals and standard errors come from the likelihood,
+    whichever method gave the estimates. Intervals take ``level``, ``side`` and ``method``
+    (``"auto"``, ``"matching"``, ``"profile"`` or ``"wald"``), and are ``(lower, upper)``.
+    """
+
+    intercept: PerDataset
+    coefficients: Numeric
+    spread: PerDataset
+    log_likelihood: PerDataset
+    iterations: PerDataset
+    status: PerDataset
+    _codelength: PerDataset
+    _cases: Cases
+    _used: Numeric
+    _prior: Prior
+    _plain: FitResult | None  # with no covariates
+    _model: Model = eqx.field(static=True)
+    _coding: Coding = eqx.field(static=True)
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the coefficients."""
+        return self._coding.names
+
+    @property
+    def family(self) -> str:
+        return self._model.family.name
+
+    @property
+    def method(self) -> str:
+        return self._model.method
+
+    @property
+    def codelength(self) -> Numeric:
+        """The MML87 codelength at these estimates, in nats."""
+        if self._plain is not None:
+            return self._plain.codelength
+        if self._codelength is not None:
+            return self._codelength
+        each = (self._used, self.intercept, self.coefficients, self.spread)
+        precision, model = Precision.of((self._cases, each)), Model(self._model.family, "mml")
+        return map_datasets(_codelength_block, model, precision, self._cases, each, self._prior)
+
+    def at(self, x: Any) -> Family:
+        """The distribution of life at each row of ``x``."""
+        return self._at_rows(self._rows(x))
+
+    def residuals(self) -> Numeric:
+        """Each row's ``w``. Under the model they are a sample of the family's standard law."""
+        law, time = self._at_rows(self._cases.x), self._cases.data.time
+        return evaluate(_standardised, law, time)
+
+    def standard_errors(self) -> dict[str, Numeric]:
+        """Of the ML ``intercept``, ``coefficients`` and ``log_spread``, by observed information."""
+        if self._plain is not None:
+            errors = self._plain.standard_errors()
+            found = (errors["location"], self.coefficients, errors["log_spread"])
+        else:
+            asked = self._answers(self._parameter_questions(), 0.025, "wald")
+            found = tuple(x.standard_error for x in asked)  # type: ignore[assignment]
+        return dict(zip(("intercept", "coefficients", "log_spread"), found, strict=True))
+
+    def interval(
+        self, name: str, level: float = 0.95, *, side: str = "two-sided", method: str = "auto"
+    ) -> Interval:
+        """For ``"intercept"``, ``"spread"``, all the ``"coefficients"``, or one by its name."""
+        choice(name, "parameter", ["intercept", "spread", "coefficients", *self.names])
+        if self._plain is not None:
+            if name == "coefficients":
+                return self.coefficients, self.coefficients
+            name = "location" if name == "intercept" else name
+            return self._plain.interval(name, level, side=side, method=method)
+        intercept, question, spread = self._parameter_questions()
+        if name in self.names:
+            question = question._replace(x=question.x[..., self.names.index(name), :])
+        else:
+            question = {"intercept": intercept, "spread": spread}.get(name, question)
+        ends = self._answers([question], tail_probability(level, side), method)[0][:2]
+        if question is spread:
+            return on_side(_exponentials(ends), side, (0, np.inf))
+        return on_side(ends, side, (-np.inf, np.inf))
+
+    def quantile_interval(
+        self,
+        p: Numeric,
+        x: Any,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        method: str = "auto",
+    ) -> Interval:
+        """For the time by which a fraction ``p`` of units at ``x`` has failed."""
+        return self._life_bounds(probability(p, "p"), self._rows(x), level, side, method)
+
+    def _life_bounds(
+        self, p: Numeric, rows: Numeric, level: float, side: str, method: str
+    ) -> Interval:
+        if self._plain is not None:
+            return self._without_covariates("quantile_interval", p, rows, level, side, method)
+        w = evaluate(as_family(self._model.family).standard_quantile, p)
+        found = self._answers([Question(Kind.LIFE, rows, w)], tail_probability(level, side), method)
+        return on_side(_exponentials(found[0][:2]), side, (0, np.inf))
+
+    def survival_interval(
+        self,
+        time: Numeric,
+        x: Any,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        method: str = "auto",
+    ) -> Interval:
+        """For the probability that a unit at ``x`` survives past ``time``."""
+        time, rows = checked_age(time), self._rows(x)
+        if self._plain is not None:
+            return self._without_covariates("survival_interval", time, rows, level, side, method)
+        question = Question(Kind.SURVIVAL, rows, evaluate(_log_unless_zero, time))
+        ends = self._answers([question], tail_probability(level, side), method)[0][:2]
+        return on_side(evaluate(_survivals, ends, time, family=self._model.family), side, (0, 1))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values: numbers for one dataset, arrays for a batch."""
+        coefficients = {name: self.coefficients[..., i] for i, name in enumerate(self.names)}
+        values = {
+            "intercept": self.intercept,
+            "spread": self.spread,
+            "codelength": self.codelength,
+            "log_likelihood": self.log_likelihood,
+            "iterations": self.iterations,
+            "status": tables.status_names(self.status),
+        }
+        head = {"family": self.family, "method": self.method}
+        return (
+            head | {"coefficients": tables.plain_values(coefficients)} | tables.plain_values(values)
+        )
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return f"Regression({self.family}, {self.method}, traced)"
+        title = f"{self.family} regression by {self.method}"
+        if np.ndim(self.status):
+            return f"{title} on {self.names}, datasets: {tables.status_summary(self.status)}"
+        if not self.ok:
+            return f"{title}\n{Status(int(self.status)).advice}"
+        data = self._cases.data
+        many = data.time.size > _MANY_FAILURES and np.sum(data.failed) > _MANY_FAILURES
+        method = resolve_method("wald" if many else "auto", self._cases)
+        try:
+            rows, note = (
+                self._table(0.025, method),
+                f"Bounds: 95% two-sided, by the {method} method.",
+            )
+        except DataError as error:
+            rows, note = self._table(0.025, None), f"The likelihood gives no bounds. {error}"
+        body = [["", "estimate", "std. error", "lower", "upper"][: 1 + len(rows["intercept"])]]
+        body += [[name, *values] for name, values in rows.items()]
+        totals = f"log likelihood {self.log_likelihood:.6g}, codelength {self.codelength:.6g} nats"
+        return "\n".join([title, tables.text_table(body), totals, note])
+
+    def _table(self, tail: float, method: str | None) -> dict[str, tuple]:
+        """One dataset's estimates, with their standard errors and bounds if there is a method."""
+        columns = [np.hstack([self.intercept, self.coefficients, self.spread])]
+        if method is not None and self._plain is None:
+            found = self._answers(self._parameter_questions(), tail, method)
+            lower, upper, error = (np.hstack(x) for x in zip(*found, strict=True))
+            lower[-1], upper[-1] = _exponentials((lower[-1], upper[-1]))
+            error[-1] *= self.spread
+            columns += [error, lower, upper]
+        elif method is not None:
+            errors = self.standard_errors()
+            ends = [self.interval(x, 1 - 2 * tail, method=method) for x in ("intercept", "spread")]
+            columns += [
+                [errors["intercept"], errors["log_spread"] * self.spread],
+                *np.transpose(ends),
+            ]
+        names = [f"{x} (covariate)" if x in ("intercept", "spread") else x for x in self.names]
+        rows = dict(
+            zip(["intercept", *names, "spread"], np.transpose(columns).tolist(), strict=True)
+        )
+        shown = [True, *([True] * len(names) if self._used is None else self._used), True]
+        return {name: tuple(row) for (name, row), x in zip(rows.items(), shown, strict=True) if x}
+
+    def _rows(self, x: Any) -> Numeric:
+        """Coded, with the datasets' axes in front."""
+        rows, batch = self._coding.matrix(x), np.shape(self.status)
+        checked(rows, "x", np.isfinite, "finite, with no value missing")
+        try:
+            return broadcast(rows, (*(batch or rows.shape[:-2]), *rows.shape[-2:]))
+        except ValueError:
+            raise DataError(
+                f"x has shape {rows.shape}, but the datasets have shape {batch}."
+            ) from None
+
+    def _at_rows(self, rows: Numeric) -> Family:
+        values = (self.intercept, self.coefficients, self.spread, rows)
+        return evaluate(_distribution, *values, family=as_family(self._model.family))
+
+    def _parameter_questions(self) -> list[Question]:
+        batch, width = np.shape(self.status), len(self.names)
+        zero = np.zeros((*batch, width))
+        each = np.broadcast_to(np.eye(width), (*batch, width, width))
+        return [
+            Question(Kind.LIFE, zero),
+            Question(Kind.COEFFICIENTS, each),
+            Question(Kind.LOG_SPREAD, zero),
+        ]
+
+    def _answers(self, questions: list[Question], tail: float, method: str) -> list[Answer]:
+        found = answers(self._model, self._cases, self._coding, self._used, questions, tail, method)
+        return (
+            evaluate(nan_unless, self.ok, found)
+            if np.ndim(self.status) or is_traced(self)
+            else found
+        )
+
+    def _without_covariates(
+        self, name: str, argument: Numeric, rows: Numeric, level: float, side: str, method: str
+    ) -> Interval:
+        shape, batch = (
+            np.broadcast_shapes(np.shape(argument), rows.shape[:-1]),
+            np.ndim(self.status),
+        )
+        xp, moved = library_of(argument), batch > 0 and len(shape) > batch
+        argument = broadcast(argument, shape)
+        argument = xp.moveaxis(argument, -1, 0) if moved else argument
+        ends = getattr(self._plain, name)(argument, level, side=side, method=method)
+        return tuple(library_of(x).moveaxis(x, 0, -1) for x in ends) if moved else ends  # type: ignore[return-value]
+
+
+def _exponentials(ends: tuple) -> Interval:
+    with np.errstate(over="ignore"):
+        return library_of(ends[0]).exp(ends[0]), library_of(ends[1]).exp(ends[1])
+
+
+def _distribution(
+    intercept: jax.Array,
+    coefficients: jax.Array,
+    spread: jax.Array,
+    x: jax.Array,
+    *,
+    family: type[Family],
+) -> Family:
+    ok = jnp.isfinite(intercept)
+    values = benign_unless(ok, (intercept, coefficients, spread, x))
+    axes = tuple(range(ok.ndim, x.ndim - 1))
+    intercept, coefficients, spread = (jnp.expand_dims(y, axes) for y in values[:3])
+    location = intercept + jnp.sum(coefficients * values[3], -1)
+    return nan_unless(ok, family.from_location_spread(location, spread + jnp.zeros_like(location)))
+
+
+def _standardised(law: Family, time: jax.Array) -> jax.Array:
+    return jnp.where(time > 0, law.standardise(jnp.where(time > 0, time, 1)), -jnp.inf)
+
+
+def _log_unless_zero(time: jax.Array) -> jax.Array:
+    return jnp.log(jnp.where(time > 0, time, 1))
+
+
+def _survivals(ends: tuple, time: jax.Array, *, family: type[Family]) -> Interval:
+    def survival(value: jax.Array) -> jax.Array:
+        alive = jnp.exp(family.standard_log_survival(-jnp.clip(value, -1e3, 1e3)))
+        return jnp.where((jnp.broadcast_to(time, value.shape) > 0) | jnp.isnan(value), alive, 1)
+
+    return survival(ends[0]), survival(ends[1])
+
+
+def _codelength_block(model: Model, cases: Cases, each: tuple, prior: Prior) -> jax.Array:
+    ok = jnp.isfinite(each[1])
+    used, intercept, coefficients, spread = benign_unless(ok, each)
+    design, watch, _ = problem_of(cases, used, prior).benign_unless(ok).prepared(model)
+    point = benign_point(ok, design.point_of(intercept, coefficients.T, spread))
+    return nan_unless(ok, plain_criterion(model, design, watch, prior, point)[0])

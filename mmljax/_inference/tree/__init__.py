@@ -1,0 +1,1 @@
+"""Survival trees, with a distribution in each leaf."""

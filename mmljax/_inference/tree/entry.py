@@ -1,0 +1,134 @@
+"""``fit_tree``: a survival tree, whose size the codelength decides."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._model.families.base import Family
+from ..._model.families.by_name import as_family
+from ..._numerics.shapes import Numeric, Observed
+from ..._observations.arguments import checked
+from ..._observations.cases import Cases, raise_for_column
+from ..._observations.covariates import Coding
+from ..._observations.data import Data
+from ..._observations.status import DataError, Status
+from ..._runtime.precision import is_traced
+from ..fit.entry import fit
+from ..fit.result import FitResult
+from .growth import Grower, Part
+from .nodes import Node
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tree:
+    """``leaves`` holds each leaf's fit, from left to right. The tree prints as rules."""
+
+    leaves: tuple[FitResult, ...]
+    _root: Node
+    _coding: Coding
+
+    @property
+    def n_leaves(self) -> int:
+        return len(self.leaves)
+
+    @property
+    def codelength(self) -> float:
+        """Of the structure, the splits, the leaves' parameters and the data, in nats."""
+        return self._root.length
+
+    @property
+    def log_likelihood(self) -> float:
+        return sum(leaf.log_likelihood for leaf in self.leaves)
+
+    def leaf_of(self, x: Any) -> Numeric:
+        """The place in ``leaves`` that each row of ``x`` reaches."""
+        values = self._coding.values(x)
+        if is_traced(values):
+            raise TypeError("A tree takes concrete covariates. Call it outside jit, vmap and grad.")
+        values = np.asarray(checked(values, "x", np.isfinite, "finite, with no value missing"))
+        found = np.zeros(values.shape[:-1], int)
+        table = values.reshape(found.size, values.shape[-1])
+        for place, rows in enumerate(self._root.partition(table, np.arange(found.size))):
+            found.flat[rows] = place
+        return found[()]
+
+    def at(self, x: Any) -> Family:
+        """The distribution of life at each row of ``x``."""
+        places = self.leaf_of(x)
+        return jax.tree.map(lambda *x: np.array(x)[places], *(leaf.params for leaf in self.leaves))
+
+    def __repr__(self) -> str:
+        size = f"{self.n_leaves} {'leaf' if self.n_leaves == 1 else 'leaves'}"
+        title = (
+            f"{self.leaves[0].params.name} tree with {size}, codelength {self.codelength:.6g} nats"
+        )
+        return "\n".join([title, *self._rules(self._root, "all", 0, iter(self.leaves))])
+
+    def _rules(
+        self, node: Node, rule: str, depth: int, leaves: Iterator[FitResult]
+    ) -> Iterator[str]:
+        if node.split is None:
+            leaf = next(leaves)
+            yield f"{'  ' * depth}{rule}: {leaf.params}, {units_of(leaf)}"
+            return
+        if depth:
+            yield f"{'  ' * depth}{rule}"
+        conditions = node.split.conditions(self._coding.terms[node.split.column])
+        for child, condition in zip(node.children, conditions, strict=True):
+            yield from self._rules(child, condition, depth + 1, leaves)
+
+
+def units_of(leaf: FitResult) -> str:
+    return f"{leaf._data.failed.sum():g} of {leaf._data.count.sum():g} failed"
+
+
+def fit_tree(
+    time: Observed,
+    event: Observed = None,
+    *,
+    x: Any,
+    count: Observed = None,
+    family: str | type[Family] = "weibull",
+    prior: Any = "exposure",
+) -> Tree:
+    """Divide one right-censored dataset by its covariates, with a distribution for each part.
+
+    ``x`` is as for ``regress``. A split is kept only if it shortens the whole message, so there is
+    nothing to tune. Every leaf has a failure.
+
+    >>> import numpy as np, mmljax as mml
+    >>> rng = np.random.default_rng(0)
+    >>> x = {"line": np.repeat(["a", "b", "c"], 30), "load": rng.random(90)}
+    >>> tree = mml.fit_tree(np.where(x["line"] == "b", 50, 400) * rng.weibull(2, 90), x=x)
+    >>> print(tree.n_leaves, tree.leaf_of({"line": ["a", "b", "c"], "load": 0.5}))
+    2 [0 1 0]
+
+    Reference: Wallace and Patrick (1993), Coding decision trees.
+    """
+    data, law = Data.right_censored("fit_tree", time, event, count), as_family(family)
+    coding = Coding.of(x, data.time.shape[-1])
+    cases = Cases.of(data, coding.values(x) if coding.terms else np.empty((data.time.shape[-1], 0)))
+    if is_traced(cases):
+        raise TypeError(
+            "A tree's shape depends on the data. Call fit_tree outside jit, vmap and grad."
+        )
+    if cases.data.batch:
+        raise DataError(f"fit_tree takes one dataset, not a batch of shape {cases.data.batch}.")
+    data, values = jax.tree.map(lambda x: np.asarray(x, float), cases)
+    whole = fit(**data.options(), family=law, prior=prior)
+    count = np.ones(len(values)) if data.count is None else data.count
+    rows = np.flatnonzero(count > 0)
+    for column in np.flatnonzero(~np.isfinite(values[rows]).all(0)):
+        uncoded = Coding(tuple(term._replace(levels=None) for term in coding.terms), coding.named)
+        raise_for_column(Status.INVALID_COVARIATE, column, cases, uncoded)
+    event, levels = data.failed > 0, [len(term.levels or ()) for term in coding.terms]
+    part = Part(rows, whole.codelength, whole.params.location, whole.params.spread)
+    root = Grower(data.time, event, count, values, levels, law, prior).grow(part)
+    leaves = (
+        fit(data.time[own], event[own], count=count[own], family=law, prior=prior)
+        for own in root.partition(values, rows)
+    )
+    return Tree(tuple(leaves), root, coding)

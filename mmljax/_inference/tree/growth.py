@@ -1,0 +1,187 @@
+"""Growing the tree with the shortest codelength that a greedy search can find."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._model.families.base import Family
+from ..._model.families.weibull import Exponential
+from ..._numerics.elementary import slope_of
+from ..._runtime.precision import evaluate
+from ..fit.entry import fit
+from .candidates import Ordering, estimated_gains, level_order, score_terms
+from .nodes import Node, Split
+
+# One bit says whether a node is a leaf.
+_NODE_COST = math.log(2)
+_CANDIDATES = 8
+_SMALL_SIZES = (128, 512)
+# A split that loses less than this is grown a level further, in case its children's pay for it.
+_HOPEFUL_LOSS = 6.0
+_MOST_LEAVES_REORDERED = 5
+_DEEPEST = 200
+
+
+class Part(NamedTuple):
+    """Some rows, and the one distribution that fits them."""
+
+    rows: np.ndarray
+    codelength: float
+    location: float
+    spread: float
+
+
+class Trial(NamedTuple):
+    split: Split
+    cost: float
+    parts: tuple[Part, Part]
+
+    @property
+    def length(self) -> float:
+        return self.cost + sum(part.codelength + _NODE_COST for part in self.parts)
+
+
+@dataclasses.dataclass
+class Grower:
+    time: np.ndarray
+    event: np.ndarray
+    count: np.ndarray
+    values: np.ndarray
+    levels: list[int]  # for each column; 0 if it is numeric
+    family: type[Family]
+    prior: Any
+
+    def grow(self, part: Part, depth: int = 0, hopeful: bool = True) -> Node:
+        leaf = Node(part.codelength + _NODE_COST)
+        trials = self._trials(part) if depth < _DEEPEST else []
+        if not trials:
+            return leaf
+        loss = trials[0].length - leaf.length
+        if loss >= (_HOPEFUL_LOSS if hopeful else 0):
+            return leaf
+        best = self._branch(trials[0], depth, loss < 0)
+        # If both sides split on one covariate, it may be shorter to ask about that one first.
+        below = {child.split.column if child.split else None for child in best.children}
+        if len(below) == 1 and best.leaves <= _MOST_LEAVES_REORDERED:
+            for trial in [x for x in trials[1:] if x.split.column in below][:1]:
+                best = min(best, self._branch(trial, depth, False), key=lambda x: x.length)
+        return best if best.length < leaf.length else leaf
+
+    def _branch(self, trial: Trial, depth: int, hopeful: bool) -> Node:
+        children = tuple(self.grow(part, depth + 1, hopeful) for part in trial.parts)
+        return Node(trial.cost + sum(x.length for x in children), trial.split, children)
+
+    def _trials(self, part: Part) -> list[Trial]:
+        """The best splits found, in order."""
+        rows = part.rows
+        count, values = self.count[rows], self.values[rows]
+        _, *scores, weight = (x[0] for x in self._row_terms(rows, [part]))
+        terms = score_terms(np.array(scores), count, count * weight)
+        varying = np.flatnonzero(values.min(0) < values.max(0)).tolist()
+        ranked = []
+        for ordering in self._orderings(rows, varying, terms):
+            gains = estimated_gains(ordering, terms) - ordering.cost
+            # Each third of the range offers its best, though the best of all comes first.
+            places = [
+                x[gains[x].argmax()] for x in np.array_split(np.arange(len(gains)), 3) if len(x)
+            ]
+            ranked += [(gains[i] < gains.max(), -gains[i], ordering, i) for i in places]
+        chosen = [x[2:] for x in sorted(ranked, key=lambda x: x[:2])[:_CANDIDATES]]
+        if not chosen:
+            return []
+        cost = _NODE_COST + math.log(len(varying))
+        trials = self._fitted(rows, chosen, cost)
+        if min(x.length for x in trials) < part.codelength + _HOPEFUL_LOSS:
+            moved = self._moved(rows, chosen, trials)
+            trials += self._fitted(rows, moved, cost) if moved else []
+        return sorted((x for x in trials if x.length < np.inf), key=lambda x: x.length)
+
+    def _orderings(self, rows: np.ndarray, columns: list[int], terms: np.ndarray) -> list[Ordering]:
+        found = []
+        for column in columns:
+            values, categorical = self.values[rows, column], self.levels[column] > 0
+            if categorical:
+                orders = [level_order(values, score, terms[-1]) for score in terms[:2]]
+            else:
+                orders = [np.argsort(values)]
+            found += [Ordering.of(column, values, x, self.event[rows], categorical) for x in orders]
+        return [ordering for ordering in found if len(ordering.cuts)]
+
+    def _moved(
+        self, rows: np.ndarray, chosen: list[tuple[Ordering, int]], trials: list[Trial]
+    ) -> list[tuple[Ordering, int]]:
+        """The cuts that suit each trial's two distributions best, where they are new."""
+        usable = [
+            (x, trial) for x, trial in zip(chosen, trials, strict=True) if trial.length < np.inf
+        ]
+        each = self._row_terms(rows, [part for _, trial in usable for part in trial.parts])[0]
+        each = self.count[rows] * np.maximum(each, -1e6)
+        moved = [
+            (ordering, int(ordering.totals(left - right).argmax()), place)
+            for ((ordering, place), _), left, right in zip(
+                usable, each[::2], each[1::2], strict=True
+            )
+        ]
+        return [(ordering, new) for ordering, new, old in moved if new != old]
+
+    def _padded(self, rows: np.ndarray) -> np.ndarray:
+        """Repeats of the last row, up to one of the few lengths that programs are made for."""
+        size = max(2 ** math.ceil(math.log2(len(self.time))), 2048)
+        while size // 4 >= max(len(rows), 2048):
+            size //= 4
+        size = next((x for x in _SMALL_SIZES if len(rows) <= x), size)
+        return np.pad(rows, (0, size - len(rows)), "edge")
+
+    def _row_terms(self, rows: np.ndarray, parts: list[Part]) -> list[np.ndarray]:
+        padded, laws = self._padded(rows), np.array([part[2:] for part in parts])
+        laws = np.resize(laws, (1 if len(parts) == 1 else 2 * _CANDIDATES, 2))
+        found = evaluate(
+            _row_terms, self.time[padded], self.event[padded], laws, family=self.family
+        )
+        return [x[: len(parts), : len(rows)] for x in found]
+
+    def _fitted(
+        self, rows: np.ndarray, chosen: list[tuple[Ordering, int]], cost: float
+    ) -> list[Trial]:
+        """Both sides of every split, as one batch in which counts of 0 hide the other side."""
+        splits = [ordering.split(place, self.levels[ordering.column]) for ordering, place in chosen]
+        left = [split.goes_left(self.values[rows, split.column]) for split in splits]
+        sides, padded = np.array([side for x in left for side in (x, ~x)]), self._padded(rows)
+        count = np.zeros((2 * _CANDIDATES, len(padded)))
+        count[: len(sides), : len(rows)] = sides * self.count[rows]
+        found = fit(
+            self.time[padded], self.event[padded], count=count, family=self.family, prior=self.prior
+        )
+        fields = (
+            np.where(found.ok, found.codelength, np.inf),
+            found.params.location,
+            found.params.spread,
+        )
+        parts = [Part(rows[side], *x) for side, *x in zip(sides, *fields, strict=False)]
+        return [
+            Trial(split, cost + ordering.cost, (a, b))
+            for split, (ordering, _), a, b in zip(
+                splits, chosen, parts[::2], parts[1::2], strict=True
+            )
+        ]
+
+
+def _row_terms(
+    time: jax.Array, event: jax.Array, laws: jax.Array, *, family: type[Family]
+) -> tuple:
+    """Under each law, each row's log likelihood, two scores, and share of the information."""
+    location, spread, failed = laws[:, :1], laws[:, 1:], event[None]
+    w = jnp.minimum((jnp.log(time)[None] - location) / spread, 100)
+
+    def log_likelihood(w: jax.Array) -> jax.Array:
+        density = family.standard_log_pdf(w) - jnp.log(spread)
+        return jnp.where(failed, density, family.standard_log_survival(w))
+
+    value, slope = slope_of(log_likelihood, w)
+    seen = failed.astype(w.dtype)
+    spread_score = (w * slope + seen) * (family is not Exponential)
+    return value, slope, spread_score, seen - family.standard_log_survival(w)

@@ -1,0 +1,1 @@
+"""Accelerated failure time models: log time is linear in the covariates."""

@@ -1,0 +1,141 @@
+"""Each unit's expected information; docs/covariates.md says what is assumed of its censoring."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._numerics.shapes import Matrix, Nodes, Rows, Vector
+from ..._numerics.small_matrices import places, stacked, weighted_products, weighted_sums
+from ..._observations.sample import Sample
+from ..cell_information import cell_information
+from ..families.base import Family
+from ..watching import Cells
+from .design import Design
+
+# A schedule of more inspections than this loses next to nothing.
+_MOST_INSPECTIONS = 12
+# Up to this many rows, comparing every pair is quicker than XLA's sort.
+_PAIRWISE_ROWS = 128
+
+
+class Ends(NamedTuple):
+    """How far, in log time, each unit would have been watched past its own time."""
+
+    further: Rows
+    censored: Rows  # else it would have been watched for ever
+
+
+Watch = Ends | Cells
+
+
+class UnitInformation(NamedTuple):
+    """The entries of ``Information`` about 0, and the chance of being seen to fail."""
+
+    aa: Rows
+    ab: Rows
+    bb: Rows
+    failing: Rows
+
+
+def watch_of(sample: Sample) -> Watch:
+    """All that the information needs from the data, whatever the parameters."""
+    if sample.complete:
+        ends = Ends(jnp.zeros_like(sample.time), jnp.zeros(sample.time.shape, bool))
+    else:
+        weight, total = _outlasting(sample)
+        mean = total / jnp.where(weight > 0, weight, 1)
+        further = jnp.where((sample.failed > 0) & (weight > 0), mean - sample.log_time, 0)
+        ends = Ends(further, weight > 0)
+    return _cells(sample, ends) if sample.windowed else ends
+
+
+def _outlasting(sample: Sample) -> tuple[Rows, Rows]:
+    """For each row, the survivors that lasted at least as long, and their summed log times."""
+    time, values = lax.stop_gradient(sample.last_seen), sample.survived
+    values = jnp.stack([values, values * sample.log_time], 1)
+
+    def pairwise() -> Array:
+        def add(total: Array, row: tuple) -> tuple[Array, None]:
+            return total + jnp.where((row[0][None] >= time)[:, None], row[1][None], 0), None
+
+        return lax.scan(add, jnp.zeros_like(values), (time, values), unroll=8)[0]
+
+    def by_sorting() -> Array:
+        order = lax.sort((time, sample.survived > 0, places(time)), 0, num_keys=2)[2]
+        order = jnp.stack([order, order], 1)
+        totals = lax.cumsum(jnp.take_along_axis(values, order, 0), 0, reverse=True)
+        return jnp.put_along_axis(jnp.zeros_like(totals), order, totals, 0, inplace=False)
+
+    many = time[0].size >= 8 and len(time) <= _PAIRWISE_ROWS
+    found = pairwise() if many else by_sorting()
+    return found[:, 0], found[:, 1]
+
+
+def _common_inspections(sample: Sample) -> tuple[Nodes, Array]:
+    """The first ages that the data name, and whether they are a schedule that all units had."""
+    named = jnp.concatenate([sample.time, sample.last_seen])
+    named = jnp.where(jnp.concatenate([sample.count, sample.count]) > 0, named, jnp.inf)
+    if sample.entry is not None:
+        named = jnp.where(named > jnp.concatenate([sample.entry, sample.entry]), named, jnp.inf)
+
+    def following(age: Array, _: None) -> tuple[Array, Array]:
+        return (jnp.min(jnp.where(named > age[None], named, jnp.inf), 0),) * 2
+
+    ages = lax.scan(following, jnp.zeros_like(sample.largest), length=_MOST_INSPECTIONS + 1)[1]
+    common = (ages[-1] == jnp.inf) & ~jnp.any(sample.exact > 0, 0) & ~sample.inspected_once
+    return jnp.where(ages < jnp.inf, ages, sample.largest[None])[:-1], common
+
+
+def _cells(sample: Sample, ends: Ends) -> Cells:
+    entry = jnp.zeros_like(sample.time) if sample.entry is None else sample.entry
+    end = jnp.where(ends.censored, sample.time * jnp.exp(ends.further), jnp.inf)
+    start, end, inspected = entry[None], end[None], jnp.zeros((1, *end.shape), bool)
+    if sample.brackets is not None:
+        ages, common = _common_inspections(sample)
+        once, common = sample.inspected_once[None, None], common[None, None]
+        end = jnp.where(once, sample.last_seen[None], end)
+        end = jnp.where(common, jnp.clip(ages[:, None], start, end), end)
+        start = jnp.concatenate([start, end[:-1]])
+        inspected = jnp.broadcast_to(once | common, end.shape)
+    first, used = places(end) == 0, (end > start) & (sample.count > 0)[None]
+    start, end = (jnp.where(used | (x < jnp.inf), x, sample.time[None]) for x in (start, end))
+    if sample.entry is None:
+        return Cells(start, end, inspected, used.astype(end.dtype), None)
+    return Cells(
+        start,
+        end,
+        inspected,
+        first.astype(end.dtype),
+        (start < end).astype(end.dtype) + (first & ~used).astype(end.dtype),
+    )
+
+
+def unit_information(
+    family: type[Family], design: Design, watch: Watch, point: Vector
+) -> UnitInformation:
+    w = design.standardised(point)
+    if isinstance(watch, Cells):
+        one, ok = jnp.ones_like(w), design.sample.count > 0
+        found, log_failing = cell_information(
+            family, watch, one, lambda time: design.at_time(point, w, time), ok
+        )
+    elif design.sample.complete:
+        found, log_failing = family.complete_information(w), jnp.zeros_like(w)
+    else:
+        u = w + design.shape(point)[None] * watch.further
+        u = jnp.where(watch.censored & (u < family.saturation), u, family.saturation)
+        found = family.censored_information(u)
+        log_failing = None if family.proportional_hazards else family.standard_log_cdf(u)
+    unit = jnp.exp(found.log_unit)
+    aa, ab, bb = (unit * x for x in found.about(jnp.zeros_like(w)))
+    return UnitInformation(aa, ab, bb, aa if log_failing is None else jnp.exp(log_failing))
+
+
+def information_matrix(design: Design, units: UnitInformation) -> Matrix:
+    """About the location at the mean, the effects and the log spread, in units of the spread."""
+    count, columns = design.sample.count, design.features[:-1]
+    edge = -weighted_sums(columns, count * units.ab)
+    corner = jnp.sum(count * units.bb, 0)
+    top = jnp.concatenate([weighted_products(columns, count * units.aa), edge[:, None]], 1)
+    return jnp.concatenate([top, stacked([edge, corner], edge)[None]])

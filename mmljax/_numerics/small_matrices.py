@@ -1,0 +1,136 @@
+"""Small symmetric matrices, with the datasets on the last axes where they fill the vector lanes."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .elementary import log
+from .reductions import reduce_rows
+from .shapes import Columns, Each, Matrix, Rows, Vector
+
+# Up to so many columns, and from so many datasets, sums are written out term by term.
+_UNROLLED_COLUMNS = 8
+_UNROLLED_DATASETS = 8
+_MOST_STORED_PRODUCTS = 2**20
+
+
+def contract(subscripts: str, *operands: Array) -> Array:
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def _unrolled(columns: Columns) -> bool:
+    return len(columns) <= _UNROLLED_COLUMNS and columns[0, 0].size >= _UNROLLED_DATASETS
+
+
+def combination(columns: Columns, weights: Vector) -> Rows:
+    if not _unrolled(columns):
+        return contract("in...,i...->n...", columns, weights)
+    first, *others = (x * weight[None] for x, weight in zip(columns, weights, strict=True))
+    return sum(others, first)
+
+
+def weighted_sums(columns: Columns, weight: Rows) -> Vector:
+    if not _unrolled(columns):
+        return contract("in...,n...->i...", columns, weight)
+    return jnp.stack(reduce_rows(lambda w, *xs: [w * x for x in xs], (weight, *columns), fold=10))
+
+
+def weighted_products(columns: Columns, weight: Rows) -> Matrix:
+    size = len(columns)
+    if _unrolled(columns):
+        pairs = list(itertools.combinations_with_replacement(range(size), 2))
+        sums = reduce_rows(
+            lambda w, *x: [w * x[i] * x[j] for i, j in pairs], (weight, *columns), fold=5
+        )
+        return _symmetric(dict(zip(pairs, sums, strict=True)), size)
+    if size * columns.size <= _MOST_STORED_PRODUCTS:
+        # Under vmap over the weights, this form is one large matrix product.
+        return contract("ijn...,n...->ij...", outer(columns, columns), weight)
+    return contract("in...,jn...->ij...", columns * weight[None], columns)
+
+
+def _symmetric(upper: dict[tuple[int, int], Each], size: int) -> Matrix:
+    entries = [upper[min(pair), max(pair)] for pair in itertools.product(range(size), repeat=2)]
+    return jnp.stack(entries).reshape(size, size, *entries[0].shape)
+
+
+def outer(a: Vector, b: Vector) -> Matrix:
+    return a[:, None] * b[None]
+
+
+def dot(a: Vector, b: Vector) -> Each:
+    return jnp.sum(a * b, 0)
+
+
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    return jnp.sum(matrix * vector[:, None], 0)
+
+
+def stacked(parts: Sequence[Array], like: Vector) -> Vector:
+    """One vector from single entries and runs of them."""
+    return jnp.concatenate([x if x.ndim == like.ndim else x[None] for x in parts])
+
+
+def places(like: Array, axis: int = 0) -> Array:
+    return lax.broadcasted_iota(np.int32, like.shape, axis)
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    return jnp.sum(jnp.where(places(matrix) == places(matrix, 1), matrix, 0), 0)
+
+
+def identity(like: Vector) -> Matrix:
+    grid = outer(like, like)
+    return (places(grid) == places(grid, 1)).astype(like.dtype)
+
+
+def restricted(matrix: Matrix, free: Vector) -> Matrix:
+    """The identity's entries in the rows and columns that are not ``free``."""
+    return jnp.where(free[:, None] & free[None], matrix, identity(matrix[0]))
+
+
+class Swept(NamedTuple):
+    inverse: Matrix
+    pivots: Vector
+
+
+def swept(matrix: Matrix) -> Swept:
+    """Gauss-Jordan elimination. A pivot is used by its size, so the inverse is always positive."""
+    limits = np.finfo(matrix.dtype)
+    floors = limits.eps * jnp.abs(diagonal(matrix)) + limits.tiny**0.5
+
+    def eliminate(index: Array, state: Swept) -> Swept:
+        matrix, pivots = state
+        column = lax.dynamic_index_in_dim(matrix, index, 0, False)
+        pivot, floor = (lax.dynamic_index_in_dim(x, index, 0) for x in (column, floors))
+        here = places(column) == index
+        column = jnp.where(here, -1, column)
+        kept = jnp.where(here[:, None] | here[None], 0, matrix)
+        scaled = column / jnp.maximum(jnp.abs(pivot), floor)
+        return Swept(kept - outer(scaled, column), jnp.where(here, pivot, pivots))
+
+    negated, pivots = lax.fori_loop(0, np.int32(len(matrix)), eliminate, Swept(matrix, floors))
+    return Swept(-negated, pivots)
+
+
+@jax.custom_jvp
+def inverse_and_log_determinant(matrix: Matrix) -> tuple[Matrix, Each]:
+    """The log is NaN unless the matrix is positive definite."""
+    inverse, pivots = swept(matrix)
+    return inverse, jnp.sum(log(pivots), 0)
+
+
+@inverse_and_log_determinant.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    found = inverse_and_log_determinant(*primals)
+    inverse, change = found[0], tangents[0]
+    half = contract("ij...,jk...->ik...", inverse, change)
+    return found, (
+        -contract("ij...,jk...->ik...", half, inverse),
+        jnp.sum(inverse * change, (0, 1)),
+    )

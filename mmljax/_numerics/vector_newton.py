@@ -1,0 +1,125 @@
+"""Safeguarded Newton's method in several variables, for a block of datasets at once.
+
+The last variable must stay positive. The objective may have a remainder whose Hessian is not
+given, and is learnt from its gradients by symmetric rank-one updates.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .loops import while_loop
+from .shapes import Each, Matrix, Vector
+from .small_matrices import dot, outer, restricted, swept, times
+
+MAX_EVALUATIONS = 150
+
+
+class Expansion(NamedTuple):
+    value: Each
+    gradient: Vector
+    hessian: Matrix
+
+    def plus(self, other: "Expansion") -> "Expansion":
+        return Expansion(*map(jnp.add, self, other))
+
+
+class VectorMinimum(NamedTuple):
+    point: Vector
+    step: Vector  # the last one taken, or the next to try
+    value: Each
+    converged: Each
+    iterations: Each
+
+
+class _Memory(NamedTuple):
+    gradient: Vector
+    hessian: Matrix
+
+
+def _learnt(memory: _Memory, gradient: Vector, step: Vector) -> _Memory:
+    miss = gradient - memory.gradient - times(memory.hessian, step)
+    along = dot(miss, step)
+    sound = along * along > 1e-4 * dot(miss, miss) * dot(step, step)
+    update = jnp.where(sound[None, None], outer(miss / along[None], miss), 0)
+    return _Memory(gradient, memory.hessian + update)
+
+
+def direction(
+    gradient: Vector, hessian: Matrix, free: Vector, normal: Vector | None = None
+) -> tuple[Vector, Each]:
+    """Newton's step, at right angles to ``normal``, and whether the Hessian is positive there."""
+    if normal is not None:
+        # Stiffness along the normal leaves the step alone, and hides a Hessian that is bad there.
+        normal = jnp.where(free, normal, 0)
+        stiffness = jnp.max(jnp.abs(hessian), (0, 1)) / dot(normal, normal)
+        hessian += outer(normal * stiffness[None], normal)
+    inverse, pivots = swept(restricted(hessian, free))
+    step = -times(inverse, jnp.where(free, gradient, 0))
+    if normal is not None:
+        across = times(inverse, normal)
+        step -= across * (dot(normal, step) / dot(normal, across))[None]
+    return step, jnp.all(pivots > 0, 0)
+
+
+def minimise(
+    objective: Callable[[Vector], Expansion],
+    start: Vector,
+    free: Vector,
+    active: Each,
+    tolerance: Each,
+    *,
+    remainder: Callable[[Vector], tuple[Each, Vector]] | None = None,
+    normal: Vector | None = None,
+    max_evaluations: int = MAX_EVALUATIONS,
+) -> VectorMinimum:
+    """Stops once a step would gain less than half the ``tolerance``, and takes that step.
+
+    Each pass evaluates one point per dataset: a step that fails is cut to a quarter.
+    """
+    eps = np.finfo(start.dtype).eps
+
+    def running(state: tuple) -> Array:
+        return (state[0] < max_evaluations) & jnp.any(active & ~state[1].converged)
+
+    def advance(state: tuple) -> tuple:
+        passes, best, memory = state
+        trial, learnt = best.point + best.step, None
+        here = objective(trial)
+        if remainder is not None:
+            value, gradient = remainder(trial)
+            learnt = _learnt(memory, gradient, best.step)
+            here = here.plus(Expansion(value, *learnt))
+        step, convex = direction(here.gradient, here.hessian, free, normal)
+        gain = -dot(here.gradient, step)
+        live = active & ~best.converged
+        # Near the minimum the change in value is lost in rounding.
+        slack = jnp.where(gain < 1e3 * tolerance, 1e3 * tolerance, 0) + 8 * eps * abs(here.value)
+        accept = live & (here.value <= best.value + slack) & jnp.isfinite(here.value + gain)
+        converged = convex & (gain < tolerance)
+        step /= jnp.maximum(1, -1.25 * step[-1] / trial[-1])[None]
+        step, accept, converged = lax.optimization_barrier((step, accept, converged))
+        found = VectorMinimum(
+            jnp.where(converged[None], trial + step, trial),
+            step,
+            jnp.where(converged, here.value - gain / 2, here.value),
+            converged,
+            best.iterations,
+        )
+        shorter = best._replace(step=jnp.where(live[None], best.step / 4, best.step))
+        best, memory = jax.tree.map(
+            lambda new, old: jnp.where(jnp.broadcast_to(accept, new.shape), new, old),
+            (found, learnt),
+            (shorter, memory),
+        )
+        return passes + 1, best._replace(iterations=best.iterations + live.astype(np.int32)), memory
+
+    zero = jnp.zeros_like(start)
+    steps = jnp.zeros_like(zero[0], np.int32)
+    nothing = VectorMinimum(start, zero, zero[0] + jnp.inf, steps < 0, steps)
+    memory = None if remainder is None else _Memory(zero, outer(zero, zero))
+    return while_loop(running, advance, (jnp.int32(0), nothing, memory))[1]

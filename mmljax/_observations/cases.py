@@ -1,0 +1,70 @@
+"""Observations with their covariates, and the error that names a column at fault."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._numerics.shapes import Numeric
+from .covariates import Coding
+from .data import Data, broadcast
+from .explain import raise_for_status
+from .status import DataError, Status
+from .wording import Message
+
+
+class Cases(NamedTuple):
+    data: Data
+    x: Numeric  # datasets, observations, columns
+
+    @classmethod
+    def of(cls, data: Data, x: Numeric) -> "Cases":
+        n = data.time.shape[-1]
+        x = x[None] if x.ndim == 1 and n == 1 else x
+        if x.shape[-2:-1] != (n,):
+            raise DataError(f"x needs a row for each of the {n} times, but has shape {x.shape}.")
+        try:
+            batch = np.broadcast_shapes(data.batch, x.shape[:-2])
+        except ValueError:
+            raise DataError(
+                f"time and x hold different numbers of datasets: {data.batch} and {x.shape[:-2]}."
+            ) from None
+        return cls(data.with_batch(batch, None), broadcast(x, (*batch, *x.shape[-2:])))
+
+    def padded(self, length: int, dtype: np.dtype) -> "Cases":
+        x = np.zeros((*self.x.shape[:-2], length, self.x.shape[-1]), dtype)
+        x[..., : self.x.shape[-2], :] = self.x
+        return Cases(self.data.padded(length, dtype), x)
+
+
+def raise_for_column(status: Numeric, column: Numeric, cases: Cases, coding: Coding) -> None:
+    """``raise_for_status``, where ``column`` is the coded column to blame."""
+    if np.ndim(status) or isinstance(status, jax.core.Tracer):
+        return
+    fault = Status(int(status))
+    if fault < Status.INVALID_COVARIATE:
+        return raise_for_status(status, cases.data)
+    data, x = jax.tree.map(np.asarray, cases)
+    count = np.ones(data.time.shape) if data.count is None else data.count
+    failures = data.failed
+    owner = coding.owners[int(column)]
+    term, row = coding.terms[owner], None
+    where: str = f"Column {coding.names[int(column)]!r}"
+    if fault == Status.INVALID_COVARIATE:
+        row = int(np.argmax(~np.isfinite(x[:, int(column)]) & (count > 0)))
+        where = Message(f"{{row:{row}}}, column {{name}}", name=repr(term.name))
+    elif fault == Status.TOO_MANY_COVARIATES:
+        where += f" is one too many for {np.sum(failures[count > 0]):g} failures"
+    elif fault == Status.UNBOUNDED_COEFFICIENT:
+        where = _level_without_failures(coding, x[count > 0], failures[count > 0]) or where
+    raise DataError(Message("{where}: {advice}", where=where, advice=fault.advice), fault, row)
+
+
+def _level_without_failures(coding: Coding, x: np.ndarray, failures: np.ndarray) -> str | None:
+    for place, term in enumerate(coding.terms):
+        if term.levels is not None:
+            indicators = x[:, np.equal(coding.owners, place)]
+            totals = failures @ np.column_stack([1 - indicators.sum(1), indicators])
+            if not totals.all():
+                return f"Column {term.name!r} has no failures at {term.levels[totals.argmin()]!r}"
+    return None
