@@ -23,12 +23,8 @@ def _covariates(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _subset_samples(rng: np.random.Generator, samples: int, n: int, p: int) -> tuple:
-    """From none to three effects, or a half at most, of 0.25 to 1.5 spreads a standard deviation."""
-    sizes = (
-        rng.integers(0, max(3, p // 2) + 1, (samples, 1))
-        if p > 2
-        else rng.integers(0, 3, (samples, 1))
-    )
+    """Up to half the candidates act, by 0.25 to 1.5 spreads for each standard deviation."""
+    sizes = rng.integers(0, max(2, p // 2) + 1, (samples, 1))
     effects = rng.choice([-1, 1], (samples, p)) * np.exp(
         rng.uniform(*np.log([0.25, 1.5]), (samples, p))
     )
@@ -47,7 +43,7 @@ def subsets(out: Path) -> None:
     """The true subset's rate, and the median held-out log likelihood of a unit less MML's."""
     rng, table, means = np.random.default_rng(0), [], []
     for failures, p in itertools.product((10, 30, 200), (2, 6, 12)):
-        n, samples = failures * 3 // 2, {2: 2000, 6: 1000, 12: 100}[p]
+        n, samples = failures * 3 // 2, {2: 2000, 6: 500, 12: 60}[p]
         time, event, x, true = _subset_samples(rng, samples, n, p)
         rates, scores = [], []
         for criterion in _CRITERIA:

@@ -101,7 +101,7 @@ def _draw_times(ax: Any, x: np.ndarray, rows: Data, factor: np.ndarray) -> None:
 
 
 def plot_residuals(result: Regression, ax: Any = None) -> Any:
-    """The standardised residuals on the family's paper. If the model holds, they follow the line."""
+    """Standardised residuals on the family's paper. If the model holds, they follow the line."""
     rows, x = _rows(result)
     ax, law, family = given_or_new(ax), result._at_rows(x), result._model.family
 

@@ -14,13 +14,16 @@ from .reductions import reduce_rows
 from .shapes import Columns, Each, Matrix, Rows, Vector
 
 # Up to so many columns, and from so many datasets, sums are written out term by term.
-_UNROLLED_COLUMNS = 8
+_UNROLLED_COLUMNS = 6
 _UNROLLED_DATASETS = 8
 _MOST_STORED_PRODUCTS = 2**20
 
 
 def contract(subscripts: str, *operands: Array) -> Array:
-    return jnp.einsum(subscripts, *operands, precision="highest")
+    """``einsum``. A lone dataset's axis is dropped, or XLA would copy both operands."""
+    if any(x.shape[-1] != 1 for x in operands):
+        return jnp.einsum(subscripts, *operands, precision="highest")
+    return jnp.einsum(subscripts, *(x[..., 0] for x in operands), precision="highest")[..., None]
 
 
 def _unrolled(columns: Columns) -> bool:

@@ -41,6 +41,11 @@ class _Memory(NamedTuple):
     hessian: Matrix
 
 
+def largest_last(dtype: np.dtype) -> float:
+    """A search ends where the last variable passes this."""
+    return float(np.finfo(dtype).eps) ** -0.4
+
+
 def _learnt(memory: _Memory, gradient: Vector, step: Vector) -> _Memory:
     miss = gradient - memory.gradient - times(memory.hessian, step)
     along = dot(miss, step)
@@ -83,8 +88,14 @@ def minimise(
     """
     eps = np.finfo(start.dtype).eps
 
+    def searching(best: VectorMinimum) -> Each:
+        stalled = jnp.all(jnp.abs(best.step) <= eps * jnp.abs(best.point), 0) & (
+            best.iterations > 0
+        )
+        return active & ~best.converged & ~stalled & (best.point[-1] < largest_last(start.dtype))
+
     def running(state: tuple) -> Array:
-        return (state[0] < max_evaluations) & jnp.any(active & ~state[1].converged)
+        return (state[0] < max_evaluations) & jnp.any(searching(state[1]))
 
     def advance(state: tuple) -> tuple:
         passes, best, memory = state
@@ -96,7 +107,7 @@ def minimise(
             here = here.plus(Expansion(value, *learnt))
         step, convex = direction(here.gradient, here.hessian, free, normal)
         gain = -dot(here.gradient, step)
-        live = active & ~best.converged
+        live = searching(best)
         # Near the minimum the change in value is lost in rounding.
         slack = jnp.where(gain < 1e3 * tolerance, 1e3 * tolerance, 0) + 8 * eps * abs(here.value)
         accept = live & (here.value <= best.value + slack) & jnp.isfinite(here.value + gain)

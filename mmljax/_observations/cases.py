@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._numerics.shapes import Numeric
+from .._runtime.host_feed import aligned_zeros
 from .covariates import Coding
 from .data import Data, broadcast
 from .explain import raise_for_status
@@ -32,7 +33,7 @@ class Cases(NamedTuple):
         return cls(data.with_batch(batch, None), broadcast(x, (*batch, *x.shape[-2:])))
 
     def padded(self, length: int, dtype: np.dtype) -> "Cases":
-        x = np.zeros((*self.x.shape[:-2], length, self.x.shape[-1]), dtype)
+        x = aligned_zeros((*self.x.shape[:-2], length, self.x.shape[-1]), dtype)
         x[..., : self.x.shape[-2], :] = self.x
         return Cases(self.data.padded(length, dtype), x)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.shapes import Numeric, Observed
+from .._runtime.host_feed import aligned_zeros
 from .._runtime.precision import is_readable, library_of
 from .arguments import as_numeric
 from .forms import bounds_of_censored_data, refuse_table
@@ -148,7 +149,7 @@ class Data(NamedTuple):
         """Host data with rows of count 0 added, and ``event`` given one dtype."""
 
         def pad(values: Any) -> np.ndarray:
-            padded = np.zeros((*self.batch, length), dtype)
+            padded = aligned_zeros((*self.batch, length), dtype)
             padded[..., : self.time.shape[-1]] = values
             return padded
 

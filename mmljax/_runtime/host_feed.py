@@ -36,7 +36,7 @@ def _padded_length(n: int, rows: int) -> int:
     length = 128 if rows == 1 else 32
     while length < n:
         length *= 4 if length < 2**13 else 2
-    return length
+    return length if length <= 2**16 else length // 8 * -(-n // (length // 8))
 
 
 def _off_device(x: Any) -> Any:
@@ -80,11 +80,16 @@ def from_host(
 
     def work(start: int) -> None:
         stop = min(start + size, rows)
-        used, buffers = -(-(stop - start) // block), _buffers(layout)
-        for leaf, buffer in zip(leaves, buffers, strict=True):
-            _copy_rows(
-                leaf, batch, start, stop, buffer[:used].reshape(used * block, *buffer.shape[2:])
-            )
+        used = -(-(stop - start) // block)
+        if rows == 1:
+            # Padding has made a copy already.
+            pairs = zip(leaves, layout, strict=True)
+            buffers = [np.asarray(x, dtype).reshape(shape) for x, (shape, dtype) in pairs]
+        else:
+            buffers = _buffers(layout)
+            for leaf, buffer in zip(leaves, buffers, strict=True):
+                filled = buffer[:used].reshape(used * block, *buffer.shape[2:])
+                _copy_rows(leaf, batch, start, stop, filled)
         inputs = (*jax.tree.unflatten(structure, buffers), shared, np.int32(used))
         with precision.scope(), without_mesh():
             if not small and jax.local_device_count() > 1:
@@ -115,16 +120,16 @@ def _buffers(layout: tuple) -> list[np.ndarray]:
     """This thread's input buffers. Those of one chunk's size are kept for its next call."""
     if getattr(_staging, "layout", None) == layout:
         return _staging.buffers
-    buffers = [_aligned(shape, dtype) for shape, dtype in layout]
+    buffers = [aligned_zeros(shape, dtype) for shape, dtype in layout]
     if buffers[0].size <= _CHUNK_POINTS:
         _staging.layout, _staging.buffers = layout, buffers
     return buffers
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """A buffer that JAX's CPU backend reads in place, as it does at 64-byte boundaries."""
     size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
+    raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 

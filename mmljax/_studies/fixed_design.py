@@ -42,7 +42,8 @@ class FixedDesign:
         )
         if effects.x.ndim != 2 or not effects.coefficients.shape == effects.at.shape == (width,):
             raise ValueError(
-                f"x must be one table, and coefficients and at need one value for each of {coding.names}."
+                f"x must be one table, and coefficients and at need a value for each of "
+                f"{coding.names}."
             )
         return cls(coding, effects)
 

@@ -121,6 +121,9 @@ class _Unstated(str):
     """A default that gives way to that of ``select_covariates``."""
 
 
+_DEFAULT_PRIOR = _Unstated("invariant")
+
+
 @dataclasses.dataclass(frozen=True)
 class Selector:
     """``select`` with these options, as one entry of a study. It reports accuracy.
@@ -129,7 +132,7 @@ class Selector:
     """
 
     criterion: str = "mml"
-    prior: Any = _Unstated("invariant")
+    prior: Any = _DEFAULT_PRIOR
     families: tuple = ("weibull", "lognormal")
 
     def __post_init__(self) -> None:

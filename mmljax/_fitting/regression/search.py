@@ -19,7 +19,7 @@ from ..._model.regression.likelihood import expanded_misfit, left_out, misfit
 from ..._numerics.elementary import log
 from ..._numerics.shapes import Columns, Each, Vector
 from ..._numerics.small_matrices import diagonal, places, restricted, swept
-from ..._numerics.vector_newton import Expansion, VectorMinimum, minimise
+from ..._numerics.vector_newton import Expansion, VectorMinimum, largest_last, minimise
 from ..._observations.sample import Sample
 from ..._observations.status import Status, first_fault, unless_failed
 from ..existence import degeneracies
@@ -27,6 +27,10 @@ from ..existence import degeneracies
 # A step this long that gains nothing is along a ridge that rises for ever.
 _FLAT_STEP = 0.03
 _LEAST_SHAPE = 1e-4
+# Far up a tail, Newton's steps are short.
+_HIGHEST_START = 6
+# A long dataset starts from the estimate for a part of it.
+_MANY_ROWS, _THINNING = 2**15, 13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +88,13 @@ def search(
     descend = functools.partial(minimise, free=design.free, active=verdict.status == 0)
     tolerance = tolerance_for(design)
     likelihood = functools.partial(expanded_misfit, model.family, design)
+    if len(design.sample.time) >= _MANY_ROWS:
+        part = design.thinned(_THINNING)
+        objective = functools.partial(expanded_misfit, model.family, part)
+        pilot = descend(objective, start, tolerance=1e4 * tolerance, max_evaluations=12)
+        sound = pilot.converged & (jnp.max(jnp.abs(pilot.step), 0) < _FLAT_STEP)
+        w = design.standardised(pilot.point)
+        start = jnp.where((sound & (jnp.max(w, 0) < _HIGHEST_START))[None], pilot.point, start)
     if model.method == "ml":
         best = descend(likelihood, start, tolerance=tolerance)
         value = best.value + left_out(design)
@@ -148,8 +159,7 @@ def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verd
         failing = sample.failures / sample.n
         line *= (jnp.sqrt(inverse[-1, -1]) * (0.4 + 0.8 * failing))[None]
     w = design.standardised(line)
-    # No row may start far up a tail, where Newton's steps are short.
-    line /= jnp.maximum(jnp.max(jnp.abs(w), 0) / 6, 1)[None] ** jnp.where(
+    line /= jnp.maximum(jnp.max(jnp.abs(w), 0) / _HIGHEST_START, 1)[None] ** jnp.where(
         is_last & model.known_spread, 0, 1
     ).astype(line.dtype)
     shift = jnp.zeros_like(line[0])
@@ -162,12 +172,12 @@ def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verd
 
 
 def _judged(model: Model, design: Design, best: VectorMinimum, verdict: Verdict) -> Verdict:
-    sample, shape, eps = design.sample, best.point[-1], np.finfo(best.point.dtype).eps
+    sample, shape = design.sample, best.point[-1]
     late, moves = sample.entry is not None, jnp.abs(best.step)
     # Effects grow with the shape, and do not then run away on their own.
     flat = best.converged & (jnp.max(moves, 0) > _FLAT_STEP * jnp.maximum(1, shape / 100))
     flat &= model.method == "ml"
-    sharpening = (shape > eps**-0.45) | (flat & (best.step[-1] > 1e-3 * shape))
+    sharpening = (shape >= largest_last(shape.dtype)) | (flat & (best.step[-1] > 1e-3 * shape))
     status = first_fault(
         (sharpening, Status.EXACT_FIT if len(moves) > 2 else Status.NO_SPREAD),
         (shape < _LEAST_SHAPE, Status.RUNS_AWAY if late else Status.NO_TREND),

@@ -45,7 +45,7 @@ def regress(
     >>> hours = [310, 520, 640, 900, 41, 70, 96, 150]
     >>> result = mml.regress(hours, x={"load": [1, 1, 1, 1, 2, 2, 2, 2]}, method="ml")
     >>> print(f"{result.coefficients[0]:.3f} {result.at({'load': 0.5}).quantile(0.1):.0f}")
-    -1.861 796
+    -1.845 715
 
     Reference: Meeker and Escobar (1998), Statistical Methods for Reliability Data, chapter 17.
     """

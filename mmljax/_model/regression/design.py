@@ -7,6 +7,7 @@ lie within 1 of 0, so nothing depends on their units.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,15 +35,19 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, x: Columns, used: Vector, known_spread: bool) -> "Design":
         present, n = (sample.count > 0)[None], sample.n[None]
-        columns = jnp.where(present, stacked([x, sample.log_time], x), 0)
-        centre = weighted_sums(columns, sample.count) / n
-        columns = jnp.where(present, columns - centre[:, None], 0)
-        scale = lax.stop_gradient(jnp.max(jnp.abs(columns), 1))
-        scale = jnp.where(scale > np.finfo(x.dtype).tiny, scale, 1)
+
+        def scaled(columns: Columns) -> tuple[Columns, Vector, Vector]:
+            centre = weighted_sums(jnp.where(present, columns, 0), sample.count) / n
+            columns = jnp.where(present, columns - centre[:, None], 0)
+            scale = lax.stop_gradient(jnp.max(jnp.abs(columns), 1))
+            return columns, centre, jnp.where(scale > np.finfo(x.dtype).tiny, scale, 1)
+
+        (z, *of_x), (y, time_centre, time_scale) = scaled(x), scaled(sample.log_time[None])
         # With a known spread the time stays unscaled, so that the shape is 1.
-        scale = jnp.concatenate([scale[:-1], jnp.ones_like(n) if known_spread else scale[-1:]])
-        signed = jnp.concatenate([-scale[:-1], scale[-1:]])
-        features = stacked([-jnp.ones_like(sample.time), columns * (1 / signed)[:, None]], x)
+        of_time = (time_centre, jnp.ones_like(n) if known_spread else time_scale)
+        centre, scale = map(jnp.concatenate, zip(of_x, of_time, strict=True))
+        z, y = z * (-1 / scale[:-1, None]), y * (1 / scale[-1:, None])
+        features = jnp.concatenate([-jnp.ones_like(y), z, y])
         products = weighted_products(features, sample.count) / n[None]
         always = jnp.ones(n.shape, bool)
         free = jnp.concatenate([always, used, always & (not known_spread)])
@@ -50,6 +55,11 @@ class Design(NamedTuple):
 
     def using(self, used: Vector) -> "Design":
         return self._replace(free=jnp.concatenate([self.free[:1], used, self.free[-1:]]))
+
+    def thinned(self, stride: int) -> "Design":
+        rank = self.sample.time.ndim
+        sample = jax.tree.map(lambda x: x[::stride] if x.ndim == rank else x, self.sample)
+        return self._replace(sample=sample, features=self.features[:, ::stride])
 
     @property
     def dimension(self) -> Each:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._numerics.shapes import Matrix, Nodes, Rows, Vector
@@ -15,8 +16,6 @@ from .design import Design
 
 # A schedule of more inspections than this loses next to nothing.
 _MOST_INSPECTIONS = 12
-# Up to this many rows, comparing every pair is quicker than XLA's sort.
-_PAIRWISE_ROWS = 128
 
 
 class Ends(NamedTuple):
@@ -43,33 +42,13 @@ def watch_of(sample: Sample) -> Watch:
     if sample.complete:
         ends = Ends(jnp.zeros_like(sample.time), jnp.zeros(sample.time.shape, bool))
     else:
-        weight, total = _outlasting(sample)
-        mean = total / jnp.where(weight > 0, weight, 1)
-        further = jnp.where((sample.failed > 0) & (weight > 0), mean - sample.log_time, 0)
-        ends = Ends(further, weight > 0)
+        x, weight = sample.log_time, sample.survived
+        last = jnp.max(jnp.where(weight > 0, x, -np.finfo(x.dtype).max), 0)[None]
+        mean = (jnp.sum(weight * x, 0) / jnp.where(sample.survivors > 0, sample.survivors, 1))[None]
+        censored = sample.last_seen <= jnp.max(jnp.where(weight > 0, sample.time, 0), 0)[None]
+        further = jnp.where(censored & (weight <= 0), jnp.maximum(mean - x, (last - x) / 2), 0)
+        ends = Ends(further, censored)
     return _cells(sample, ends) if sample.windowed else ends
-
-
-def _outlasting(sample: Sample) -> tuple[Rows, Rows]:
-    """For each row, the survivors that lasted at least as long, and their summed log times."""
-    time, values = lax.stop_gradient(sample.last_seen), sample.survived
-    values = jnp.stack([values, values * sample.log_time], 1)
-
-    def pairwise() -> Array:
-        def add(total: Array, row: tuple) -> tuple[Array, None]:
-            return total + jnp.where((row[0][None] >= time)[:, None], row[1][None], 0), None
-
-        return lax.scan(add, jnp.zeros_like(values), (time, values), unroll=8)[0]
-
-    def by_sorting() -> Array:
-        order = lax.sort((time, sample.survived > 0, places(time)), 0, num_keys=2)[2]
-        order = jnp.stack([order, order], 1)
-        totals = lax.cumsum(jnp.take_along_axis(values, order, 0), 0, reverse=True)
-        return jnp.put_along_axis(jnp.zeros_like(totals), order, totals, 0, inplace=False)
-
-    many = time[0].size >= 8 and len(time) <= _PAIRWISE_ROWS
-    found = pairwise() if many else by_sorting()
-    return found[:, 0], found[:, 1]
 
 
 def _common_inspections(sample: Sample) -> tuple[Nodes, Array]:
@@ -94,7 +73,7 @@ def _cells(sample: Sample, ends: Ends) -> Cells:
     if sample.brackets is not None:
         ages, common = _common_inspections(sample)
         once, common = sample.inspected_once[None, None], common[None, None]
-        end = jnp.where(once, sample.last_seen[None], end)
+        end = jnp.where(once, sample.last_seen[None], jnp.maximum(end, sample.last_seen[None]))
         end = jnp.where(common, jnp.clip(ages[:, None], start, end), end)
         start = jnp.concatenate([start, end[:-1]])
         inspected = jnp.broadcast_to(once | common, end.shape)
@@ -123,7 +102,8 @@ def unit_information(
     elif design.sample.complete:
         found, log_failing = family.complete_information(w), jnp.zeros_like(w)
     else:
-        u = w + design.shape(point)[None] * watch.further
+        # Otherwise XLA repeats the kernel's backward pass for each coordinate.
+        u = lax.optimization_barrier(w + design.shape(point)[None] * watch.further)
         u = jnp.where(watch.censored & (u < family.saturation), u, family.saturation)
         found = family.censored_information(u)
         log_failing = None if family.proportional_hazards else family.standard_log_cdf(u)
@@ -134,8 +114,9 @@ def unit_information(
 
 def information_matrix(design: Design, units: UnitInformation) -> Matrix:
     """About the location at the mean, the effects and the log spread, in units of the spread."""
-    count, columns = design.sample.count, design.features[:-1]
-    edge = -weighted_sums(columns, count * units.ab)
+    count, features = design.sample.count, design.features
+    edge = -weighted_sums(features, count * units.ab)[:-1]
     corner = jnp.sum(count * units.bb, 0)
-    top = jnp.concatenate([weighted_products(columns, count * units.aa), edge[:, None]], 1)
+    inner = weighted_products(features, count * units.aa)[:-1, :-1]
+    top = jnp.concatenate([inner, edge[:, None]], 1)
     return jnp.concatenate([top, stacked([edge, corner], edge)[None]])
