@@ -40,7 +40,7 @@ def _held_out(law: mml.Family, time: np.ndarray, event: np.ndarray) -> np.ndarra
 
 
 def subsets(out: Path) -> None:
-    """The true subset's rate, and the median held-out log likelihood of a unit less MML's."""
+    """The true subset's rate, and a new unit's log likelihood less MML's, cut off at 1 nat."""
     rng, table, means = np.random.default_rng(0), [], []
     for failures, p in itertools.product((10, 30, 200), (2, 6, 12)):
         n, samples = failures * 3 // 2, {2: 2000, 6: 500, 12: 60}[p]

@@ -35,7 +35,7 @@ class Analysis(NamedTuple):
     selection: Selection | None
 
 
-def _families(arguments: argparse.Namespace) -> list[str]:
+def families_of(arguments: argparse.Namespace) -> list[str]:
     if arguments.family:
         return list(dict.fromkeys(arguments.family))
     weibull_only = (
@@ -70,7 +70,7 @@ def prior_of(arguments: argparse.Namespace) -> Any:
 
 
 def known_shape(arguments: argparse.Namespace) -> float | None:
-    families = _families(arguments)
+    families = families_of(arguments)
     if families == ["exponential"] and arguments.shape is None:
         return 1.0
     return arguments.shape if families == ["weibull"] else None
@@ -84,12 +84,9 @@ def _method(arguments: argparse.Namespace) -> Any:
     return arguments.method
 
 
-def analyse(
-    arguments: argparse.Namespace, time: np.ndarray, event: Any, count: np.ndarray
-) -> Analysis:
-    families = _families(arguments)
-    shared = {
-        "count": count,
+def analyse(arguments: argparse.Namespace, observed: dict[str, Any]) -> Analysis:
+    families = families_of(arguments)
+    shared = observed | {
         "prior": prior_of(arguments),
         "censoring": _censoring(arguments),
         "shape": arguments.shape,
@@ -100,9 +97,9 @@ def analyse(
     judged_by = "mml" if criterion == "mml" else "ml"
 
     def one(family: str) -> tuple[FitResult, dict[str, Estimate], FitResult]:
-        result = judged = fit(time, event, family=family, **shared, **own)
+        result = judged = fit(family=family, **shared, **own)
         if len(families) > 1 and arguments.method != judged_by:
-            judged = fit(time, event, family=family, method=judged_by, **shared)
+            judged = fit(family=family, method=judged_by, **shared)
         return result, _estimates(result, arguments), judged
 
     # Side by side, so that one family is traced while another compiles.
@@ -122,17 +119,30 @@ def under_exposure(arguments: argparse.Namespace, data: Lifetimes) -> Analysis |
         return None
     changed = argparse.Namespace(**vars(arguments) | {"prior": "exposure", "intervals": None})
     try:
-        return analyse(changed, data.time, data.event, data.count)
+        return analyse(changed, data.observed)
     except DataError:
         return None
 
 
-def lower_bounds(
-    arguments: argparse.Namespace, time: np.ndarray, event: Any, count: np.ndarray
-) -> dict[str, Any]:
+def lower_bounds(arguments: argparse.Namespace, observed: dict[str, Any]) -> dict[str, Any]:
     """What a known shape says of each quantity, even without failures."""
-    bound = weibayes(time, event, count, known_shape(arguments), arguments.bound_level)
-    return {name: x for name, (x, _) in _quantities(bound, arguments).items() if name != "shape"}
+    bound = weibayes_of(observed, known_shape(arguments), arguments.bound_level)
+    return {name: x for name, (x, _) in quantities_of(bound, arguments).items() if name != "shape"}
+
+
+def weibayes_of(observed: dict[str, Any], shape: Any, level: float) -> Family:
+    time, event, count, upper, entry = observed.values()
+    if upper is not None:
+        raise ValueError("Bounds without failures do not apply to interval-censored groups.")
+    event = np.ones(time.shape, bool) if event is None else event
+    if entry is not None:
+        # Only the time under watch counts.
+        with np.errstate(all="ignore"):
+            time = np.where(
+                entry > time, np.nan, time * (1 - (entry / time) ** shape) ** (1 / shape)
+            )
+        count = np.where((time == 0) & ~event, 0, count)
+    return weibayes(time, event, count, shape, level)
 
 
 def _predictions(params: Family, fractions: list, ages: list) -> tuple:
@@ -140,7 +150,7 @@ def _predictions(params: Family, fractions: list, ages: list) -> tuple:
     return params.mean(), [params.quantile(p) for p in fractions], at_ages
 
 
-def _quantities(params: Family, arguments: argparse.Namespace) -> dict[str, tuple[Any, Question]]:
+def quantities_of(params: Family, arguments: argparse.Namespace) -> dict[str, tuple[Any, Question]]:
     """Each value to report, with the question that bounds it."""
     percents, ages = arguments.b_life or [10.0], arguments.at
     checked(percents, "--b-life", lambda x: (x > 0) & (x < 100), "a percentage between 0 and 100")
@@ -157,7 +167,7 @@ def _quantities(params: Family, arguments: argparse.Namespace) -> dict[str, tupl
 
 
 def _estimates(result: FitResult, arguments: argparse.Namespace) -> dict[str, Estimate]:
-    asked = _quantities(result.params, arguments)
+    asked = quantities_of(result.params, arguments)
     if arguments.intervals is None:
         return {name: (value,) for name, (value, _) in asked.items()}
     values, questions = zip(*asked.values(), strict=True)

@@ -2,8 +2,11 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
+
+import jax
 
 from .. import __version__
 from .._inference.fit.plan import METHODS, SOLVERS
@@ -14,13 +17,19 @@ from .._model.priors import PRIORS
 from .._observations.bundled import DATASETS
 from .._studies.published.catalogue import EXPERIMENTS, reproduce
 from .fit_command import run_fit
+from .outputs import check_writable
+from .page.command import run_report
+from .reading.dates import ORDERS
 from .report import printable
 from .voice import explained
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", nargs="?", metavar="FILE", help="CSV, TSV or xlsx; - for standard input"
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="CSV, TSV or xlsx, or gzip of one; - for standard input",
     )
     parser.add_argument("--example", choices=DATASETS, help="fit a bundled dataset instead")
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
@@ -28,7 +37,35 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--event", metavar="COL", help="1, true, yes or F for a failure")
     add("--censored", metavar="COL", help="1, true or yes for a survivor")
     add("--count", metavar="COL", help="the units that each row stands for")
-    add("--group", metavar="COL", help="fit each group, and print CSV")
+    add(
+        "--upper",
+        metavar="COL",
+        help="each unit failed between its time and this; empty for a survivor",
+    )
+    add("--entry", metavar="COL", help="the age at which watching began")
+    add(
+        "--origin",
+        metavar="COL",
+        help="the date or reading at which life began, taken from the times",
+    )
+    add("--failures", metavar="COL", help="their counts beside a time, or else their times")
+    add("--suspensions", metavar="COL", help="likewise, for units taken off test")
+    add(
+        "--covariate",
+        metavar="COL",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="regress log life on these",
+    )
+    add(
+        "--condition",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="the covariates to predict at",
+    )
+    add("--group", metavar="COL", help="fit each group apart")
     add("--ignore", metavar="COL", action="append", default=[], help="a column to leave out")
     add("--failure", metavar="VALUE", action="append", default=[], help="a failure's code")
     add("--survivor", metavar="VALUE", action="append", default=[], help="a survivor's code")
@@ -38,6 +75,11 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="for example cp1252")
     add("--sheet", help="the workbook's sheet")
     add("--skip", type=int, default=0, metavar="LINES", help="lines above the table")
+    lines: dict[str, Any] = {"type": int, "action": "append", "default": [], "metavar": "LINE"}
+    add("--skip-line", help="a line that is not a unit, such as a total", **lines)
+    add("--keep-line", help="a line that looks like a total, but is a unit", **lines)
+    add("--row-names", action="store_true", help="each row starts with a name that has no heading")
+    add("--dates", choices=ORDERS, help="the order of day, month and year")
 
 
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
@@ -84,6 +126,12 @@ def _add_report_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--level", type=float, help="their confidence; default: 0.95, or 0.9 with no failures")
     add("--side", choices=("two-sided", "lower", "upper"))
+    _add_questions(add)
+    add("--json", action="store_true", help="print JSON")
+    add("--plot", metavar="OUT.png", help="save probability, survival and hazard plots")
+
+
+def _add_questions(add: Callable) -> None:
     add("--b-life", type=float, action="append", metavar="PERCENT", help="default: 10")
     add(
         "--at",
@@ -93,8 +141,6 @@ def _add_report_flags(parser: argparse.ArgumentParser) -> None:
         metavar="AGE",
         help="add survival and remaining life",
     )
-    add("--json", action="store_true", help="print JSON")
-    add("--plot", metavar="OUT.png", help="save probability, survival and hazard plots")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -110,6 +156,22 @@ def _parser() -> argparse.ArgumentParser:
     _add_file_flags(fit)
     _add_model_flags(fit)
     _add_report_flags(fit)
+    page = commands.add_parser(
+        "report",
+        help="write the recommended analysis as a page",
+        usage="mmljax report FILE --out OUT.html",
+        allow_abbrev=False,
+    )
+    page.set_defaults(run=run_report)
+    _add_file_flags(page)
+    add = page.add_argument_group("the page").add_argument
+    add("--out", required=True, metavar="OUT.html", help="the file to write")
+    _add_questions(add)
+    add(
+        "--shape",
+        type=float,
+        help="with no failures, a further Weibull shape to bound the life under",
+    )
     again = commands.add_parser(
         "reproduce", help="rerun a published experiment", allow_abbrev=False
     )
@@ -124,8 +186,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run_reproduce(arguments: argparse.Namespace) -> None:
-    if arguments.csv and not Path(arguments.csv).parent.is_dir():
-        raise ValueError(f"The folder of {arguments.csv} does not exist.")
+    if arguments.csv:
+        check_writable(arguments.csv, "--csv")
     result = reproduce(arguments.name, arguments.replicates, arguments.seed)
     if arguments.csv:
         Path(arguments.csv).write_text(result.to_csv(), encoding="utf-8", newline="")
@@ -134,6 +196,7 @@ def _run_reproduce(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    arguments.words = list(sys.argv[1:] if argv is None else argv)
     try:
         arguments.run(arguments)
         sys.stdout.flush()
@@ -142,9 +205,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ValueError, ImportError, OSError, MemoryError) as error:
-        message = explained(error) or "There is not enough memory."
+        message = (
+            "There is not enough memory." if isinstance(error, MemoryError) else explained(error)
+        )
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."
         print(f"mmljax: {printable(message)}", file=sys.stderr)
+        return 1
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        print("mmljax: There is not enough memory.", file=sys.stderr)
         return 1
     return 0

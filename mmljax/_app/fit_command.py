@@ -1,9 +1,12 @@
 """``mmljax fit``."""
 
 import argparse
+import csv
 import dataclasses
 import json
 import sys
+import warnings
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +14,31 @@ from .._inference import tables
 from .._observations.bundled import dataset_path
 from .._observations.groups import buckets
 from .._observations.status import DataError
-from . import plots, report
-from .analysis import Analysis, analyse, known_shape, lower_bounds, under_exposure
+from . import figures, report
+from .analysis import analyse, known_shape, lower_bounds, under_exposure
+from .outputs import check_plot_path
 from .reading.lifetimes import Lifetimes, read_lifetimes
 from .reading.options import ReadOptions
+from .regressions import analyse_covariates
 from .voice import explained
 
 
-def run_fit(arguments: argparse.Namespace) -> None:
+def read_input(arguments: argparse.Namespace, with_digest: bool = False) -> Lifetimes:
     if (arguments.file is None) == (arguments.example is None):
         raise ValueError("Give a FILE, - for standard input, or --example genfan.")
+    if arguments.condition and not arguments.covariate:
+        raise ValueError("--condition sets the covariates, so it needs --covariate COL.")
+    options = {x.name: getattr(arguments, x.name) for x in dataclasses.fields(ReadOptions)}
+    path = arguments.file or str(dataset_path(arguments.example))
+    return read_lifetimes(path, ReadOptions(**options), with_digest)
+
+
+def in_file_terms(error: DataError, data: Lifetimes) -> ValueError:
+    context = f"\n{report.reading_lines(data)}" if error.row is None else ""
+    return ValueError(explained(error, data.lines) + context)
+
+
+def run_fit(arguments: argparse.Namespace) -> None:
     if arguments.intervals is None and (arguments.level is not None or arguments.side is not None):
         arguments.intervals = "auto"
     arguments.bound_level = 0.9 if arguments.level is None else arguments.level
@@ -28,25 +46,24 @@ def run_fit(arguments: argparse.Namespace) -> None:
     arguments.side = arguments.side or "two-sided"
     if arguments.plot and arguments.group:
         raise ValueError("--plot draws one dataset, so it does not go with --group.")
-    options = ReadOptions(
-        **{x.name: getattr(arguments, x.name) for x in dataclasses.fields(ReadOptions)}
-    )
-    data = read_lifetimes(arguments.file or str(dataset_path(arguments.example)), options)
-    if data.group is not None:
-        _fit_groups(data, data.group, arguments)
-        return
+    if arguments.plot:
+        check_plot_path(arguments.plot, arguments.file)
+    data = read_input(arguments)
     try:
-        if data.failed.any() or known_shape(arguments) is None:
+        if data.covariates:
+            _regress(data, arguments)
+        elif data.group is not None:
+            _fit_groups(data, data.group, arguments)
+        elif data.failed.any() or known_shape(arguments) is None:
             _fit_one(data, arguments)
         else:
             _bound_one(data, arguments)
     except DataError as error:
-        context = f"\n{report.reading_lines(data)}" if error.row is None else ""
-        raise ValueError(explained(error, data.lines) + context) from None
+        raise in_file_terms(error, data) from None
 
 
 def _print_json(content: dict) -> None:
-    print(json.dumps(tables.json_ready(content), indent=None if "groups" in content else 2))
+    print(json.dumps(tables.json_ready(content), indent=2))
 
 
 def _bound_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
@@ -54,7 +71,7 @@ def _bound_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
         raise ValueError("With no failures there is no fit to draw. Leave out --plot.")
     if arguments.side == "upper":
         raise ValueError("With no failures the life has no upper bound. Leave out --side.")
-    bounds = lower_bounds(arguments, data.time, data.event, data.count)
+    bounds = lower_bounds(arguments, data.observed)
     if arguments.json:
         _print_json(report.bounds_as_dict(data, bounds, arguments))
     else:
@@ -62,31 +79,52 @@ def _bound_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
 
 
 def _fit_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
-    analysis = analyse(arguments, data.time, data.event, data.count)
+    analysis = analyse(arguments, data.observed)
     if arguments.json:
         _print_json(report.as_dict(data, analysis, arguments))
     else:
         print(report.as_text(data, analysis, under_exposure(arguments, data), arguments))
     if arguments.plot:
-        _save_plot(analysis, data.columns["time"], arguments)
+        fits = list(analysis.fits.values())
+        _save(figures.fits_figure(fits, data.time_label, arguments.level), arguments.plot)
+
+
+def _regress(data: Lifetimes, arguments: argparse.Namespace) -> None:
+    found = analyse_covariates(arguments, data)
+    if arguments.json:
+        _print_json(report.regressions_as_dict(data, found, arguments))
+    else:
+        print(report.regressions_as_text(data, found, arguments))
+    if arguments.plot:
+        fits = list(found.fits.values())
+        _save(figures.regressions_figure(fits, found.condition, arguments.level), arguments.plot)
 
 
 def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespace) -> None:
-    members, parts = [], []
     bounded = known_shape(arguments) is not None and not np.bincount(group, data.failed).all()
-    for bucket in buckets(group, data.time, data.event, data.count):
-        members.append(bucket.groups)
-        observed = (bucket.time, bucket.event, bucket.count)
-        parts.append(report.group_columns(analyse(arguments, *observed)))
-        if bounded:
-            parts[-1] |= report.bound_columns(lower_bounds(arguments, *observed))
+    members, parts = [], []
+    for numbers, observed in buckets(group, data.observed):
+        members.append(numbers)
+        parts.append(report.group_columns(analyse(arguments, observed)))
+        if bounded and data.upper is None:
+            parts[-1] |= report.bound_columns(lower_bounds(arguments, observed))
     order = np.argsort(np.concatenate(members))
-    columns = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-    rows = report.group_rows(data, columns)
+    columns = {
+        name: np.concatenate([part.pop(name) for part in parts])[order] for name in list(parts[0])
+    }
+    headings, rows = report.group_rows(data, columns)
     if arguments.json:
-        _print_json(report.header(data, arguments, arguments.intervals) | {"groups": rows})
+        head = json.dumps(tables.json_ready(report.header(data, arguments, arguments.intervals)))
+        # Row by row, since there may be millions.
+        sys.stdout.write(head[:-1] + ', "groups": [')
+        for place, row in enumerate(rows):
+            text = json.dumps(tables.json_ready(dict(zip(headings, row, strict=True))))
+            sys.stdout.write(", " * (place > 0) + text)
+        print("]}")
     else:
-        sys.stdout.write(tables.csv_text(rows))
+        writer = csv.writer(sys.stdout)
+        writer.writerow(headings)
+        writer.writerows([tables.as_text_cell(report.on_one_line(x)), *rest] for x, *rest in rows)
     print(
         report.reading_lines(data),
         report.group_summary(columns["status"]),
@@ -95,23 +133,7 @@ def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespac
     )
 
 
-def _save_plot(analysis: Analysis, time_label: str, arguments: argparse.Namespace) -> None:
-    try:
-        from matplotlib.colors import to_rgb
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("--plot needs matplotlib: install mmljax's 'plot' extra.") from None
-    figure = Figure(figsize=(5 * len(analysis.fits) + 1, 8), layout="constrained")
-    halves = figure.add_gridspec(2, 1)
-    papers, curves = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    paper_axes = papers.subplots(1, len(analysis.fits), squeeze=False)[0]
-    survival, hazard = curves.subplots(1, 2)
-    for place, (result, ax) in enumerate(zip(analysis.fits.values(), paper_axes, strict=True)):
-        # One colour for a family in every panel.
-        ax.set_prop_cycle(color=[to_rgb(f"C{place}")])
-        plots.plot_probability(result, ax, level=arguments.level)
-        plots.plot_survival(result, survival, level=None)
-        plots.plot_hazard(result, hazard)
-    for ax in (*paper_axes, survival, hazard):
-        ax.set_xlabel(report.printable(time_label), parse_math=False)
-    figure.savefig(arguments.plot, dpi=120)
+def _save(figure: Any, path: str) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path, dpi=120)

@@ -1,15 +1,19 @@
 """What ``mmljax fit`` prints."""
 
 import argparse
+import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._inference import tables
 from .._inference.intervals.block import resolve_method
+from .._inference.regression import questions
 from .._observations.status import Status
 from .analysis import Analysis, known_shape
 from .reading.lifetimes import Lifetimes
+from .regressions import Regressions, beyond_the_tested, in_words
 from .voice import in_flags
 
 FORMAT = {"format": "mmljax-fit", "format_version": 1}
@@ -17,7 +21,14 @@ FORMAT = {"format": "mmljax-fit", "format_version": 1}
 
 def printable(text: str) -> str:
     """Users' text, with no control characters for a terminal to act on."""
-    return "".join(x if x.isprintable() or x == "\n" else repr(x)[1:-1] for x in text)
+    return "\n".join(map(on_one_line, text.split("\n")))
+
+
+def on_one_line(text: str) -> str:
+    if text.isprintable():
+        return text
+    shown = (x.isprintable() or unicodedata.category(x) == "Zs" for x in text)
+    return "".join(x if plain else repr(x)[1:-1] for x, plain in zip(text, shown, strict=True))
 
 
 def reading_lines(data: Lifetimes) -> str:
@@ -40,15 +51,70 @@ def as_text(
             totals = {"failing fraction": result.censoring.fraction} | totals
         rows += [[f"  {name}", float(x), *[None] * len(bounds)] for name, x in totals.items()]
         parts.append(tables.text_table(rows))
-    closing = [] if analysis.selection is None else [analysis.selection.verdict()]
-    if arguments.intervals:
-        side = arguments.side if arguments.side == "two-sided" else f"one-sided {arguments.side}"
-        method = _interval_method(analysis, arguments)
-        closing.append(f"Bounds: {100 * arguments.level:g}% {side}, by the {method} method.")
-    else:
-        closing.append("Add --intervals for confidence bounds.")
-    parts.append("\n".join(closing))
+    parts.append(_closing(analysis.selection, _interval_method(analysis, arguments), arguments))
     return "\n\n".join(parts if second is None else [*parts, _second_opinion(second)])
+
+
+def _closing(selection: Any, method: str | None, arguments: argparse.Namespace) -> str:
+    side = arguments.side if arguments.side == "two-sided" else f"one-sided {arguments.side}"
+    bounds = f"Bounds: {100 * arguments.level:g}% {side}, by the {method} method."
+    lines = [] if selection is None else [selection.verdict()]
+    return "\n".join([*lines, bounds if method else "Add --intervals for confidence bounds."])
+
+
+def _regression_method(found: Regressions, arguments: argparse.Namespace) -> str | None:
+    cases = next(iter(found.fits.values()))._cases
+    return arguments.intervals and questions.resolve_method(arguments.intervals, cases)
+
+
+def regressions_as_text(data: Lifetimes, found: Regressions, arguments: argparse.Namespace) -> str:
+    parts, heads = (
+        [reading_lines(data)],
+        ["estimate", *(["std. error", "lower", "upper"] * bool(arguments.intervals))],
+    )
+    for family, result in found.fits.items():
+        rows: list[list[Any]] = [[f"{family} ({result.method})", *heads]]
+        rows += [[f"  {on_one_line(name)}", *x] for name, x in found.parameters[family].items()]
+        rows += [
+            ["  log likelihood", result.log_likelihood],
+            ["  codelength (nats)", result.codelength],
+        ]
+        rows += [["at the condition"]]
+        for name, (value, *ends) in found.estimates[family].items():
+            rows.append([f"  {name}", value, None, *(None if x != x else x for x in ends)])
+        parts.append(tables.text_table([(row + [None] * 4)[: len(rows[0])] for row in rows]))
+    lines = [
+        "Log life is the intercept, plus each coefficient times its covariate, plus the spread's term.",
+        f"The condition is {in_words(found.condition)}. Set it with --condition NAME=VALUE.",
+        *beyond_the_tested(found.condition, data),
+        _closing(found.selection, _regression_method(found, arguments), arguments),
+    ]
+    return "\n\n".join([*parts, printable("\n".join(lines))])
+
+
+def regressions_as_dict(
+    data: Lifetimes, found: Regressions, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    fits = {
+        family: result.to_dict()
+        | {
+            "parameters": _labelled(found.parameters[family], "standard_error", "lower", "upper"),
+            "estimates": _labelled(found.estimates[family], "lower", "upper"),
+        }
+        for family, result in found.fits.items()
+    }
+    head = header(data, arguments, _regression_method(found, arguments))
+    return head | {"condition": found.condition, "fits": fits} | _choice(found.selection, fits)
+
+
+def _labelled(rows: dict[str, tuple], *labels: str) -> dict[str, dict[str, float]]:
+    return {
+        k: dict(zip(("estimate", *labels), map(float, x), strict=False)) for k, x in rows.items()
+    }
+
+
+def _choice(selection: Any, fits: dict[str, Any]) -> dict[str, Any]:
+    return {"best": next(iter(fits))} if selection is None else selection.summary()
 
 
 def _second_opinion(analysis: Analysis) -> str:
@@ -70,17 +136,13 @@ def _interval_method(analysis: Analysis, arguments: argparse.Namespace) -> str |
 
 
 def as_dict(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) -> dict[str, Any]:
-    fits = {}
-    for family, result in analysis.fits.items():
-        estimates = {
-            name: dict(zip(("estimate", "lower", "upper"), map(float, values), strict=False))
-            for name, values in analysis.estimates[family].items()
-        }
-        fits[family] = result.to_dict() | {"estimates": estimates}
-    choice = (
-        {"best": next(iter(fits))} if analysis.selection is None else analysis.selection.summary()
-    )
-    return header(data, arguments, _interval_method(analysis, arguments)) | {"fits": fits} | choice
+    fits = {
+        family: result.to_dict()
+        | {"estimates": _labelled(analysis.estimates[family], "lower", "upper")}
+        for family, result in analysis.fits.items()
+    }
+    head = header(data, arguments, _interval_method(analysis, arguments))
+    return head | {"fits": fits} | _choice(analysis.selection, fits)
 
 
 def bounds_as_text(data: Lifetimes, bounds: dict[str, Any], arguments: argparse.Namespace) -> str:
@@ -133,15 +195,24 @@ def group_columns(analysis: Analysis) -> dict[str, np.ndarray]:
     return {name: np.broadcast_to(x, columns["status"].shape) for name, x in columns.items()}
 
 
-def group_rows(data: Lifetimes, columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+def group_rows(
+    data: Lifetimes, columns: dict[str, np.ndarray]
+) -> tuple[list[str], Iterator[tuple]]:
     assert data.group is not None
     failures, units = (np.bincount(data.group, x).astype(int) for x in (data.failed, data.count))
-    counts = {"failures": failures, "survivors": units - failures}
-    values = counts | columns | {"status": tables.status_names(columns["status"])}
-    listed: dict[str, list] = {"group": data.group_names}
-    for name, column in values.items():
-        listed[name] = [None if value != value else value for value in column.tolist()]
-    return [dict(zip(listed, row, strict=True)) for row in zip(*listed.values(), strict=True)]
+    values = {"failures": failures, "survivors": units - failures} | columns
+
+    def listed(name: str, part: np.ndarray) -> list:
+        if name == "status":
+            return tables.status_names(part).tolist()
+        return np.where(part != part, None, part).tolist()
+
+    def rows() -> Iterator[tuple]:
+        for part in (slice(i, i + 10_000) for i in range(0, len(units), 10_000)):
+            cells = (listed(name, x[part]) for name, x in values.items())
+            yield from zip(data.group_names[part], *cells, strict=True)
+
+    return ["group", *values], rows()
 
 
 def group_summary(status: np.ndarray) -> str:

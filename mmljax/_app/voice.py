@@ -1,6 +1,5 @@
 """The library's advice, in the command's words."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from .._observations.wording import worded
@@ -9,21 +8,21 @@ _PHRASES = {
     "known_shape": "a known --shape",
     "weibayes": "give a known --shape",
     "time_unit": "--time-unit",
-    "omit_row": "remove the row",
+    "omit_row": "if nothing is known of that unit, leave it out with --skip-line",
     "as_survivor": "as a survivor",
 }
 
 
-def in_flags(message: Any, lines: Sequence[int] = ()) -> str:
+def in_flags(message: Any, lines: Any = ()) -> str:
     """``lines`` are the file's line numbers of the rows that the message may name."""
 
     def voice(name: str, setting: str) -> str:
         if name == "row":
-            return f"Line {lines[int(setting)]}" if lines else f"Row {setting}"
+            return f"Line {lines[int(setting)]}" if len(lines) else f"Row {setting}"
         return _PHRASES.get(name) or f"--{name} {setting}"
 
     return worded(message, voice)
 
 
-def explained(error: Exception, lines: Sequence[int] = ()) -> str:
+def explained(error: Exception, lines: Any = ()) -> str:
     return in_flags(error.args[0] if len(error.args) == 1 else error, lines)

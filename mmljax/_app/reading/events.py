@@ -1,98 +1,133 @@
 """The many ways of writing "failed" and "still working"."""
 
+import enum
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
 from ..._observations.headings import is_censoring_name
+from .columns import Column, is_missing
 from .options import FileError, ReadOptions
+from .times import narrowed
+
+
+class Fate(enum.IntEnum):
+    SURVIVED = 0
+    FAILED = 1
+    FAILED_BEFORE = 2
+    FAILED_BETWEEN = 3
+
 
 _YES = {"1", "true", "t", "yes", "y", "wahr", "ja", "vrai", "oui"}
 _NO = {"0", "false", "no", "n", "falsch", "nein", "faux", "non"}
-_FAILED = {"fail", "failed", "failure", "dead", "died", "death", "event"}
+_FAILED = {"fail", "failed", "failure", "dead", "died", "death", "event", "uncensored", "exact"}
 _SURVIVED = {"s", "c", "alive", "running", "survived", "survivor", "censored", "right censored"}
-_SURVIVED |= {"suspended", "suspension", "susp"}
+_SURVIVED |= {"suspended", "suspension", "susp", "runout", "run out", "working", "right"}
+_WINDOWS = dict.fromkeys(("left", "left censored"), Fate.FAILED_BEFORE)
+_WINDOWS |= dict.fromkeys(("interval", "interval censored"), Fate.FAILED_BETWEEN)
 
 
 def code(cell: str) -> str:
-    return re.sub(r"^(-?\d+)[.,]0*$", r"\1", cell.casefold())
+    whole = re.sub(r"^(-?\d+)[.,]0*(e[-+]?0+)?$", r"\1", narrowed(cell).casefold())
+    return re.sub(r"(?<=[a-z])[-_](?=[a-z])", " ", re.sub(r"^[.,]0+$", "0", whole))
 
 
-def looks_like_events(cells: Sequence[str]) -> bool:
-    codes = {code(cell) for cell in set(cells)} - {""}
-    return bool(codes) and (
-        codes <= _YES | _NO | _FAILED | _SURVIVED | {"f"} or codes <= {"1", "2"}
-    )
+def _codes(column: Column) -> set[str]:
+    return {code(text) for text in column.texts[:50] if not is_missing(text)}
 
 
-def parse_events(
-    cells: Sequence[str], lines: Sequence[int], heading: str, column: str, options: ReadOptions
-) -> np.ndarray:
-    """True for a failure."""
-    codes = {cell: code(cell) for cell in dict.fromkeys(cells)}
-    seen = list(dict.fromkeys(codes.values()))
+def looks_like_events(column: Column) -> bool:
+    codes = _codes(column)
+    known = _YES | _NO | _FAILED | _SURVIVED | {"f", *_WINDOWS}
+    return bool(codes) and (codes <= known or codes <= {"1", "2"})
 
-    def where(value: str) -> str:
-        cell = next(cell for cell, found in codes.items() if found == value)
-        return f"Line {lines[cells.index(cell)]}, column {column}"
 
-    if "" in seen:
-        raise FileError(f"{where('')}: the event is missing. Fill it in or remove the row.")
-    if options.failure or options.survivor:
-        meaning = _as_told(seen, column, options)
-    else:
-        meaning = _by_vocabulary(set(seen), heading, column, options.censored is not None)
-    for value in seen:
-        if value not in meaning:
-            raise FileError(
-                f"{where(value)}: {value[:60]!r} is not a known event code. Correct it, "
-                "or list the "
-                "codes with --failure VALUE and --survivor VALUE."
+def names_kinds_of_censoring(column: Column, heading_agrees: bool) -> bool:
+    """Left and right alone could be sides of a machine."""
+    codes = _codes(column)
+    return not codes.isdisjoint(_WINDOWS) and (heading_agrees or not codes <= {"left", "right"})
+
+
+def mentions_survivors(column: Column) -> bool:
+    return any(is_censoring_name(text) for text in column.texts)
+
+
+def parse_events(column: Column, options: ReadOptions, inverted: bool) -> np.ndarray:
+    """Each row's ``Fate``. If ``inverted``, 1 and yes mark a survivor."""
+    codes = [code(text) for text in column.texts]
+    told = _as_told(list(dict.fromkeys(codes)), column, options)
+    meaning = told or _by_vocabulary(set(codes), column, inverted)
+    for text, value in zip(column.texts, codes, strict=True):
+        if value in meaning:
+            continue
+        if is_missing(text):
+            raise column.error(
+                text,
+                "the event is missing. Fill it in. If that is how survivors are written, give "
+                f"--survivor {text!r}.",
             )
-    failed = {cell: meaning[value] for cell, value in codes.items()}
-    return np.fromiter(map(failed.__getitem__, cells), bool, len(cells))
+        counts = f", or --failures {column.flag_value} if it counts failures" * value.isdigit()
+        raise column.error(
+            text,
+            f"{text[:60]!r} is not a known event code. Correct it, or list the codes with "
+            f"--failure VALUE and --survivor VALUE{counts}.",
+        )
+    return column.each(np.array([meaning[value] for value in codes], np.int8))
 
 
-def _as_told(seen: list[str], column: str, options: ReadOptions) -> dict[str, bool]:
-    failures, survivors = (
-        {code(x) for x in values} for values in (options.failure, options.survivor)
-    )
+def parse_flags(column: Column) -> np.ndarray:
+    for text in column.texts:
+        if code(text) not in _YES | _NO:
+            raise column.error(text, f"{text[:60]!r} is neither 1 nor 0. Correct it.")
+    return column.each([code(text) in _YES for text in column.texts])
+
+
+def _as_told(seen: list[str], column: Column, options: ReadOptions) -> dict[str, int]:
+    failures, survivors = ({code(x) for x in y} for y in (options.failure, options.survivor))
+    if not failures and not survivors:
+        return {}
     if failures & survivors:
         raise FileError("A code cannot be both a --failure and a --survivor.")
     if (failures | survivors).isdisjoint(seen):
         raise FileError(
             f"Column {column} holds none of the codes given, but {', '.join(seen[:5])}."
         )
-    meaning = dict.fromkeys(failures, True) | dict.fromkeys(survivors, False)
-    others = [value for value in seen if value not in meaning]
+    meaning: dict[str, int] = dict.fromkeys(failures, 1) | dict.fromkeys(survivors, 0)
+    others = [x for x in seen if x not in meaning and not is_missing(x) and x not in _WINDOWS]
     # With one kind named, the commonest case is one further code, which is the other kind.
-    if others and not (failures and survivors):
+    if (
+        others
+        and not (failures and survivors)
+        and others[0] not in (_FAILED if failures else _SURVIVED)
+    ):
         meaning[others[0]] = not failures
-    return meaning
+    return {**_WINDOWS, **meaning}
 
 
-def _by_vocabulary(seen: set[str], heading: str, column: str, inverted: bool) -> dict[str, bool]:
+def _by_vocabulary(seen: set[str], column: Column, inverted: bool) -> dict[str, int]:
     if "2" in seen and seen <= {"1", "2"}:
         raise FileError(
             f"Column {column} is coded 1/2, and either may be the failure. In R's convention it "
             "is 2: give --failure 2, or else --failure 1."
         )
     yes, no = set(_YES), set(_NO)
-    meaning = dict.fromkeys(_FAILED, True) | dict.fromkeys(_SURVIVED, False)
+    meaning: dict[str, int] = {
+        **dict.fromkeys(_FAILED, 1),
+        **dict.fromkeys(_SURVIVED, 0),
+        **_WINDOWS,
+    }
     if "t" in seen and seen.isdisjoint(_SURVIVED):
         no.add("f")
-    elif "t" not in seen and not seen.isdisjoint(_SURVIVED | _FAILED):
-        meaning["f"] = True
+    elif "t" not in seen and not seen.isdisjoint(meaning):
+        meaning["f"] = 1
     elif seen == {"f"}:
         raise FileError(
             f"Column {column} holds only F: failed, or false? Give --failure F if failed."
         )
-    if not inverted and is_censoring_name(heading) and not seen.isdisjoint(yes | no):
+    if not inverted and is_censoring_name(column.heading) and not seen.isdisjoint(yes | no):
         raise FileError(
             f"The name of column {column} suggests that 1 (or true) marks a survivor, but "
-            "conventions "
-            f"differ. Give --censored {heading!r} if it does, or name the failures' code, "
-            "as in --failure 1."
+            f"conventions differ. Give --censored {column.heading!r} if it does, or name the "
+            "failures' code, as in --failure 1."
         )
     return meaning | dict.fromkeys(yes, not inverted) | dict.fromkeys(no, inverted)

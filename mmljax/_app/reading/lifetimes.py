@@ -1,115 +1,209 @@
 """A file's lifetime data, with an account of how it was read."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .events import looks_like_events, parse_events
-from .numbers import parse_numbers, without_mark
+from . import blocks
+from .columns import Column, some_lines
+from .dates import is_date
+from .leftovers import check_leftovers, knows_fates, refuse_summaries, summary_error
+from .merging import Pile
 from .options import FileError, ReadOptions
 from .roles import Roles, assign_roles
-from .sources import read_grid
-from .table import Column, Table, find_table
+from .rows import RowReader, Rows
+from .sources import Source, open_source
+from .table import Layout, Table, find_layout, table_of
 
 
 @dataclasses.dataclass(frozen=True)
 class Lifetimes:
+    """At most one of ``event`` and ``upper`` is given, as for ``fit``."""
+
     time: np.ndarray
     event: np.ndarray | None
+    upper: np.ndarray | None
+    entry: np.ndarray | None
     count: np.ndarray
+    covariates: dict[str, np.ndarray]
     group: np.ndarray | None  # each row's place in group_names
     group_names: list[str]
-    lines: list[int]
+    lines: np.ndarray
+    rows: int  # in the file
     columns: dict[str, str]  # by role
     notes: list[str]
+    digest: str | None
+
+    @property
+    def observed(self) -> dict[str, Any]:
+        """As arguments of ``fit``."""
+        return {name: getattr(self, name) for name in ("time", "event", "count", "upper", "entry")}
 
     @property
     def failed(self) -> np.ndarray:
-        return self.count if self.event is None else np.where(self.event, self.count, 0)
+        event = self.event if self.upper is None else self.upper < np.inf
+        return self.count if event is None else np.where(event, self.count, 0)
+
+    @property
+    def time_label(self) -> str:
+        paired = self.columns.keys() & {"origin", "upper"}
+        return "time" if paired else self.columns.get("time", "time")
+
+    @property
+    def last_age(self) -> float:
+        ends = (
+            self.time
+            if self.upper is None
+            else np.where(self.upper < np.inf, self.upper, self.time)
+        )
+        return float(ends[self.count > 0].max(initial=0))
+
+    def where(self, rows: np.ndarray) -> "Lifetimes":
+        arrays = {k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
+        covariates = {name: x[rows] for name, x in self.covariates.items()}
+        return dataclasses.replace(self, **arrays, covariates=covariates, rows=len(arrays["time"]))
 
     def summary(self) -> dict[str, Any]:
         failures, units = int(self.failed.sum()), int(self.count.sum())
-        counts = {"rows": len(self.time), "failures": failures, "survivors": units - failures}
+        counts = {"rows": self.rows, "failures": failures, "survivors": units - failures}
         return {"columns": self.columns, **counts, "notes": self.notes}
 
 
-def read_lifetimes(source: str, options: ReadOptions) -> Lifetimes:
-    grid = read_grid(source, options)
-    table = find_table(grid.rows)
-    roles = assign_roles(table, options)
-    notes = _notes(table, roles)
-
-    def numbers(column: Column, cells: list[str]) -> np.ndarray:
-        values, note = parse_numbers(
-            cells, table.lines, str(column), options.decimal, grid.delimiter
-        )
-        notes.extend([note] if note else [])
-        return values
-
-    time = numbers(roles.time, [without_mark(cell) for cell in roles.time.cells])
-    event = _events(table, roles, options)
-    count = np.ones_like(time)
-    if roles.count is not None:
-        count = numbers(roles.count, roles.count.cells)
-        _refuse(
-            ~((count >= 0) & (count < 2**53) & (np.floor(count) == count)),
-            table,
-            f"column {roles.count}: a count must be a whole number, 0 or more.",
-        )
-    group, group_names = None, list[str]()
-    if roles.group is not None:
-        group, group_names = _groups(roles.group, table, grid.guessed_encoding)
-    used = {"time": roles.time, "event": roles.event, "count": roles.count, "group": roles.group}
-    columns = {role: x.heading or f"column {x.number}" for role, x in used.items() if x is not None}
-    if roles.event is None:
-        notes.append(
-            "There is no event column, so every unit is taken to have failed."
-            if event is None
-            else "Times with a trailing + are taken as survivors."
-        )
-    return Lifetimes(time, event, count, group, group_names, table.lines, columns, notes)
-
-
-def _refuse(faulty: np.ndarray, table: Table, reason: str) -> None:
-    if faulty.any():
-        raise FileError(f"Line {table.lines[faulty.argmax()]}, {reason}")
-
-
-def _events(table: Table, roles: Roles, options: ReadOptions) -> np.ndarray | None:
-    unmarked = np.array([not cell.endswith("+") for cell in roles.time.cells])
-    if roles.event is None:
-        return None if unmarked.all() else unmarked
-    event = parse_events(
-        roles.event.cells, table.lines, roles.event.heading, str(roles.event), options
+def read_lifetimes(path: str, options: ReadOptions, with_digest: bool = False) -> Lifetimes:
+    source = open_source(path, options, with_digest)
+    sampled = source.sample()
+    layout = find_layout(sampled, source, options)
+    sample = table_of(sampled, layout, source.is_workbook, options)
+    refuse_summaries(sample.columns, options)
+    roles = assign_roles(sample.columns, layout.has_header, options)
+    unused = check_leftovers(roles)
+    reader = RowReader(roles, options, "" if source.is_workbook else source.delimiter)
+    pile, comments, size, total, last = Pile(), list[int](), 0, 0.0, None
+    for table, skipped in _tables(source, layout, sample, reader):
+        rows = reader.read(table.columns, skipped)
+        pile.add(rows)
+        comments += table.comment_lines
+        size += max(len(x.lines) for x in table.columns) - skipped
+        total, last = total + rows.time.sum(), rows if len(rows.time) else last
+    if last is None:
+        raise FileError("The table holds no units.")
+    doubted = (
+        size > 3 and not roles.has("event", "upper") and last.lines[-1] not in options.keep_line
     )
-    _refuse(
-        event & ~unmarked,
-        table,
-        f"column {roles.event} says failed, but the time's + says survived.",
-    )
-    return event
-
-
-def _groups(column: Column, table: Table, guessed_encoding: bool) -> tuple[np.ndarray, list[str]]:
-    places: dict[str, int] = {}
-    group = np.array([places.setdefault(cell, len(places)) for cell in column.cells])
-    _refuse(group == places.get("", -1), table, f"column {column}: the group is missing.")
-    if guessed_encoding and not all(name.isascii() for name in places):
+    if doubted and 0 < total < np.inf and np.isclose(2 * last.time[-1], total, 1e-9, 0):
+        raise summary_error(last.lines[-1], "it is the sum of the times above")
+    if source.guessed_encoding and not all(x.isascii() for y in reader.levels.values() for x in y):
         raise FileError(
-            "The group names are in a legacy code page. Name it with --encoding, for example "
-            "--encoding cp1252 for Western European Windows."
+            "The group names or levels are in a legacy code page. Name it with --encoding, for "
+            "example --encoding cp1252 for Western European Windows."
         )
-    return group, [str(name) for name in places]
+    digest, notes = source.digest, source.notes + _skipped(layout, comments, options)
+    del source
+    rows = pile.whole()
+    notes += [*unused, *dict.fromkeys(reader.notes), *_remarks(rows, roles, pile.rounded)]
+    return _lifetimes(rows, reader, size, notes, digest)
 
 
-def _notes(table: Table, roles: Roles) -> list[str]:
-    notes = []
-    if table.title_lines:
-        notes.append(f"Skipped as a title or units: line {', '.join(map(str, table.title_lines))}.")
-    if not table.has_header and roles.event is not None:
-        notes.append(f"There is no header, so check that column {roles.event} is the event.")
-    for column in roles.unused:
-        doubt = ", though it looks like an event column" if looks_like_events(column.cells) else ""
-        notes.append(f"Column {column} was not used{doubt}.")
-    return notes
+def _tables(
+    source: Source, layout: Layout, sample: Table, reader: RowReader
+) -> Iterator[tuple[Table, int]]:
+    """Each with the number of rows at its top that are only the sample's."""
+    if source.is_small:
+        yield sample, 0
+        return
+    roles, options = reader.roles, reader.options
+    # With nothing to say who survived, an unused column must stay as it was in the sample.
+    watched = (
+        []
+        if knows_fates(roles)
+        else [
+            x
+            for x in sample.columns
+            if x.number not in {y.number for y in roles.ignored} and not x.mostly(str.isdigit)
+        ]
+    )
+    numbers = reader.number_columns()
+    marks = blocks.plain_marks(
+        numbers, [reader.parsed(x).values if not x.mostly(is_date) else x.plain for x in numbers]
+    )
+    wanted = {x.number for x in (*roles.taken.values(), *roles.covariates, *watched)}
+    empty = [column for column in watched if not any(column.texts)]
+    for table in blocks.tables(source, layout, sample.columns, wanted, marks, options):
+        refuse_summaries(table.columns, options)
+        check_leftovers(
+            Roles(
+                [
+                    table.columns[x.number - 1]
+                    for x in empty
+                    if x.number not in {y.number for y in roles.taken.values()}
+                ],
+                layout.has_header,
+            )
+        )
+        yield table, len(sample.columns[0].lines)
+
+
+def _skipped(layout: Layout, comments: list[int], options: ReadOptions) -> list[str]:
+    kinds = {
+        "a title or units": layout.title_lines,
+        "a comment": comments,
+        "asked": list(options.skip_line),
+    }
+    return [f"Skipped as {kind}: {some_lines(lines)}." for kind, lines in kinds.items() if lines]
+
+
+def _remarks(rows: Rows, roles: Roles, rounded: bool) -> Iterator[str]:
+    if not roles.has_header and roles.has("event"):
+        yield f"There is no header, so check that column {roles.taken['event']} is the event."
+    within = (rows.upper > rows.time) & (rows.upper < np.inf)
+    if within.any():
+        yield f"Failures known only to lie in an interval: {rows.count[within].sum():,.0f}."
+    if roles.has("entry"):
+        yield f"Column {roles.taken['entry']} is taken as the age at which watching began."
+    if roles.has("time") and roles.has("suspensions"):
+        yield "Failures and suspensions are counts, and suspensions leave at their row's last time."
+    if not roles.has("event", "kind", "suspensions"):
+        if not np.any(rows.upper == np.inf):
+            yield "There is no event column, so every unit is taken to have failed."
+        elif roles.has("upper"):
+            yield "Rows with no upper bound are taken as survivors."
+        else:
+            yield "Times with a trailing + or a leading > are taken as survivors."
+    if rounded:
+        yield "To fit in memory, times within 0.0001 standard deviations of each other were merged."
+
+
+def _lifetimes(
+    rows: Rows, reader: RowReader, size: int, notes: list[str], digest: str | None
+) -> Lifetimes:
+    roles, survived = reader.roles, rows.upper == np.inf
+    windowed = np.any(~survived & (rows.upper != rows.time))
+    flagged = roles.has("event", "kind", "suspensions") or survived.any()
+
+    def covariate(column: Column) -> np.ndarray:
+        values, levels = rows.extras[column.number], reader.levels.get(column.number)
+        return values if levels is None else np.array(list(levels), object)[values]
+
+    covariates = {column.label: covariate(column) for column in roles.covariates}
+    if len(covariates) < len(roles.covariates):
+        raise FileError("Two covariates have the same heading. Give each its own.")
+    columns = {role: column.label for role, column in roles.taken.items()}
+    columns = {role: columns[role] for role in ("time", "event", *columns) if role in columns}
+    columns |= {"covariates": ", ".join(covariates)} if covariates else {}
+    return Lifetimes(
+        rows.time,
+        ~survived if flagged and not windowed else None,
+        rows.upper if windowed else None,
+        rows.extras.get("entry"),
+        rows.count,
+        covariates,
+        rows.extras.get("group"),
+        list(reader.levels.get("group", ())),
+        rows.lines,
+        size,
+        columns,
+        notes,
+        digest,
+    )

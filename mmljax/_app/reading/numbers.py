@@ -1,17 +1,16 @@
 """Numbers with either decimal mark and any thousands separator."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from .columns import Column
 from .options import FileError
 
-
-class Exact(str):
-    """A workbook's number, which no locale touches."""
-
-    __slots__ = ()
+# Stands for the point in a workbook's numbers, which no locale touches.
+EXACT_POINT = "\u2024"
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern:
@@ -20,71 +19,67 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern:
     grouped = (
         rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+|[1-9]\d?(?:{separator}\d\d)+{separator}\d{{3}}"
     )
-    mark = re.escape(decimal)
+    mark = f"[{decimal}{EXACT_POINT}]"
     number = rf"(?:(?:{grouped}|\d+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?"
     return re.compile(rf"[-+\u2212]?{number}")
 
 
 _STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_SPACES = dict.fromkeys(map(ord, " \xa0\u202f\u2009'\u2019")) | {0x2212: "-"}
+_SPACES = dict.fromkeys(map(ord, " \xa0\u202f\u2009'\u2019")) | {0x2212: "-", 0x2024: "."}
 _REMOVALS = {".": _SPACES | {ord(","): None}, ",": _SPACES | {ord("."): None, ord(","): "."}}
 
 
-def without_mark(cell: str) -> str:
-    """A time without the trailing ``+`` that marks a survivor."""
-    return cell[:-1].rstrip() if cell.endswith("+") else cell
-
-
 def is_number(cell: str) -> bool:
-    return any(style.fullmatch(without_mark(cell)) for style in _STYLES.values())
+    return any(style.fullmatch(cell) for style in _STYLES.values())
 
 
 def parse_numbers(
-    cells: Sequence[str], lines: Sequence[int], column: str, decimal: str | None, delimiter: str
-) -> tuple[np.ndarray, str | None]:
-    """The values, and a note if their form took any deciding."""
-    texts = list(dict.fromkeys(cell for cell in cells if type(cell) is not Exact))
+    column: Column, bare: Sequence[str], decimal: str | None, delimiter: str, notes: list[str]
+) -> np.ndarray:
+    """A value for each of ``bare``: the column's texts, less any marks. An empty one is NaN."""
+    texts = [text for text in bare if text]
 
-    def line_of(text: str) -> str:
-        return f"Line {lines[cells.index(text)]}, column {column}"
+    def original(text: str) -> str:
+        return column.texts[bare.index(text)]
 
     misfits = {
-        mark: next((text for text in texts if not _STYLES[mark].fullmatch(text)), None)
+        mark: next(itertools.filterfalse(_STYLES[mark].fullmatch, texts), None)
         for mark in ([decimal] if decimal else _STYLES)
     }
     possible = [mark for mark, misfit in misfits.items() if misfit is None]
     if not possible:
-        text = next((x for x in texts if not is_number(x) or x.endswith("+")), None)
-        if text == "":
-            raise FileError(f"{line_of(text)}: the value is missing. Fill it in or remove the row.")
-        if text is not None:
-            raise FileError(
-                f"{line_of(text)}: {text[:60]!r} is not a number. Correct it or remove the row."
-            )
-        clash = " and ".join(
-            f"{text!r} ({line_of(text).lower()})" for text in misfits.values() if text
-        )
+        for text in map(original, itertools.filterfalse(is_number, texts)):
+            raise column.error(text, f"{text[:60]!r} is not a number. Correct it.")
+        clash = (f"{x!r} ({column.where(original(x)).lower()})" for x in misfits.values() if x)
         raise FileError(
-            f"No one decimal mark fits the column: see {clash}. Use one form throughout, "
-            "and check --decimal."
+            f"No one decimal mark fits the column: see {' and '.join(clash)}. Use one form "
+            "throughout, and check --decimal."
         )
     marked = [text for text in texts if "." in text or "," in text] if len(possible) > 1 else []
-    mark, note = possible[0], None
+    mark: str | None = possible[0]
     if marked:
-        settled = _settle(marked, len(marked) < len(texts), delimiter)
-        if settled is None:
-            whole = marked[0].translate(_REMOVALS["."]).replace(".", "")
-            raise FileError(
-                f"{line_of(marked[0])}: {marked[0]!r} may be {whole} or "
-                f"{int(whole) / 1000:g}. Give the "
-                "decimal mark with --decimal . or --decimal ,"
-            )
-        mark = settled
-        if mark not in marked[0]:
-            note = f"Read {marked[0]!r} with a thousands separator (--decimal overrides this)."
+        mark = _settle(marked, len(marked) < len(texts), delimiter)
+    if mark is None:
+        whole = marked[0].translate(_REMOVALS["."]).replace(".", "")
+        raise column.error(
+            original(marked[0]),
+            f"{marked[0]!r} may be {whole} or {int(whole) / 1000:g}. Give the decimal mark with "
+            "--decimal . or --decimal ,",
+        )
+    if marked and mark not in marked[0]:
+        notes.append(f"Read {marked[0]!r} with a thousands separator (--decimal overrides this).")
     table = _REMOVALS[mark]
-    values = [float(cell if type(cell) is Exact else cell.translate(table)) for cell in cells]
-    return np.array(values), note
+    return np.array([float(text.translate(table) or "nan") for text in bare])
+
+
+def rough_values(column: Column) -> np.ndarray:
+    """Each row's number, for judging what a column holds. NaN where there is none."""
+
+    def value(text: str) -> float:
+        marks = (mark for mark, style in _STYLES.items() if style.fullmatch(text))
+        return next((float(text.translate(_REMOVALS[mark])) for mark in marks), np.nan)
+
+    return column.each([value(text) for text in column.texts])
 
 
 def _settle(marked: list[str], has_plain: bool, delimiter: str) -> str | None:

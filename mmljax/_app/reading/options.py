@@ -16,7 +16,13 @@ class ReadOptions:
     event: str | None = None
     censored: str | None = None
     count: str | None = None
+    upper: str | None = None
+    entry: str | None = None
+    origin: str | None = None
+    failures: str | None = None
+    suspensions: str | None = None
     group: str | None = None
+    covariate: Sequence[str] = ()
     ignore: Sequence[str] = ()
     failure: Sequence[str] = ()
     survivor: Sequence[str] = ()
@@ -25,3 +31,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     skip: int = 0
+    skip_line: Sequence[int] = ()
+    keep_line: Sequence[int] = ()
+    row_names: bool = False
+    dates: str | None = None

@@ -1,152 +1,303 @@
 """Decide which column is which, or say which flag would."""
 
 import dataclasses
+from collections.abc import Callable
+
+import numpy as np
 
 from ..._observations import headings
-from .events import looks_like_events
-from .numbers import is_number
+from .columns import Column, is_missing, listing
+from .dates import is_date
+from .events import looks_like_events, names_kinds_of_censoring
+from .numbers import rough_values
 from .options import FileError, ReadOptions
-from .table import Column, Table
+from .times import is_time, unit_of
+
+# The roles that have flags. Without one, `lower`, `kind`, `left` and `unit` go by heading.
+_FLAGS = ["time", "event", "censored", "count", "upper", "entry", "origin", "group"]
+_FLAGS += ["failures", "suspensions"]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Roles:
-    time: Column
-    event: Column | None
-    count: Column | None
-    group: Column | None
-    unused: list[Column]
+    """``free`` columns have no role yet."""
+
+    free: list[Column]
+    has_header: bool
+    taken: dict[str, Column] = dataclasses.field(default_factory=dict)
+    covariates: list[Column] = dataclasses.field(default_factory=list)
+    ignored: list[Column] = dataclasses.field(default_factory=list)
+
+    def claim(self, column: Column) -> Column:
+        if all(x is not column for x in self.free):
+            raise FileError(f"Column {column} is given two roles.")
+        self.free = [x for x in self.free if x is not column]
+        return column
+
+    def take(self, role: str, candidates: list[Column]) -> None:
+        """The one candidate, unless the role is filled."""
+        if role in self.taken or not candidates:
+            return
+        if len(candidates) > 1:
+            flag = f"--{role}" if role in _FLAGS else "--ignore for the others"
+            raise FileError(
+                f"The {role} may be any of columns {listing(candidates)}. Choose with {flag}."
+            )
+        self.taken[role] = self.claim(candidates[0])
+
+    def named(
+        self, test: Callable[[str], bool], holds: Callable[[str], bool] | None = None
+    ) -> list[Column]:
+        return [x for x in self.free if test(x.heading) and (holds is None or x.mostly(holds))]
+
+    def has(self, *roles: str) -> bool:
+        return any(role in self.taken for role in roles)
 
 
-def _listing(columns: list[Column]) -> str:
-    return ", ".join(map(str, columns[:12])) + (", ..." if len(columns) > 12 else "")
-
-
-def _named(table: Table, wanted: str, flag: str) -> Column:
+def _by_flag(columns: list[Column], wanted: str, flag: str) -> Column:
     key = " ".join(wanted.split()).casefold()
-    found = [column for column in table.columns if column.heading.casefold() == key]
-    found = found or [column for column in table.columns if str(column.number) == key]
+    found = [column for column in columns if column.heading.casefold() == key]
+    found = found or [column for column in columns if str(column.number) == key]
     if len(found) > 1:
         raise FileError(
-            f"Two columns are called {wanted!r}. Give {flag} the column's number instead."
+            f"Two columns are called {wanted!r}. Give --{flag} the column's number instead."
         )
     if not found:
         raise FileError(
-            f"{flag}: there is no column {wanted!r}. The columns are: {_listing(table.columns)}."
+            f"--{flag}: there is no column {wanted!r}. The columns are: {listing(columns)}."
         )
     return found[0]
 
 
-def _numeric(column: Column) -> bool:
-    sample = column.cells[:200]
-    return 2 * sum(map(is_number, sample)) >= len(sample)
+def numbers_the_rows(column: Column) -> bool:
+    top, first = column.texts[:50], 0 if column.texts[0] == "0" else 1
+    return column.all_differ and len(top) > 2 and top == [str(i + first) for i in range(len(top))]
 
 
-def _numbers_the_rows(column: Column) -> bool:
-    first = 0 if column.cells[0] == "0" else 1
-    return len(column.cells) > 2 and all(
-        cell == str(i) for i, cell in enumerate(column.cells, first)
-    )
+def is_index(column: Column, has_header: bool) -> bool:
+    unnamed = has_header and column.number == 1 and not column.heading and column.all_differ
+    return unnamed or numbers_the_rows(column)
 
 
-def _only(candidates: list[Column], role: str, flag: str) -> Column | None:
-    if len(candidates) > 1:
-        raise FileError(
-            f"The {role} may be any of columns {_listing(candidates)}. Choose with {flag}."
-        )
-    return candidates[0] if candidates else None
-
-
-def assign_roles(table: Table, options: ReadOptions) -> Roles:
+def assign_roles(columns: list[Column], has_header: bool, options: ReadOptions) -> Roles:
     if options.event is not None and options.censored is not None:
         raise FileError("Give --event or --censored, not both.")
-    flags = {"--time": options.time, "--event": options.event, "--censored": options.censored}
-    flags |= {"--count": options.count, "--group": options.group}
-    given = {
-        flag: _named(table, wanted, flag) for flag, wanted in flags.items() if wanted is not None
-    }
-    ignored = [_named(table, wanted, "--ignore") for wanted in options.ignore]
-    taken = [column.number for column in (*given.values(), *ignored)]
-    if len(set(taken)) < len(taken):
-        raise FileError("One column is given two roles.")
-
-    def free() -> list[Column]:
-        return [column for column in table.columns if column.number not in taken]
-
-    def take(column: Column | None) -> Column | None:
-        taken.extend([column.number] if column else [])
-        return column
-
-    counts = [column for column in free() if headings.is_count_name(column.heading)]
-    count = given.get("--count") or take(_only(counts, "count", "--count"))
-    time = given.get("--time") or _find_time(free(), table)
-    take(time)
-    event = given.get("--event") or given.get("--censored") or take(_find_event(free(), table))
-    marked = any(cell.endswith("+") for cell in time.cells)
-    for column in free():
-        _check_unused(column, table, event is not None or marked, count is not None)
-    if event is None and (options.failure or options.survivor):
+    columns = [column for column in columns if column.heading or any(column.texts)]
+    roles = Roles(columns, has_header)
+    for flag in _FLAGS:
+        if (wanted := getattr(options, flag)) is not None:
+            roles.take(flag, [_by_flag(columns, wanted, flag)])
+    roles.covariates = [roles.claim(_by_flag(columns, x, "covariate")) for x in options.covariate]
+    roles.ignored = [roles.claim(_by_flag(columns, x, "ignore")) for x in options.ignore]
+    if roles.has("censored"):
+        roles.taken["event"] = roles.taken.pop("censored")
+    roles.take("count", roles.named(headings.is_count_name))
+    roles.take("unit", [column for column in roles.free if _names_units(column)])
+    _find_windows(roles)
+    _find_two_kinds(roles)
+    if roles.has("time") or not roles.has("failures", "suspensions") or _time_candidates(roles):
+        _find_time(roles)
+    _find_event(roles)
+    if not roles.has("event", "kind") and (options.failure or options.survivor):
         raise FileError("--failure and --survivor need an event column: name it with --event.")
-    return Roles(time, event, count, given.get("--group"), free() + ignored)
-
-
-def _find_time(columns: list[Column], table: Table) -> Column:
-    named = [column for column in columns if headings.is_time_name(column.heading)]
-    numeric = [
-        column
-        for column in columns
-        if _numeric(column)
-        and not headings.is_event_name(column.heading)
-        and not looks_like_events(column.cells)
-    ]
-    # A row number is no time, unless nothing else could be.
-    numeric = [x for x in numeric if not (table.has_header and _numbers_the_rows(x))] or numeric
-    candidates = (
-        [x for x in named if _numeric(x)]
-        or named
-        or numeric
-        or (columns if len(columns) == 1 else [])
-    )
-    time = _only(candidates, "time", "--time")
-    if time is None:
+    if roles.has("failures", "suspensions") and roles.has("event", "count"):
         raise FileError(
-            f"No column of times was found among {_listing(table.columns)}. Name it with --time."
+            "Columns of failures and suspensions take the place of an event and a count column. "
+            "Leave one pair out with --ignore."
         )
-    return time
+    return roles
 
 
-def _find_event(columns: list[Column], table: Table) -> Column | None:
-    if not table.has_header:
-        return _only([x for x in columns if looks_like_events(x.cells)], "event", "--event")
+def _names_units(column: Column) -> bool:
+    units = [unit_of(text) for text in column.texts[:20]]
+    spelled = headings.is_unit_name(column.heading) or max(map(len, column.texts[:20])) > 1
+    return (
+        spelled
+        and len(set(units) - {None}) >= min(len(units), 2)
+        and column.mostly(lambda x: bool(unit_of(x)))
+    )
+
+
+def _is_time_or_date(text: str) -> bool:
+    return is_time(text) or is_date(text)
+
+
+def _find_windows(roles: Roles) -> None:
+    def kinds(column: Column) -> bool:
+        agrees = headings.is_known_name(column.heading) or "type" in column.heading.casefold()
+        return names_kinds_of_censoring(column, agrees)
+
+    roles.take("kind", [column for column in roles.free if kinds(column)])
+    roles.take(
+        "left", list(filter(looks_like_events, roles.named(headings.is_left_censoring_name)))
+    )
+    entries = roles.named(headings.is_entry_name, is_time)
+    roles.take(
+        "entry",
+        [x for x in entries if not numbers_the_rows(x) and len(roles.free) + roles.has("time") > 1],
+    )
+    lower = roles.named(headings.is_lower_name)
+    lower = [x for x in lower if x.mostly(is_time) or all(map(is_missing, x.texts))]
+    upper = [
+        x
+        for x in roles.named(headings.is_upper_name)
+        if not looks_like_events(x) or x.mostly(is_time)
+    ]
+    time = roles.taken.get("time")
+    if time is None and (roles.has("upper") or (lower and upper)):
+        roles.take("time", lower)
+        time = roles.taken.get("time")
+    if time is not None and headings.is_lower_name(time.heading):
+        roles.take("upper", upper or roles.named(headings.is_time_name, is_time))
+    elif not roles.has("upper"):
+        roles.take("lower", [x for x in lower if headings.is_last_inspection_name(x.heading)])
+
+
+def _find_two_kinds(roles: Roles) -> None:
+    """Failures and suspensions in columns of their own: counts beside a time, or else times."""
+    failures = roles.named(headings.is_failure_name, is_time)
+    removed = roles.named(headings.is_censoring_name, is_time)
+    if roles.has("failures", "suspensions"):
+        roles.take("failures", failures)
+        roles.take("suspensions", [x for x in removed if headings.is_removal_name(x.heading)])
+    if roles.has("event", "failures", "suspensions") or (len(failures), len(removed)) != (1, 1):
+        return
+    pair = (failures[0], removed[0])
+    values = np.array([rough_values(column) for column in pair])
+    others = [x for x in _time_candidates(roles) if x is not pair[0] and x is not pair[1]]
+    if others or roles.has("time"):
+        if any(headings.is_time_name(x.heading) for x in pair):
+            return
+        flags = np.all(np.nan_to_num(values).sum(0) == 1)
+        if flags and (roles.has("count") or roles.named(headings.may_be_count_name, is_time)):
+            return
+        clear, what = (
+            flags or headings.is_removal_name(pair[1].heading),
+            "count the units that failed and that were taken off test at each time",
+        )
+    else:
+        if looks_like_events(pair[1]):
+            return
+        clear = np.isnan(values).any() or "susp" in pair[1].heading.casefold()
+        what = "list the times of different units"
+    if not clear:
+        raise FileError(
+            f"If columns {listing(pair)} {what}, give --failures {pair[0].flag_value} "
+            f"--suspensions {pair[1].flag_value}. If the second counts the units still on test, "
+            "rewrite it as those taken off at each time."
+        )
+    roles.take("failures", failures)
+    roles.take("suspensions", removed)
+
+
+def _time_candidates(roles: Roles) -> list[Column]:
+    """The columns of numbers or durations that are not plainly something else."""
+
+    def could_be(column: Column) -> bool:
+        name = column.heading
+        if not column.mostly(is_time):
+            return False
+        if headings.is_time_name(name):
+            return True
+        labels = headings.is_label_name(name) or (roles.has_header and is_index(column, True))
+        other = headings.is_condition_name(name) or headings.is_event_name(name)
+        return not (labels or other or looks_like_events(column))
+
+    found = list(filter(could_be, roles.free))
+    # A row number is no time, unless nothing else could be.
+    return [x for x in found if x.heading or not numbers_the_rows(x)] or found
+
+
+def _find_time(roles: Roles) -> None:
+    candidates, dates = _time_candidates(roles), [x for x in roles.free if x.mostly(is_date)]
+    named = [x for x in candidates if headings.is_time_name(x.heading)]
+    strong = [x for x in named if not headings.is_weak_time_name(x.heading)]
+    if not roles.has("time") and roles.has("origin") and roles.taken["origin"].mostly(is_date):
+        roles.take("time", dates)
+    elif not roles.has("time") and len(dates) > 1 and not strong:
+        _between_dates(roles, dates, candidates)
+    elif not roles.has("time"):
+        refuse_start_and_end(candidates, candidates, roles)
+        # A column that fails to parse must not leave the field to one that does.
+        broken = [
+            x
+            for x in roles.named(headings.is_time_name)
+            if any(x.texts) and not x.mostly(_is_time_or_date) and not looks_like_events(x)
+        ]
+        rivals = [
+            x for x in roles.free if not x.mostly(is_time) and x.mostly(lambda y: y[:1].isdigit())
+        ]
+        rivals = [
+            x
+            for x in rivals
+            if not headings.is_label_name(x.heading) and (named == [] or not x.mostly(is_date))
+        ]
+        contenders = named if strong else [*candidates, *broken, *rivals] if candidates else broken
+        alone = roles.free if len(roles.free) + len(roles.ignored) == 1 and not roles.taken else []
+        roles.take("time", list({x.number: x for x in contenders}.values()) or alone)
+    if not roles.has("time"):
+        raise FileError(
+            f"No column of times was found among {listing(roles.free)}. Name it with --time, "
+            "and for dates also the column where lives begin with --origin."
+        )
+    if roles.taken["time"].mostly(is_date) and not roles.has("origin"):
+        roles.take("origin", [x for x in roles.free if x.mostly(is_date)])
+        if not roles.has("origin"):
+            raise FileError(
+                f"Column {roles.taken['time']} holds dates. Name the column of dates on which "
+                "lives began with --origin."
+            )
+
+
+def _between_dates(roles: Roles, dates: list[Column], numbers: list[Column]) -> None:
+    starts = [
+        x for x in dates if headings.is_start_name(x.heading) or "service" in x.heading.casefold()
+    ]
+    starts = [x for x in starts if not headings.is_end_name(x.heading)]
+    ends = [x for x in dates if headings.is_end_name(x.heading)]
+    if len(dates) > 2 or len(starts) != 1 or len(ends) != 1 or numbers:
+        other = f", or just --time for one of {listing(numbers)}" if numbers else ""
+        raise FileError(
+            f"Columns {listing(dates)} hold dates. Give --origin COL --time COL for those on "
+            f"which each life began and ended{other}."
+        )
+    roles.take("origin", starts)
+    roles.take("time", ends)
+
+
+def refuse_start_and_end(starts: list[Column], ends: list[Column], roles: Roles) -> None:
+    """Two such columns of numbers have three readings."""
+    for start in starts:
+        name = start.heading
+        begins = headings.is_start_name(name) or headings.is_lower_name(name)
+        others = [x for x in ends if x is not start]
+        others = [x for x in others if headings.is_end_name(x.heading)] or others
+        if (
+            begins
+            and not headings.is_condition_name(name)
+            and len(others) == 1
+            and not roles.has("entry", "origin", "upper", "lower")
+        ):
+            a, b = start.flag_value, others[0].flag_value
+            raise FileError(
+                f"Columns {start} and {others[0]} can be read in several ways. If the first is "
+                f"the age at which watching began, give --entry {a} --time {b}. If each unit "
+                f"failed between the two, --time {a} --upper {b}. If the life is their "
+                f"difference, --origin {a} --time {b}. Otherwise --ignore {a}."
+            )
+
+
+def _find_event(roles: Roles) -> None:
+    if roles.has("failures", "suspensions"):
+        return
+    if not roles.has_header or not any(x.heading for x in roles.taken.values()):
+        return roles.take(
+            "event", [x for x in roles.free if looks_like_events(x) and not x.heading]
+        )
     named = [
         column
-        for column in columns
-        if headings.is_event_name(column.heading)
-        or (headings.is_censoring_name(column.heading) and looks_like_events(column.cells))
+        for column in roles.free
+        if (headings.is_event_name(column.heading) and not column.mostly(is_date))
+        or (headings.is_censoring_name(column.heading) and looks_like_events(column))
     ]
-    return _only([x for x in named if looks_like_events(x.cells)] or named, "event", "--event")
-
-
-def _check_unused(column: Column, table: Table, has_events: bool, has_counts: bool) -> None:
-    if _numbers_the_rows(column) or not any(column.cells):
-        return
-    ignore = f"--ignore {column.flag_value}"
-    # Unless it tells the rows apart as a serial number does, it may tell their fates.
-    repeats = len(set(column.cells)) < len(column.cells)
-    if not has_events and (
-        repeats or looks_like_events(column.cells) or headings.is_censoring_name(column.heading)
-    ):
-        raise FileError(
-            f"Column {column} may say which units failed. Give --event "
-            f"{column.flag_value} if it does "
-            f"(or --count or --group), or {ignore} if every unit failed."
-        )
-    if (
-        not has_counts
-        and _numeric(column)
-        and (not column.heading or headings.may_be_count_name(column.heading))
-    ):
-        raise FileError(
-            f"Column {column} may be a count of units. Give --count {column.flag_value} "
-            f"or {ignore}."
-        )
+    roles.take("event", list(filter(looks_like_events, named)) or named)

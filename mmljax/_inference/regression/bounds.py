@@ -17,6 +17,7 @@ from jax.scipy.special import ndtri
 from ..._fitting.regression.implicit import benign_point
 from ..._fitting.regression.search import Model, screened, search, tolerance_for
 from ..._model.regression.design import Design
+from ..._model.regression.information import ends_of, unit_information
 from ..._model.regression.likelihood import expanded_misfit
 from ..._numerics.elementary import log
 from ..._numerics.masking import benign_unless, nan_unless
@@ -31,6 +32,7 @@ from ..._numerics.small_matrices import (
     restricted,
     stacked,
     times,
+    weighted_products,
 )
 from ..._numerics.vector_newton import Expansion, direction, minimise
 from ..._observations.cases import Cases
@@ -165,11 +167,14 @@ def _log_prior(peak: _Peak, point: Vector) -> Each:
     weight = sample.count if family.proportional_hazards else sample.survived
     w = jnp.where(weight > 0, design.standardised(point), 0)
     hazard = jnp.sum(weight * -family.standard_log_survival(w), 0) + NO_HAZARD
-    power = shape_power - 2 - design.dimension * (1 - SHARE * shape_power)
-    return hazard_power * log(hazard) + power * log(point[-1])
-
-
-SHARE = 0.0
+    power = shape_power - 2 - design.dimension * (1 - shape_power)
+    # Jeffreys' prior for the effects: censoring hides more of a steep one.
+    units = unit_information(family, design, ends_of(sample), point)
+    spread = weighted_products(design.features, sample.count * units.aa)
+    used = design.free & peak.active[None] & (places(point) < len(point) - 1)
+    volume = inverse_and_log_determinant(restricted(spread / spread[:1, :1], used))[1]
+    effects = jnp.where(on_time, volume / 2, 0)
+    return hazard_power * log(hazard) + power * log(point[-1]) + effects
 
 
 def _start_on(plane: tuple[Vector, Each], peak: _Peak, covariance: Matrix) -> Vector:

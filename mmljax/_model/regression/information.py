@@ -39,16 +39,18 @@ class UnitInformation(NamedTuple):
 
 def watch_of(sample: Sample) -> Watch:
     """All that the information needs from the data, whatever the parameters."""
+    return _cells(sample, ends_of(sample)) if sample.windowed else ends_of(sample)
+
+
+def ends_of(sample: Sample) -> Ends:
     if sample.complete:
-        ends = Ends(jnp.zeros_like(sample.time), jnp.zeros(sample.time.shape, bool))
-    else:
-        x, weight = sample.log_time, sample.survived
-        last = jnp.max(jnp.where(weight > 0, x, -np.finfo(x.dtype).max), 0)[None]
-        mean = (jnp.sum(weight * x, 0) / jnp.where(sample.survivors > 0, sample.survivors, 1))[None]
-        censored = sample.last_seen <= jnp.max(jnp.where(weight > 0, sample.time, 0), 0)[None]
-        further = jnp.where(censored & (weight <= 0), jnp.maximum(mean - x, (last - x) / 2), 0)
-        ends = Ends(further, censored)
-    return _cells(sample, ends) if sample.windowed else ends
+        return Ends(jnp.zeros_like(sample.time), jnp.zeros(sample.time.shape, bool))
+    x, weight = sample.log_time, sample.survived
+    last = jnp.max(jnp.where(weight > 0, x, -np.finfo(x.dtype).max), 0)[None]
+    mean = (jnp.sum(weight * x, 0) / jnp.where(sample.survivors > 0, sample.survivors, 1))[None]
+    censored = sample.last_seen <= jnp.max(jnp.where(weight > 0, sample.time, 0), 0)[None]
+    further = jnp.maximum(mean - x, (last - x) / 2)
+    return Ends(jnp.where(censored & (weight <= 0), further, 0), censored)
 
 
 def _common_inspections(sample: Sample) -> tuple[Nodes, Array]:

@@ -1,0 +1,1 @@
+"""``mmljax report``: the recommended analysis, as one page."""

@@ -1,0 +1,184 @@
+"""The recommended analysis of one dataset with failures."""
+
+import argparse
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._inference.fit.entry import fit
+from ..._inference.intervals import block, entry
+from ..._inference.regression import questions
+from ..._inference.regression.entry import regress
+from ..._inference.selection.entry import compare
+from ..._inference.selection.result import Selection
+from ..._model.families.base import Family
+from ..._observations.status import DataError
+from ..._runtime.threads import run_in_threads
+from ..analysis import quantities_of
+from ..reading.lifetimes import Lifetimes
+from ..regressions import bounds_at, compare_regressions, condition_of
+
+FAMILIES = ("weibull", "lognormal")
+LEVEL = 0.95
+# Beyond so many rows or failures, slower methods would take minutes and add nothing.
+_MANY_ROWS, _MANY_FAILURES = 20_000, 2_000
+
+
+class Figures(NamedTuple):
+    mml: float
+    lower: float = np.nan
+    upper: float = np.nan
+    ml: float = np.nan
+
+
+class Candidate(NamedTuple):
+    result: Any
+    law: Family  # at the condition, if there are covariates
+    parameters: dict[str, Figures]
+    lives: dict[str, Figures]
+    scores: dict[str, Figures]
+    method: str | None  # of the bounds
+    trouble: list[DataError]
+
+
+@dataclasses.dataclass
+class Findings:
+    data: Lifetimes
+    condition: dict[str, Any]
+    candidates: dict[str, Candidate]
+    selection: Selection
+    p_value: float
+    tested_units: float
+
+    @property
+    def best(self) -> Candidate:
+        return self.candidates[self.selection.best]
+
+
+def asked_of(data: Lifetimes, arguments: argparse.Namespace) -> argparse.Namespace:
+    """The user's B-lives and ages, with the usual ones."""
+    last = data.last_age
+    # Rounded down, so that they stay within the data.
+    ages = [
+        x // (step := 10 ** np.floor(np.log10(x) - 1)) * step
+        for x in (last / 4, last / 2, last)
+        if x > 0
+    ]
+    ages = arguments.at or [float(f"{age:.2g}") for age in ages]
+    return argparse.Namespace(
+        b_life=sorted({1, 10, 50, *(arguments.b_life or ())}), at=ages, remaining=bool(arguments.at)
+    )
+
+
+def findings_of(data: Lifetimes, arguments: argparse.Namespace) -> Findings:
+    condition, asked = condition_of(arguments.condition, data), asked_of(data, arguments)
+    if condition and not arguments.at:
+        # The test's own ages may be nothing beside a life at the condition.
+        life = (
+            regress(**data.observed, x=data.covariates)
+            .at(condition)
+            .quantile(np.array([0.05, 0.3]))
+        )
+        asked.at = [float(f"{age:.1g}") for age in life if 0 < age < np.inf]
+    found = run_in_threads(lambda family: _candidate(data, family, condition, asked), FAMILIES)
+    results, candidates = [x.result for x in found], dict(zip(FAMILIES, found, strict=True))
+    selection = (
+        compare_regressions(results, "mml", data)
+        if condition
+        else compare(results, "mml", "exposure")
+    )
+    return Findings(
+        data, condition, candidates, selection, *_test_of_fit(data, candidates[selection.best])
+    )
+
+
+def _candidate(
+    data: Lifetimes, family: str, condition: dict, asked: argparse.Namespace
+) -> Candidate:
+    options = (
+        data.observed
+        | {"family": family, "prior": "exposure"}
+        | ({"x": data.covariates} if condition else {})
+    )
+    fitter: Callable = regress if condition else fit
+    result, ml, trouble = fitter(**options), None, []
+    try:
+        ml = fitter(**options, method="ml")
+    except DataError as error:
+        trouble.append(error)
+
+    def values(one: Any) -> tuple[Family, dict[str, Any], dict[str, tuple]]:
+        law = one.at(condition) if condition else one.params
+        found = quantities_of(law, asked)
+        lives = {
+            k: x
+            for k, x in found.items()
+            if k not in law.to_dict() and (asked.remaining or "remaining" not in k)
+        }
+        own = {k: x[0] for k, x in one._table(0, None).items()} if condition else law.to_dict()
+        return law, own | {k: x for k, (x, _) in lives.items()}, found
+
+    law, estimates, found = values(result)
+    rivals, ends, method = {} if ml is None else values(ml)[1], {}, None
+    for trial in _methods(data):
+        with contextlib.suppress(DataError):
+            ends, method = _bounds(result, found, list(estimates), condition, trial)
+            break
+    figures = {
+        k: Figures(x, *ends.get(k, (np.nan, np.nan)), rivals.get(k, np.nan))
+        for k, x in estimates.items()
+    }  # type: ignore[call-arg]
+    lives = {k: figures.pop(k) for k in list(figures) if k in found and k not in law.to_dict()}
+    scores = {
+        "log likelihood": Figures(
+            result.log_likelihood, ml=np.nan if ml is None else ml.log_likelihood
+        ),
+        "codelength (nats)": Figures(result.codelength),
+    }
+    return Candidate(result, law, figures, lives, scores, method, trouble)
+
+
+def _methods(data: Lifetimes) -> list[str]:
+    if data.failed.sum() > _MANY_FAILURES:
+        return ["wald"]
+    return ["profile"] if len(data.time) > _MANY_ROWS else ["auto", "profile"]
+
+
+def _bounds(
+    result: Any, found: dict[str, tuple], names: list[str], condition: dict, method: str
+) -> tuple[dict, str]:
+    if not condition:
+        ends = entry.bounds(result._kept, [found[x][1] for x in names], LEVEL, "two-sided", method)
+        return dict(zip(names, ends, strict=True)), block.resolve_method(method, result._data)
+    table = {name: x[2:] for name, x in result._table((1 - LEVEL) / 2, method).items()}
+    lives = {
+        x: bounds_at(result, found[x][1], condition, LEVEL, method=method)
+        for x in names
+        if x not in table
+    }
+    return table | lives, questions.resolve_method(method, result._cases)
+
+
+def _test_of_fit(data: Lifetimes, best: Candidate) -> tuple[float, float]:
+    """The p-value, and the units that it rests on: a random part of them, if there are many."""
+    observed = data.observed
+    if data.covariates:
+        location = best.result.at(data.covariates).location
+        factor = np.exp(location.mean() - location)
+        observed |= {
+            x: observed[x] * factor for x in ("time", "upper", "entry") if observed[x] is not None
+        }
+    share = min(1, _MANY_FAILURES / data.failed.sum(), _MANY_ROWS / 4 / len(data.time))
+    count = np.random.default_rng(0).binomial(data.count.astype(np.int64), share)
+    observed = {
+        k: None if x is None else x[count > 0] for k, x in (observed | {"count": count}).items()
+    }
+    try:
+        return float(
+            fit(**observed, family=best.law.name, method="ml").goodness_of_fit(0).p_value
+        ), count.sum()
+    except DataError:
+        return np.nan, 0

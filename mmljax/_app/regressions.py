@@ -1,0 +1,147 @@
+"""The regressions that ``--covariate`` asks for."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inference.intervals.entry import tail_probability
+from .._inference.intervals.quantities import Quantile, Survival
+from .._inference.regression.entry import regress
+from .._inference.regression.result import Regression
+from .._inference.selection.result import Selection
+from .._runtime.threads import run_in_threads
+from .analysis import Estimate, families_of, prior_of, quantities_of
+from .reading.lifetimes import Lifetimes
+
+_UNSERVED = ("group", "shape", "censoring_time", "start", "tolerance", "regress_on", "positions")
+
+
+class Regressions(NamedTuple):
+    fits: dict[str, Regression]
+    parameters: dict[str, dict[str, tuple]]  # by family: estimate, standard error and bounds
+    estimates: dict[str, dict[str, Estimate]]  # at the condition
+    condition: dict[str, Any]
+    selection: Selection | None
+
+
+def condition_of(settings: Sequence[str], data: Lifetimes) -> dict[str, Any]:
+    """A covariate that is not set stands at its mean, or at its commonest level."""
+    names, given = {name.casefold(): name for name in data.covariates}, {}
+    for setting in settings:
+        name, equals, value = (x.strip() for x in setting.rpartition("="))
+        name = name if equals or len(names) != 1 else next(iter(names))
+        if name.casefold() not in names or names[name.casefold()] in given:
+            raise ValueError(
+                f"--condition takes NAME=VALUE, once for each --covariate, but got {setting!r}. "
+                f"The covariates are: {', '.join(data.covariates) or 'none'}."
+            )
+        given[names[name.casefold()]] = value
+    condition = {}
+    for name, values in data.covariates.items():
+        if values.dtype == object:
+            levels, places = np.unique(values, return_inverse=True)
+            condition[name] = given.get(name, levels[np.bincount(places, data.count).argmax()])
+            continue
+        try:
+            condition[name] = float(given.get(name, data.count @ values / max(data.count.sum(), 1)))
+        except ValueError:
+            raise ValueError(f"--condition: {name} needs a number, not {given[name]!r}.") from None
+    return condition
+
+
+def in_words(condition: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{k} = {x if isinstance(x, str) else f'{x:.6g}'}" for k, x in condition.items()
+    )
+
+
+def beyond_the_tested(condition: dict[str, Any], data: Lifetimes) -> list[str]:
+    found = []
+    for name, value in condition.items():
+        tested = data.covariates[name][data.count > 0]
+        if not isinstance(value, str) and not tested.min() <= value <= tested.max():
+            found.append(
+                f"{name} = {value:g} is outside the tested range, {tested.min():g} to "
+                f"{tested.max():g}. The figures hold only if log life stays linear in it."
+            )
+    return found
+
+
+def bounds_at(
+    result: Regression, question: Any, condition: dict, level: float, **options: str
+) -> tuple:
+    """NaN for the mean and remaining lives, which a regression does not bound."""
+    asking = {Quantile: result.quantile_interval, Survival: result.survival_interval}
+    if question.kind not in asking:
+        return np.nan, np.nan
+    return asking[question.kind](question.argument, condition, level, **options)
+
+
+def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regressions:
+    unserved = [name for name in _UNSERVED if getattr(arguments, name) is not None]
+    unserved += [
+        x for x, y in (("censoring", "auto"), ("solver", "newton")) if getattr(arguments, x) != y
+    ]
+    if unserved or arguments.criterion == "si":
+        flag = unserved[0].replace("_", "-") if unserved else "criterion si"
+        raise ValueError(f"--{flag} does not go with --covariate.")
+    families, condition = families_of(arguments), condition_of(arguments.condition, data)
+    stated = arguments.prior or arguments.time_unit or arguments.shape_range
+    shared = data.observed | {
+        "x": data.covariates,
+        "prior": prior_of(arguments) if stated else "exposure",
+    }
+    criterion = arguments.criterion or ("bic" if arguments.method == "ml" else "mml")
+    judged_by, method = "mml" if criterion == "mml" else "ml", arguments.intervals
+
+    def one(family: str) -> tuple:
+        result = judged = regress(**shared, family=family, method=arguments.method)
+        if len(families) > 1 and arguments.method != judged_by:
+            judged = regress(**shared, family=family, method=judged_by)
+        law, estimates = result.at(condition), {}
+        for name, (value, question) in quantities_of(law, arguments).items():
+            if name not in law.to_dict():
+                options = {"side": arguments.side, "method": method}
+                ends = (
+                    bounds_at(result, question, condition, arguments.level, **options)
+                    if method
+                    else ()
+                )
+                estimates[name] = (value, *ends)
+        table = result._table(tail_probability(arguments.level, arguments.side), method)
+        return (
+            result,
+            {name: _on_side(x, name, arguments.side) for name, x in table.items()},
+            estimates,
+            judged,
+        )
+
+    fits, parameters, estimates, judged = zip(*run_in_threads(one, families), strict=True)
+    by_family = (dict(zip(families, x, strict=True)) for x in (fits, parameters, estimates))
+    selection = compare_regressions(judged, criterion, data) if len(families) > 1 else None
+    return Regressions(*by_family, condition, selection)  # type: ignore[call-arg,arg-type]
+
+
+def _on_side(row: tuple, name: str, side: str) -> tuple:
+    if len(row) == 1 or side == "two-sided":
+        return row
+    return (
+        (*row[:3], np.inf)
+        if side == "lower"
+        else (*row[:2], 0.0 if name == "spread" else -np.inf, row[3])
+    )
+
+
+def compare_regressions(fits: Sequence[Regression], criterion: str, data: Lifetimes) -> Selection:
+    def score(result: Regression) -> Any:
+        parameters = len(result.names) + 2 - result._model.known_spread
+        each = 2 if criterion == "aic" else np.log(data.count.sum())
+        return (
+            result.codelength
+            if criterion == "mml"
+            else parameters * each - 2 * result.log_likelihood
+        )
+
+    return Selection(tuple(map(score, fits)), tuple(fits), tuple(x.family for x in fits), criterion)  # type: ignore[arg-type]
