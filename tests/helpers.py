@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "fits.json").read_text())
 MODELS = {case["name"]: case for case in json.loads((DATA / "models.json").read_text())}
+REGRESSIONS = {x["name"]: x for x in json.loads((DATA / "regressions.json").read_text())}
 FAMILIES = {"weibull": mml.Weibull, "lognormal": mml.LogNormal}
 SCHEMES = ("complete", "type1", "type2", "multiple")
 

@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -14,7 +15,7 @@ from scipy import stats
 import mmljax as mml
 from mmljax._app.cli import main
 from mmljax._observations.groups import buckets
-from tests.helpers import REFERENCE, ROOT, censored_sample
+from tests.helpers import MODELS, REFERENCE, REGRESSIONS, ROOT, censored_sample
 
 
 @pytest.fixture
@@ -180,11 +181,90 @@ def test_groups_each_get_a_status(run):
 
 def test_one_huge_group_does_not_inflate_the_rest():
     group = np.concatenate([np.repeat(np.arange(1, 5001), 5), np.zeros(100_000, int)])
-    parts = list(buckets(group, np.arange(len(group), dtype=float), None, np.ones(len(group))))
-    assert sum(part.time.size for part in parts) == len(group)
-    assert np.array_equal(
-        np.sort(np.concatenate([part.time.ravel() for part in parts])), np.arange(len(group))
+    columns = {"time": np.arange(len(group)), "count": np.ones(len(group))}
+    times = np.concatenate([part["time"].ravel() for _, part in buckets(group, columns)])
+    assert np.array_equal(np.sort(times), np.arange(len(group)))
+
+
+def test_control_characters_in_a_group_name_are_shown_and_not_sent(run):
+    out = run('lot,hours\n"a\x1b[2J\x9b",5\n', "--group", "lot", "--family", "weibull")[1]
+    assert "a\\x1b[2J\\x9b," in out
+
+
+def test_a_plot_that_cannot_be_written_is_refused_before_the_file_is_read(run, tmp_path):
+    for name, words in [
+        (".", "is a folder"),
+        ("no/a.png", "not exist"),
+        ("a.doc", "format"),
+        ("data.csv", "the input"),
+    ]:
+        code, _, err = run("", "--plot", str(tmp_path / name))
+        assert code == 1 and words in err
+    assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell and signals")
+def test_closed_streams_and_an_early_interrupt_leave_no_traceback():
+    for rest, words in [("- <&-", "input is closed"), ("--example genfan >&-", "output is closed")]:
+        command = f"'{sys.executable}' -m mmljax fit {rest}"
+        done = subprocess.run(command, shell=True, capture_output=True, text=True, cwd=ROOT)
+        assert (done.returncode, done.stderr.count("\n")) == (1, 1) and words in done.stderr
+    interrupted = """
+import os, signal, sys, mmljax.__main__
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "jaxlib":
+            os.kill(os.getpid(), signal.SIGINT)
+sys.meta_path.insert(0, Interrupt())
+mmljax.__main__.run()
+"""
+    done = subprocess.run([sys.executable, "-c", interrupted], capture_output=True, cwd=ROOT)
+    assert (done.returncode, done.stderr) == (130, b"")
+
+
+MOTORS = REGRESSIONS["imotor"]
+MOTORS_CSV = "hours,failed,<b>$x$\n" + "".join(
+    f"{t},{int(u is not None)},{x}\n"
+    for t, u, x in zip(
+        MOTORS["lower"], MOTORS["upper"], MOTORS["covariates"]["arrhenius"], strict=True
     )
+)
+
+
+def test_inspections_and_covariates_reach_the_library(run, tmp_path):
+    case = MODELS["cracks"]
+    rows = zip(case["lower"], case["upper"], case["count"], strict=True)
+    flags = ["--json", "--method", "ml", "--family", "weibull"]
+    out = run("lower,upper,qty\n" + "".join(f"{a},{b or ''},{n}\n" for a, b, n in rows), *flags)[1]
+    expected = case["fits"]["weibull"]["log_likelihood"]
+    assert_allclose(json.loads(out)["fits"]["weibull"]["log_likelihood"], expected)
+    flags += ["--covariate", "3", "--condition", "28.78461615", "--plot", str(tmp_path / "a.png")]
+    found = json.loads(run(MOTORS_CSV, *flags, "--intervals")[1])["fits"]["weibull"]
+    expected = MOTORS["fits"]["weibull"]
+    assert_allclose(found["estimates"]["B10 life"]["estimate"], expected["prediction"]["quantile"])
+    assert_allclose(found["parameters"]["<b>$x$"]["standard_error"], expected["se"][1])
+
+
+def test_the_page_holds_the_analysis_and_keeps_text_as_text(tmp_path):
+    def page(content, *flags):
+        (tmp_path / "<i>.csv").write_text(content)
+        assert (
+            main(["report", str(tmp_path / "<i>.csv"), "--out", str(tmp_path / "r.html"), *flags])
+            == 0
+        )
+        text = (tmp_path / "r.html").read_text(encoding="utf-8")
+        assert not re.search(r'<[ib]>|<script|(src|href)="(?!data:image/png)', text)
+        assert f"mmljax {mml.__version__}" in text and "mmljax report " in text
+        return text
+
+    fans = page((ROOT / "mmljax/_data/genfan.csv").read_text())
+    ml = REFERENCE["genfan"]["expected"]["weibull"]["ml"]
+    assert f"<td>{ml['shape']:.4g}</td>" in fans and fans.count("<img") == 4
+    assert "cannot tell" in fans and "beyond the last observation, at 11,500" in fans
+    motors = page(MOTORS_CSV, "--covariate", "3", "--condition", "28.78461615")
+    assert "<td>22,800</td>" in motors and "outside the tested range" in motors
+    none = page("<script>hours\n" + "".join(f"{100 * i}+\n" for i in range(1, 7)))
+    assert "<td>628.7</td>" in none and "&lt;script&gt;hours" in none
 
 
 def test_reproduce_agrees_with_table_1(tmp_path, capsys):

@@ -84,7 +84,8 @@ def regressions_as_text(data: Lifetimes, found: Regressions, arguments: argparse
             rows.append([f"  {name}", value, None, *(None if x != x else x for x in ends)])
         parts.append(tables.text_table([(row + [None] * 4)[: len(rows[0])] for row in rows]))
     lines = [
-        "Log life is the intercept, plus each coefficient times its covariate, plus the spread's term.",
+        "Log life is the intercept, plus each coefficient times its covariate, plus the spread's "
+        "term.",
         f"The condition is {in_words(found.condition)}. Set it with --condition NAME=VALUE.",
         *beyond_the_tested(found.condition, data),
         _closing(found.selection, _regression_method(found, arguments), arguments),

@@ -18,9 +18,12 @@ def _listed(names: list[str]) -> str:
 
 
 def verdict_on_fit(found: Findings) -> str:
-    name, p = found.selection.best, found.p_value
+    name, p = found.winner, found.p_value
     if np.isnan(p):
-        return f"There are too few failures, or too few distinct times, to test whether the {name} fits at all."
+        return (
+            f"There are too few failures, or too few distinct times, to test whether the {name} "
+            "fits at all."
+        )
     basis = " It is made on the residuals, and so is approximate." if found.condition else ""
     if found.tested_units < found.data.count.sum():
         basis += f" It used {found.tested_units:,.0f} of the units, drawn at random."
@@ -42,7 +45,8 @@ def cautions(found: Findings) -> Iterator[str]:
         )
     if failures < _FEW_FAILURES:
         yield (
-            f"With only {failures:.0f} failure{'s' * bool(failures != 1)}, the estimates lean on the "
+            f"With only {failures:.0f} failure{'s' * bool(failures != 1)}, the estimates lean on "
+            "the "
             "prior and could move far with one more. Quote the bounds, not the estimates."
         )
     yield from beyond_the_tested(found.condition, data)
@@ -64,9 +68,15 @@ def cautions(found: Findings) -> Iterator[str]:
     if shape is not None and shape.lower < 1 < shape.upper:
         yield "The data cannot say whether the failure rate rises with age (wear-out) or falls."
     if data.entry is not None and data.entry.min() > 0:
-        yield f"No unit was watched before age {figure_text(data.entry.min())}, so earlier failures are unseen."
+        yield (
+            f"No unit was watched before age {figure_text(data.entry.min())}, so earlier failures "
+            "are unseen."
+        )
     if best.method is None:
-        yield "The likelihood has no maximum, so there are no bounds, and the estimates are mostly the prior's."
+        yield (
+            "The likelihood has no maximum, so there are no bounds, and the estimates are mostly "
+            "the prior's."
+        )
     elif any(
         x.upper == np.inf or x.lower == 0 for k, x in best.lives.items() if k.endswith("life")
     ):
@@ -86,10 +96,15 @@ def _extrapolations(found: Findings) -> Iterator[str]:
             f", by up to {figure_text(float(f'{most:.2g}'))} times" if _FAR < most < np.inf else ""
         )
         yield (
-            f"The {_listed(late)} {'lie' if len(late) > 1 else 'lies'} beyond the last observation, at "
-            f"{figure_text(last)}{reach}. That is extrapolation: it rests on the model's form, which no data check there."
+            f"The {_listed(late)} {'lie' if len(late) > 1 else 'lies'} beyond the last "
+            "observation, at "
+            f"{figure_text(last)}{reach}. That is extrapolation: it rests on the model's form, "
+            "which no data check there."
         )
     units = data.count.sum()
     early = [k for k in lives if k.startswith("B") and float(k[1:].partition(" ")[0]) * units < 100]
     if early:
-        yield f"{units:,.0f} units are too few to show the {_listed(early)}: under one would be expected to fail so early."
+        yield (
+            f"{units:,.0f} units are too few to show the {_listed(early)}: under one would be "
+            "expected to fail so early."
+        )

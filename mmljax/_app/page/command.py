@@ -38,10 +38,12 @@ def run_report(arguments: argparse.Namespace) -> None:
     name = arguments.example or (
         "standard input" if arguments.file == "-" else Path(arguments.file).name
     )
+    opening = int(data.group is None)
     page = document(
         f"Lifetime analysis of {name}",
-        *parts,
+        *parts[:opening],
         *sections.what_was_read(data),
+        *parts[opening:],
         *_provenance(data, arguments),
     )
     Path(arguments.out).write_text(page, encoding="utf-8")

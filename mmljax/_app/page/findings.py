@@ -57,6 +57,10 @@ class Findings:
     def best(self) -> Candidate:
         return self.candidates[self.selection.best]
 
+    @property
+    def winner(self) -> str:
+        return self.selection.best.replace("weibull", "Weibull")
+
 
 def asked_of(data: Lifetimes, arguments: argparse.Namespace) -> argparse.Namespace:
     """The user's B-lives and ages, with the usual ones."""

@@ -4,29 +4,11 @@ import base64
 import html
 import math
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from ..report import printable
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff; max-width: 60rem;
-  margin: 0 auto; padding: 1.2rem; overflow-wrap: anywhere }
-h1 { font-size: 1.6rem; margin: .3rem 0 1rem } h2 { font-size: 1.2rem; margin: 1.7rem 0 .4rem }
-h1, h2 { line-height: 1.25; break-after: avoid } p, ul { margin: .5rem 0 } ul { padding-left: 1.2rem }
-.answer { background: #eef4fb; border-left: 4px solid #1f77b4; padding: .4rem 1rem }
-.wide { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-size: .92rem }
-th, td { padding: .3rem .5rem; text-align: right; border-bottom: 1px solid #d8dde3; vertical-align: top;
-  font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th:first-child { text-align: left } tbody th { font-weight: 400 } thead th { border-color: #1b1f24 }
-small { color: #59636e } td small { display: block } td small span { white-space: nowrap }
-.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)); gap: .6rem }
-@media (min-width: 45rem), print { .plots { grid-template-columns: 1fr 1fr } }
-@media (max-width: 30rem) { body { padding: .7rem } th, td { padding: .3rem .2rem; font-size: .8rem } }
-img { width: 100% } img, tr, .answer, li { break-inside: avoid }
-code { font-size: .88rem; white-space: pre-wrap }
-@media print { body { font-size: 10pt; max-width: none; padding: 0 } .wide { overflow: visible }
-  table, code { font-size: 9pt } table { break-inside: avoid } }
-"""
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -79,10 +61,11 @@ def with_bounds(value: Any, lower: Any, upper: Any) -> Markup:
 
 
 def document(title: str, *parts: str) -> str:
+    style = Path(__file__).with_name("style.css").read_text(encoding="utf-8")
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f"{tag('title', title)}\n<style>{_STYLE}</style>\n</head>\n"
+        f"{tag('title', title)}\n<style>{style}</style>\n</head>\n"
         f"{tag('body', tag('h1', title), *parts)}\n</html>\n"
     )

@@ -46,6 +46,7 @@ def with_failures(found: Findings) -> list[Markup]:
         if selection.decisive
         else "The data cannot tell the two families apart"
     )
+    odds = figure_text(float(f"{np.exp(min(selection.margin, 700)):.2g}"))
     answer = tag(
         "div",
         tag(
@@ -56,16 +57,20 @@ def with_failures(found: Findings) -> list[Markup]:
         ),
         tag(
             "p",
-            f"The better family is the {selection.best}. {choice}: it leads by {selection.margin:.2f} nats, or odds of {figure_text(float(f'{np.exp(min(selection.margin, 700)):.2g}'))} to 1. {verdict_on_fit(found)}",
+            f"The better family is the {found.winner}. {choice}: it leads by "
+            f"{selection.margin:.2f} nats, or odds of {odds} to 1. {verdict_on_fit(found)}",
         ),
         kind="answer",
     )
     method = (
         ""
         if best.method is None
-        else f" Under each are its two-sided {100 * LEVEL:g}% bounds, by the {best.method} method."
+        else f" The small figures are {100 * LEVEL:g}% bounds, by the {best.method} method."
     )
-    model = " Log life is the intercept, plus each coefficient times its covariate as given, plus the spread times a standard variable."
+    model = (
+        " Log life is the intercept, plus each coefficient times its covariate as given, plus "
+        "the spread times a standard variable."
+    )
     warned = list(cautions(found)) or [
         "Nothing stands out. Every figure still assumes that new units are like these."
     ]
@@ -79,7 +84,8 @@ def with_failures(found: Findings) -> list[Markup]:
             "p",
             tag(
                 "small",
-                f"MML is minimum message length under the exposure prior, and ML is maximum likelihood.{method}",
+                "MML is minimum message length under the exposure prior, and ML is maximum "
+                f"likelihood.{method}",
                 " A regression gives none for a mean." * bool(at),
             ),
         ),
@@ -102,7 +108,9 @@ def _side_by_side(found: Findings, *kinds: str) -> Markup:
                 rows.setdefault(name, [""] * 2 * len(found.candidates))[
                     2 * place : 2 * place + 2
                 ] = cells
-    headings = [f"{family} {method}" for family in found.candidates for method in ("MML", "ML")]
+    headings = [
+        f"{family.capitalize()} {method}" for family in found.candidates for method in ("MML", "ML")
+    ]
     return table(["", *headings], ([name, *cells] for name, cells in rows.items()))
 
 
@@ -124,7 +132,7 @@ def _plots(found: Findings) -> Iterator[Markup]:
         place = list(fits).index(found.selection.best)
         return lambda ax: covariate_plots.plot_life(
             found.best.result, name, figures.coloured(ax, place), at=found.condition, level=level
-        ).set_title(found.selection.best, fontsize="medium")
+        ).set_title(found.winner, fontsize="medium")
 
     def paper(place: int, result: Any) -> Callable:
         if found.condition:
@@ -164,8 +172,10 @@ def without_failures(data: Lifetimes, arguments: argparse.Namespace) -> list[Mar
         ax.legend()
 
     limits = [
-        "With no failures there is no estimate of the life, no upper bound, no choice of family and no test of fit.",
-        "Each bound is only as good as its shape. Take the shape from experience with this way of failing, or else the lowest bound in a row.",
+        "With no failures there is no estimate of the life, no upper bound, no choice of family "
+        "and no test of fit.",
+        "Each bound is only as good as its shape. Take the shape from experience with this way "
+        "of failing, or else the lowest bound in a row.",
         f"Any age beyond the last observation, at {figure_text(last)}, is extrapolation.",
         *["Nothing can be said of the covariates, so the bounds are for the units' own conditions."]
         * bool(data.covariates),
@@ -175,7 +185,8 @@ def without_failures(data: Lifetimes, arguments: argparse.Namespace) -> list[Mar
             "div",
             tag(
                 "p",
-                "No unit failed. The data give lower bounds on life, if a Weibull shape is assumed (Weibayes).",
+                "No unit failed. The data give lower bounds on life, if a Weibull shape is "
+                "assumed (Weibayes).",
             ),
             kind="answer",
         ),

@@ -38,7 +38,7 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
     body = [x for x in lines[len(above) :] or lines if not x.startswith("# ")]
     heading = above[-1].lstrip("# ") if above else ""
     for delimiter in _DELIMITERS:
-        splits = collections.Counter(len(_cells(line, delimiter)) > 1 for line in body)
+        splits = collections.Counter(delimiter in re.sub('"[^"]*"', "", line) for line in body)
         if delimiter == "," and splits[True] and all(is_time(line.strip()) for line in body):
             return _comma_or_decimal_mark(heading, body, options)
         if splits[True] and splits[True] >= splits[False]:

@@ -27,7 +27,7 @@ def knows_fates(roles: Roles) -> bool:
 
 def check_leftovers(roles: Roles) -> list[str]:
     """A note for each unused column, if none could change the answer."""
-    columns = [x for x in roles.free if any(x.texts) and not is_index(x, roles.has_header)]
+    columns = [x for x in roles.free if any(x.texts) and not is_index(x, roles)]
     time, fates = roles.taken.get("time"), knows_fates(roles)
     if time is not None:
         refuse_start_and_end([x for x in columns if x.mostly(is_time)], [time], roles)

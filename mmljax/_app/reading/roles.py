@@ -24,6 +24,7 @@ class Roles:
 
     free: list[Column]
     has_header: bool
+    leftmost: Column | None = None
     taken: dict[str, Column] = dataclasses.field(default_factory=dict)
     covariates: list[Column] = dataclasses.field(default_factory=list)
     ignored: list[Column] = dataclasses.field(default_factory=list)
@@ -74,16 +75,16 @@ def numbers_the_rows(column: Column) -> bool:
     return column.all_differ and len(top) > 2 and top == [str(i + first) for i in range(len(top))]
 
 
-def is_index(column: Column, has_header: bool) -> bool:
-    unnamed = has_header and column.number == 1 and not column.heading and column.all_differ
-    return unnamed or numbers_the_rows(column)
+def is_index(column: Column, roles: Roles) -> bool:
+    unnamed = column is roles.leftmost and not column.heading and column.all_differ
+    return (roles.has_header and unnamed) or numbers_the_rows(column)
 
 
 def assign_roles(columns: list[Column], has_header: bool, options: ReadOptions) -> Roles:
     if options.event is not None and options.censored is not None:
         raise FileError("Give --event or --censored, not both.")
     columns = [column for column in columns if column.heading or any(column.texts)]
-    roles = Roles(columns, has_header)
+    roles = Roles(columns, has_header, columns[0] if len(columns) > 1 else None)
     for flag in _FLAGS:
         if (wanted := getattr(options, flag)) is not None:
             roles.take(flag, [_by_flag(columns, wanted, flag)])
@@ -199,7 +200,7 @@ def _time_candidates(roles: Roles) -> list[Column]:
             return False
         if headings.is_time_name(name):
             return True
-        labels = headings.is_label_name(name) or (roles.has_header and is_index(column, True))
+        labels = headings.is_label_name(name) or (roles.has_header and is_index(column, roles))
         other = headings.is_condition_name(name) or headings.is_event_name(name)
         return not (labels or other or looks_like_events(column))
 
@@ -291,9 +292,10 @@ def _find_event(roles: Roles) -> None:
     if roles.has("failures", "suspensions"):
         return
     if not roles.has_header or not any(x.heading for x in roles.taken.values()):
-        return roles.take(
-            "event", [x for x in roles.free if looks_like_events(x) and not x.heading]
-        )
+        unnamed = [
+            x for x in roles.free if not x.heading and not (roles.has_header and is_index(x, roles))
+        ]
+        return roles.take("event", list(filter(looks_like_events, unnamed)))
     named = [
         column
         for column in roles.free

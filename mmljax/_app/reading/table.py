@@ -87,7 +87,7 @@ def _find_header(top: list[list[str]]) -> tuple[int | None, int]:
             cells = [f"# {cells[1]}", *cells[2:]]
         if _is_comment(cells) and cells[0] != "#":
             fits = len(cells) == len(top[start])
-            return fits and not _value_places(cells) and any(map(_is_name, cells))
+            return fits and not _value_places(cells)
         # The column of an index has no heading.
         indexed = len(top[start]) == 2 and _filled(cells) == 1 and _is_name(cells[-1])
         return (

@@ -136,7 +136,7 @@ def _selection_block(contest: _Contest, cases: Cases, _: None, prior: Prior | No
         if criterion == "mml":
             cost = jnp.asarray(naming, found.value.dtype)[jnp.sum(chosen, 0, dtype=np.int32)]
         else:
-            cost = (own.dimension + 2 - model.known_spread) * (
+            cost = (own.dimension + 2 - int(model.known_spread)) * (
                 1 if criterion == "aic" else jnp.log(sample.n) / 2
             )
         # A likelihood without a maximum still has its limit. If that wins, the fit says so.

@@ -183,5 +183,5 @@ def _row_terms(
 
     value, slope = slope_of(log_likelihood, w)
     seen = failed.astype(w.dtype)
-    spread_score = (w * slope + seen) * (family is not Exponential)
+    spread_score = (w * slope + seen) * float(family is not Exponential)
     return value, slope, spread_score, seen - family.standard_log_survival(w)

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import mmljax as mml
+from benchmarks.covariates import three_leaves
+
+
+def test_three_leaves_their_codelength_and_their_rules():
+    data = three_leaves(np.random.default_rng(0), 120, 3, 5)
+    tree, x = mml.fit_tree(**data), data["x"]
+    true = np.where(x[:, 0] < 0.4, 0, np.where(x[:, 1] < 0.5, 1, 2))
+    places = tree.leaf_of(x)
+    assert tree.n_leaves == 3 and np.mean(places == true) > 0.95
+    fits = [
+        mml.fit(data["time"][places == i], data["event"][places == i], prior="exposure")
+        for i in range(3)
+    ]
+    naming = np.log([2**5, 3**2, 119, np.sum(places > 0) - 1]).sum()
+    assert_allclose(tree.codelength, naming + sum(x.codelength for x in fits), rtol=1e-10)
+    assert_allclose(tree.at(x).scale, np.array([x.params.scale for x in fits])[places], rtol=1e-8)
+    rules = [line.strip()[:4] for line in repr(tree).splitlines()[1:]]
+    assert rules == ["x0 <", "x0 >", "x1 <", "x1 >"]
+    assert len(mml.plot_tree(tree, Figure().subplots()).texts) == 7
+    moved = mml.fit_tree(1e6 * data["time"], data["event"], x=7 - 100 * x)
+    assert_allclose(moved.at(7 - 100 * x).scale, 1e6 * tree.at(x).scale, rtol=1e-8)
+
+
+def test_noise_is_not_split():
+    rng = np.random.default_rng(0)
+    assert [mml.fit_tree(**three_leaves(rng, 100, 8, 1)).n_leaves for _ in range(20)] == [1] * 20
+
+
+def test_levels_are_grouped_by_shape_alone_and_faults_are_named():
+    line = np.resize(["a", "b", "c", "d"], 120)
+    time = np.random.default_rng(0).weibull(np.where(np.isin(line, ["a", "c"]), 0.8, 6))
+    tree = mml.fit_tree([*time, np.nan], x={"line": [*line, None]}, count=[1] * 120 + [0])
+    assert tree.n_leaves == 2 and "line in {a, c}" in repr(tree)
+    with pytest.raises(mml.DataError, match="Row 1, column 'load'"):
+        mml.fit_tree([1, 2, 3], x={"line": ["a", "b", "a"], "load": [1, np.nan, 2]})
+    with pytest.raises(mml.DataError, match="one dataset"):
+        mml.fit_tree(np.ones((2, 3)), x=np.ones((3, 1)))
