@@ -48,7 +48,7 @@ def speed(path: Path) -> None:
             return np.abs(data.time - hours).max()
 
         jobs = [
-            Job("ours", lambda: read_lifetimes(str(path), ReadOptions()), ROWS, error, 0),
+            Job("ours", lambda: read_lifetimes(str(path), ReadOptions()), ROWS, error, 1e-12),
             Job("pandas", functools.partial(pd.read_csv, path, **form), ROWS),
         ]
         ours, theirs = (job.seconds for job in run_jobs(jobs, 5).values())

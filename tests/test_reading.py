@@ -348,3 +348,14 @@ def test_merging_close_times_leaves_the_estimates(read, monkeypatch):
         stats.lognorm.fit(x, floc=0) for x in (np.repeat(data.time, data.count.astype(int)), time)
     )
     assert_allclose(ours, exact, rtol=2e-9)
+
+
+@pytest.mark.parametrize("form", ["{!r}", "{:.3f}", "{:.18e}", "{:.0f}", "{:.21f}", '"{:.9g}"'])
+def test_a_long_files_numbers_are_pythons(read, form):
+    rng = np.random.default_rng(0)
+    cells = [
+        form.format(x)
+        for x in (rng.normal(size=60_000) * 10.0 ** rng.integers(-6, 12, 60_000)).tolist()
+    ]
+    data = read("hours,load\n" + "".join(f"1,{cell}\n" for cell in cells), covariate=["load"])
+    assert_allclose(data.covariates["load"], [float(x.strip('"')) for x in cells], rtol=3e-16)

@@ -1,21 +1,20 @@
-"""A large file's blocks as columns, by NumPy's parser wherever a block is regular."""
+"""A large file's blocks, as columns."""
 
-import io
+import itertools
 import re
-import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from ..._runtime.threads import cores, run_in_threads
 from . import sources
 from .columns import Column, encoded
+from .fields import Fields
 from .options import ReadOptions
 from .sources import Source
 from .table import Layout, Table, table_of
 
 _PLAIN = re.compile(r"-?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_SHORT = np.dtype("S8")
 
 
 def plain_marks(columns: list[Column], values: list[np.ndarray]) -> dict[int, str]:
@@ -39,82 +38,39 @@ def tables(
     options: ReadOptions,
 ) -> Iterator[Table]:
     """Each block's rows after the sample's. Columns that are not ``wanted`` keep the sample's."""
-    for line, block in source.blocks(layout.first_line, sources.BLOCK_BYTES):
-        count = block.count(b"\n") + (not block.endswith(b"\n"))
-        skips = any(line <= x < line + count for x in options.skip_line)
-        records = None if skips else _records(block, source.delimiter, sample, wanted, marks)
-        if records is not None and len(records) == count:
-            lines = np.concatenate([sample[0].lines, np.arange(line, line + count, dtype=np.int32)])
-            yield Table(
-                [
-                    _extended(x, records[str(x.number)], lines) if x.number in wanted else x
-                    for x in sample
-                ],
-                [],
-            )
-            continue
-        for start, part in source._replace(text=block).blocks(1, sources.BLOCK_BYTES // 4):
-            own = table_of(source.rows(line + start - 1, part), layout, source.is_workbook, options)
-            pairs = zip(sample, own.columns, strict=True)
-            lines = np.concatenate([sample[0].lines, own.columns[0].lines])
-            yield own._replace(columns=[_joined(x, y.texts, y.codes, lines) for x, y in pairs])
 
-
-def _records(
-    block: bytes, delimiter: str, sample: list[Column], wanted: set[int], marks: dict[int, str]
-) -> np.ndarray | None:
-    def dtype(column: Column) -> Any:
-        if column.number in marks:
-            return float if marks[column.number] else np.int64
-        short = all(len(text) < 7 and text.isascii() for text in column.texts)
-        return "U1" if column.number not in wanted else _SHORT if short else object
-
-    if b"#" in block and re.search(rb'(?m)^[ "]*#', block):
-        return None
-    if delimiter != " " and b'"' in block and f'{delimiter} "'.encode() in block:
-        return None
-    if "," in marks.values():
-        others = "".join(y for x in sample if x.number in wanted - marks.keys() for y in x.texts)
-        if (
-            delimiter == ","
-            or b"." in block
-            or "." in marks.values()
-            or re.search(r"[,\d]{2}", others)
-        ):
+    def if_regular(numbered: tuple[int, bytes]) -> Table | None:
+        line, block = numbered
+        fields = Fields.of(block, source.delimiter, len(sample))
+        if fields is None:
             return None
-        block = block.replace(b",", b".")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            records = np.loadtxt(
-                io.StringIO(block.decode()),
-                [(str(column.number), dtype(column)) for column in sample],
-                comments=None,
-                delimiter=None if delimiter == " " else delimiter or "\0",
-                quotechar='"',
-                ndmin=1,
-            )
-    except (ValueError, Warning):
-        return None
-    for field in (records[name] for name in records.dtype.names or ()):
-        if field.dtype == float and not np.isfinite(field).all():
+        own = np.arange(line, line + fields.ends.shape[1], dtype=np.int32)
+        if any(line <= x <= own[-1] for x in options.skip_line):
             return None
-        # A text that fills its field may have been cut short.
-        if field.dtype == _SHORT and np.any(field.view(">u8") & np.uint64(0x80808080808080FF)):
-            return None
-    return records
+        lines = np.concatenate([sample[0].lines, own])
+        return Table(
+            [_extended(x, fields, marks, lines) if x.number in wanted else x for x in sample], []
+        )
+
+    blocks = source.blocks(layout.first_line, sources.BLOCK_BYTES)
+    while turn := list(itertools.islice(blocks, min(2 * cores(), 8))):
+        for (line, block), table in zip(turn, run_in_threads(if_regular, turn), strict=True):
+            if table is None:
+                own = table_of(source.rows(line, block), layout, source.is_workbook, options)
+                lines = np.concatenate([sample[0].lines, own.columns[0].lines])
+                pairs = zip(sample, own.columns, strict=True)
+                table = own._replace(
+                    columns=[_joined(x, y.texts, y.codes, lines) for x, y in pairs]
+                )
+            yield table
 
 
-def _extended(column: Column, field: np.ndarray, lines: np.ndarray) -> Column:
-    if field.dtype.kind in "fi":
-        return column._replace(plain=field.astype(float), lines=lines)
-    if field.dtype == _SHORT:
-        keys = field.view(np.uint64).copy()
-        ordered = np.sort(keys)
-        distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
-        texts, codes = [x.decode() for x in distinct.view(_SHORT)], np.searchsorted(distinct, keys)
-    else:
-        texts, codes = encoded(field.tolist())
+def _extended(column: Column, fields: Fields, marks: dict[int, str], lines: np.ndarray) -> Column:
+    place = column.number - 1
+    plain = fields.numbers(place, marks[column.number]) if column.number in marks else None
+    if plain is not None:
+        return column._replace(plain=plain, lines=lines)
+    texts, codes = fields.texts(place)
     return _joined(column, [text.strip(sources.BLANKS) for text in texts], codes, lines)
 
 

@@ -9,6 +9,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from .content import as_utf8, load
 from .delimiters import find_delimiter, named_delimiter
 from .numbers import is_number
@@ -16,9 +18,9 @@ from .options import FileError, ReadOptions
 from .workbook import workbook_text
 
 WHOLE_BYTES = 2**18
-BLOCK_BYTES = 2**22
+BLOCK_BYTES = 2**21
 _LONGEST_LINE = 2**20
-_SAMPLED_LINES = 1000
+_SAMPLED_LINES = 150
 BLANKS = " \t\n\xa0\u200b\u202f\u3000"
 
 Row = tuple[int, list[str]]
@@ -55,7 +57,10 @@ class Source(NamedTuple):
                 following = self._line_end(stop)
                 quotes, stop = quotes + text.count(b'"', stop, following), following
             yield line, text[start:stop]
-            line, start = line + text.count(b"\n", start, stop), stop
+            line, start = line + self._lines_between(start, stop), stop
+
+    def _lines_between(self, start: int, stop: int) -> int:
+        return int(np.count_nonzero(np.frombuffer(self.text, np.uint8)[start:stop] == ord("\n")))
 
     def _line_end(self, place: int) -> int:
         stop = self.text.find(b"\n", place) + 1 or len(self.text)
@@ -71,7 +76,8 @@ class Source(NamedTuple):
 
     def sample(self) -> list[Row]:
         """All of a small file. Of a large one, its top, its end and lines from throughout."""
-        size = WHOLE_BYTES if self.is_small else WHOLE_BYTES // 8
+        size = self.offset_of(self.skip + _SAMPLED_LINES) - self.offset_of(self.skip + 1)
+        size = WHOLE_BYTES if self.is_small else min(max(size, 2**11), WHOLE_BYTES)
         line, top = next(self.blocks(self.skip + 1, size), (1, b""))
         rows, place = self.rows(line, top), self.offset_of(line) + len(top)
         line, text = line + top.count(b"\n"), self.text
@@ -82,7 +88,7 @@ class Source(NamedTuple):
                 others += self.rows(line, text[place:stop])
             ahead = min(place + max(stride, 50 * (stop - place)), len(text) - 500)
             following = self._line_end(max(ahead, place))
-            line, place = line + text.count(b"\n", place, following), following
+            line, place = line + self._lines_between(place, following), following
         # A line of another width may lie inside a quoted cell. If not, its block will show it.
         widths = collections.Counter(len(cells) for _, cells in others).most_common(1)
         return rows + [row for row in others if len(row[1]) == widths[0][0]]
