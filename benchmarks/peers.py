@@ -135,6 +135,27 @@ def numba_loop() -> Callable:
     return loop
 
 
+@functools.cache
+def numba_study() -> Callable:
+    """The same loop, on samples of shape 2 and scale 3 that it draws: the shapes' mean."""
+    import numba
+
+    @numba.njit(parallel=True, fastmath=True)
+    def draw(time: np.ndarray, shape: float) -> None:
+        for i in numba.prange(len(time)):
+            for j in range(time.shape[1]):
+                time[i, j] = 3 * math.exp(math.log(-math.log(1 - np.random.random())) / shape)
+
+    def study(replicates: int, n: int) -> float:
+        time, means = np.empty((min(replicates, 2**14), n)), []
+        for _ in range(replicates // len(time)):
+            draw(time, 2.0)
+            means.append(numba_loop()(time, None)[0].mean())
+        return float(np.mean(means))
+
+    return study
+
+
 def numba_peer() -> Peer:
     loop = numba_loop()
     return Peer(lambda time: loop(time, None))

@@ -1,6 +1,7 @@
 """Run the fits that ``mmljax fit`` was asked for."""
 
 import argparse
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +85,11 @@ def _method(arguments: argparse.Namespace) -> Any:
     return arguments.method
 
 
+def for_each_family(work: Callable[[str], Any], families: Sequence[str], time: np.ndarray) -> list:
+    """Side by side, so that one is traced while another compiles, unless memory is dear."""
+    return run_in_threads(work, families) if time.shape[-1] < 2**14 else list(map(work, families))
+
+
 def analyse(arguments: argparse.Namespace, observed: dict[str, Any]) -> Analysis:
     families = families_of(arguments)
     shared = observed | {
@@ -102,8 +108,7 @@ def analyse(arguments: argparse.Namespace, observed: dict[str, Any]) -> Analysis
             judged = fit(family=family, method=judged_by, **shared)
         return result, _estimates(result, arguments), judged
 
-    # Side by side, so that one family is traced while another compiles.
-    fits, estimates, judged = zip(*run_in_threads(one, families), strict=True)
+    fits, estimates, judged = zip(*for_each_family(one, families, observed["time"]), strict=True)
     selection = compare(judged, criterion, shared["prior"]) if len(families) > 1 else None
     return Analysis(
         dict(zip(families, fits, strict=True)),

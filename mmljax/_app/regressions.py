@@ -11,8 +11,7 @@ from .._inference.intervals.quantities import Quantile, Survival
 from .._inference.regression.entry import regress
 from .._inference.regression.result import Regression
 from .._inference.selection.result import Selection
-from .._runtime.threads import run_in_threads
-from .analysis import Estimate, families_of, prior_of, quantities_of
+from .analysis import Estimate, families_of, for_each_family, prior_of, quantities_of
 from .reading.lifetimes import Lifetimes
 
 _UNSERVED = ("group", "shape", "censoring_time", "start", "tolerance", "regress_on", "positions")
@@ -118,7 +117,9 @@ def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regres
             judged,
         )
 
-    fits, parameters, estimates, judged = zip(*run_in_threads(one, families), strict=True)
+    fits, parameters, estimates, judged = zip(
+        *for_each_family(one, families, data.time), strict=True
+    )
     by_family = (dict(zip(families, x, strict=True)) for x in (fits, parameters, estimates))
     selection = compare_regressions(judged, criterion, data) if len(families) > 1 else None
     return Regressions(*by_family, condition, selection)  # type: ignore[call-arg,arg-type]

@@ -16,8 +16,7 @@ from ..._inference.selection.entry import compare
 from ..._inference.selection.result import Selection
 from ..._model.families.base import Family
 from ..._observations.status import DataError
-from ..._runtime.threads import run_in_threads
-from ..analysis import quantities_of
+from ..analysis import for_each_family, quantities_of
 from ..reading.lifetimes import Lifetimes
 from ..regressions import bounds_at, compare_regressions, condition_of
 
@@ -87,7 +86,7 @@ def findings_of(data: Lifetimes, arguments: argparse.Namespace) -> Findings:
             .quantile(np.array([0.05, 0.3]))
         )
         asked.at = [float(f"{age:.1g}") for age in life if 0 < age < np.inf]
-    found = run_in_threads(lambda family: _candidate(data, family, condition, asked), FAMILIES)
+    found = for_each_family(lambda x: _candidate(data, x, condition, asked), FAMILIES, data.time)
     results, candidates = [x.result for x in found], dict(zip(FAMILIES, found, strict=True))
     selection = (
         compare_regressions(results, "mml", data)

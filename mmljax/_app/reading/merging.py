@@ -8,7 +8,6 @@ from .options import FileError
 from .rows import Rows
 
 MOST_ROWS = 2**21
-MOST_GROUPED_ROWS = 2**24
 # Merging log times this close, in standard deviations, moves an estimate by about 1e-9.
 _RESOLUTION = 1e-4
 
@@ -25,7 +24,7 @@ class Pile:
             self._merge()
 
     def whole(self) -> Rows:
-        if self._size() > MOST_ROWS:
+        if self._size() > min(MOST_ROWS, *map(_most_rows, self.parts)):
             self._merge()
         return _joined(self.parts)
 
@@ -34,18 +33,31 @@ class Pile:
 
     def _merge(self) -> None:
         rows, self.parts = _joined(self.parts), []
-        simple = not rows.extras and np.all((rows.upper == rows.time) | (rows.upper == np.inf))
+        simple = not rows.extras and not _is_windowed(rows)
         if not (simple and self.rounded):
             rows = _merged(rows, [rows.time, rows.upper, *rows.extras.values()])
         if simple and (self.rounded or len(rows.time) > MOST_ROWS):
             rows, self.rounded = _rounded(rows), True
-        most = MOST_GROUPED_ROWS if "group" in rows.extras else MOST_ROWS
+        most = _most_rows(rows)
         if len(rows.time) > most:
             raise FileError(
                 f"The table has over {most:,} different rows, the limit for its kind of data. "
                 "Round the values, or call mmljax from Python."
             )
         self.parts, self._room = [rows], min(2 * len(rows.time), most + MOST_ROWS)
+
+
+def _is_windowed(rows: Rows) -> bool:
+    return "entry" in rows.extras or bool(np.any((rows.upper > rows.time) & (rows.upper < np.inf)))
+
+
+def _most_rows(rows: Rows) -> int:
+    """What can be fitted in 4 GiB."""
+    covariates = [x for key, x in rows.extras.items() if isinstance(key, int)]
+    width = sum(x.max(initial=1) if x.dtype.kind == "i" else 1 for x in covariates)
+    if covariates:
+        return 20_000_000 // int(width + (400 if _is_windowed(rows) else 10))
+    return 2**17 if _is_windowed(rows) else 2**24 if "group" in rows.extras else MOST_ROWS
 
 
 def _joined(parts: list[Rows]) -> Rows:

@@ -1,0 +1,141 @@
+"""The work that users bring, each kind beside a parallel Numba ML loop on the same data.
+
+python -m benchmarks.real_work [--datasets N] [KIND ...]
+"""
+
+import argparse
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mmljax as mml
+from benchmarks import peers
+from benchmarks.tables import print_table
+from benchmarks.timing import Job, run_jobs
+from benchmarks.workloads import TRUTH, N, Samples, fit_job, in_double
+
+PRIORS = ("invariant", "exposure")
+# Each kind of work, and the loop that it is measured against.
+KINDS = {
+    "complete": "complete",
+    "type I": "type I",
+    "multiply censored": "multiply censored",
+    "inside jit": "complete",
+    "gradient": "complete",
+    "monte_carlo": "monte_carlo",
+}
+
+
+def _observed(samples: Samples) -> dict[str, tuple]:
+    return {
+        "complete": (samples.complete, None),
+        "type I": samples.type_one,
+        "multiply censored": samples.multiple,
+    }
+
+
+def _loop_job(samples: Samples, kind: str) -> Job:
+    size, name = len(samples.complete), f"Numba, {kind}"
+    if kind == "monte_carlo":
+        return Job(name, lambda: peers.numba_study()(size, N), size, lambda x: abs(x - 2.15), 0.01)
+    data = _observed(samples)[kind]
+    ours = mml.fit(*jax.tree.map(lambda x: x[:100], data), method="ml").params.shape
+    return Job(
+        name,
+        lambda: peers.numba_loop()(*data),
+        size,
+        lambda x: np.nanmedian(abs(x[0][:100] / ours - 1)),
+    )
+
+
+def _our_job(samples: Samples, kind: str, prior: str) -> Job:
+    time, name = samples.complete, f"{kind}, {prior}"
+    if kind in _observed(samples):
+        return fit_job(name, *_observed(samples)[kind], prior=prior)
+
+    def shapes(time: Any) -> Any:
+        return mml.fit(time, prior=prior).params.shape
+
+    if kind == "monte_carlo":
+        expected = np.mean(shapes(time) - TRUTH.shape)
+
+        def standard_errors(study: mml.StudyResult) -> float:
+            row = study.row(quantity="shape", metric="bias")
+            return abs(row["value"] - expected) / row["se"]
+
+        options = {"replicates": len(time), "progress": False}
+        study = functools.partial(mml.monte_carlo, TRUTH, N, mml.Estimator(prior=prior), **options)
+        return Job(name, study, len(time), standard_errors, 6)
+    given, step = in_double(jnp.asarray, time), np.zeros(N)
+    if kind == "inside jit":
+        traced = functools.partial(in_double, jax.jit(shapes), given)
+        return Job(name, traced, len(time), lambda x: np.max(abs(np.asarray(x) / shapes(time) - 1)))
+    step[3] = 1e-5
+    expected = (shapes(time[:100] * (1 + step)) - shapes(time[:100] * (1 - step))) / 2e-5
+    traced = functools.partial(in_double, jax.jit(jax.grad(lambda x: shapes(x).sum())), given)
+    return Job(
+        name,
+        traced,
+        len(time),
+        lambda x: np.max(abs((np.asarray(x) * time)[:100, 3] - expected)),
+        1e-5,
+    )
+
+
+def jobs(samples: Samples, kinds: Any = KINDS) -> Iterator[Job]:
+    yield from (_loop_job(samples, x) for x in dict.fromkeys(KINDS[kind] for kind in kinds))
+    yield from (_our_job(samples, kind, prior) for kind in kinds for prior in PRIORS)
+
+
+def over_the_loop(found: dict[str, Job]) -> dict[str, list[float]]:
+    return {
+        kind: [found[f"{kind}, {prior}"].rate / found[f"Numba, {loop}"].rate for prior in PRIORS]
+        for kind, loop in KINDS.items()
+        if f"{kind}, {PRIORS[0]}" in found
+    }
+
+
+def interval_jobs(samples: Samples) -> Iterator[Job]:
+    """Bounds on B10 for multiply censored datasets."""
+    for family, method, size in [
+        ("weibull", "profile", 2**14),
+        ("weibull", "auto", 2**14),
+        ("lognormal", "auto", 2**11),
+    ]:
+        data = [x[:size] for x in samples.multiple]
+        bounds = functools.partial(
+            mml.fit(*data, family=family).quantile_interval, 0.1, method=method
+        )
+        alone = mml.fit(*(x[0] for x in data), family=family).quantile_interval(0.1, method=method)
+        yield Job(
+            f"{family} {method} intervals",
+            bounds,
+            size,
+            lambda x, y=alone: np.max(abs(np.array(x)[:, 0] / y - 1)),
+            1e-6,
+            3,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("kinds", nargs="*", default=[*KINDS, "intervals"])
+    parser.add_argument("--datasets", type=int, default=2**20)
+    arguments = parser.parse_args()
+    samples, kinds = Samples(arguments.datasets), [x for x in arguments.kinds if x != "intervals"]
+    others = interval_jobs(samples) if "intervals" in arguments.kinds else ()
+    found = run_jobs([*jobs(samples, kinds), *others], 7)
+    print_table(
+        ["job", "per second", "first call"],
+        ([k, f"{x.rate:,.0f}", f"{x.first:.1f}"] for k, x in found.items()),
+    )
+    rows = ([kind, *(f"{x:.2f}" for x in ratios)] for kind, ratios in over_the_loop(found).items())
+    print_table(["over the loop", *PRIORS], rows)
+
+
+if __name__ == "__main__":
+    main()
