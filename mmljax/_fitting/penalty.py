@@ -24,10 +24,12 @@ from .charts import Totals, View
 from .inspected import Schedule
 from .points import Points, sum_over
 from .problem import relative_point
+from .weibull_ends import information_sums
 
 # Up to this many rows, comparing every pair is quicker than XLA's sort. A lone dataset
 # leaves the vector lanes empty, and gains less.
 _PAIRWISE_ROWS = 256
+_UNROLLED_ROWS = 32
 
 
 class Ends(NamedTuple):
@@ -103,7 +105,11 @@ class MessagePenalty(eqx.Module):
         complete = family.complete_information(zero)
         limits = [jnp.exp(complete.log_unit) * x for x in complete.about(zero)[:wanted]]
         weight = ends.uncensored * jnp.exp(-family.standard_log_pdf(zero))
-        sums = sum_over(ends.points, entries, view.shape, view.offset)
+        if family.proportional_hazards:
+            frame = (top, centre, log_unit)
+            sums = information_sums(ends.points, view.shape, view.offset, *frame)[:wanted]
+        else:
+            sums = sum_over(ends.points, entries, view.shape, view.offset)
         aa, *rest = (x + weight * y for x, y in zip(sums, limits + [1] * with_cdf, strict=True))
         exposure = None
         if self.prior.uses_exposure:
@@ -222,19 +228,25 @@ def pairwise_law(sample: Sample) -> CensoringLaw:
     # At a tie, failures come first and then the rows keep their order.
     rank = jnp.where(survived > 0, index + len(time), index)
 
-    def over_rows(update: Callable, start: Array, values: Rows) -> Rows:
+    def over_rows(update: Callable, start: Rows, *rows: Rows) -> Rows:
         def step(total: Array, row: tuple) -> tuple[Array, None]:
-            row_time, row_rank, value = (x[None] for x in row)
-            earlier = (row_time < time) | ((row_time == time) & (row_rank < rank))
-            return update(total, earlier, value), None
+            return update(total, *(x[None] for x in row)), None
 
-        return lax.scan(step, start, (time, rank, values), unroll=4 if time.size > 1024 else 1)[0]
+        if time.size > 1024 and len(time) <= _UNROLLED_ROWS:
+            return functools.reduce(lambda x, row: step(x, row)[0], zip(*rows, strict=True), start)
+        return lax.scan(step, start, rows, unroll=4 if time.size > 1024 else 1)[0]
 
-    at_risk = over_rows(
-        lambda total, earlier, x: total + jnp.where(earlier, 0, x), jnp.zeros_like(time), count
+    def add_unless_earlier(total: Rows, other: Array, other_rank: Array, units: Array) -> Rows:
+        return total + jnp.where((other < time) | ((other == time) & (other_rank < rank)), 0, units)
+
+    # Without the barriers, XLA works each row's values out again for every other row.
+    rank = lax.optimization_barrier(rank.astype(time.dtype))
+    at_risk = lax.optimization_barrier(
+        over_rows(add_unless_earlier, jnp.zeros_like(time), time, rank, count)
     )
     share = survived / jnp.where(survived > 0, at_risk, 1)
-    remaining = over_rows(
-        lambda total, earlier, x: total * jnp.where(earlier, x, 1), jnp.ones_like(time), 1 - share
+    kept = lax.optimization_barrier(1 - share)
+    mass = over_rows(
+        lambda total, more, x: total * jnp.where(more > at_risk, x, 1), share, at_risk, kept
     )
-    return CensoringLaw(time, share * remaining, jnp.prod(1 - share, 0))
+    return CensoringLaw(time, mass, jnp.prod(kept, 0))

@@ -14,7 +14,7 @@ from .._model.priors import Prior
 from .._numerics import lbfgs, newton
 from .._numerics.elementary import log
 from .._numerics.jet import Jet, Pair
-from .._numerics.shapes import Each
+from .._numerics.shapes import Each, Rows
 from .._observations.sample import Sample
 from .._observations.status import Status, unless_failed
 from . import classical
@@ -53,15 +53,7 @@ def search(settings: Settings, problem: Problem) -> Solution:
     chart, start = best_chart(settings.family, sample, log_time, totals, tuned)
     if problem.shape is not None:
         start = (start[0], log(problem.shape))
-    penalty: Penalty = None
-    if settings.criterion == "yang_xie":
-        penalty = ShapePenalty(yang_xie_power(sample))
-    elif settings.criterion == "mml":
-        assert problem.prior is not None
-        penalty = message_penalty(
-            settings.family, problem.prior, sample, log_time, totals, known, tuned
-        )
-
+    penalty = penalty_of(settings, problem._replace(sample=sample), log_time, totals, tuned)
     attraction = None if problem.prior is None or known else problem.prior.attraction()
 
     def centred() -> CentredChart:
@@ -100,6 +92,16 @@ def search(settings: Settings, problem: Problem) -> Solution:
         best.iterations,
         unless_failed(status, (~best.converged, Status.NOT_CONVERGED)),
     )
+
+
+def penalty_of(
+    settings: Settings, problem: Problem, log_time: Rows, totals: Totals, tuned: bool
+) -> Penalty:
+    sample, known = problem.sample, problem.shape is not None
+    if settings.criterion != "mml":
+        return ShapePenalty(yang_xie_power(sample)) if settings.criterion == "yang_xie" else None
+    assert problem.prior is not None
+    return message_penalty(settings.family, problem.prior, sample, log_time, totals, known, tuned)
 
 
 def _objective(chart: Chart, penalty: Penalty, point: Pair) -> tuple[Jet, tuple[Jet, ...]]:

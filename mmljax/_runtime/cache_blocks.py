@@ -1,5 +1,6 @@
 """Inside a compiled program, datasets go through in blocks that stay in the CPU's cache."""
 
+import functools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, Self
@@ -10,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics.backend import on_cpu
+from .tangents import jvp_of_moving
 
 
 class Batch(Protocol):
@@ -47,16 +49,47 @@ def in_blocks(
     size = block_rows(n, cost)
     if rows <= size:
         return function(static, data, each, shared)
+    return _in_place(functools.partial(function, static), size, data, each, shared)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _in_place(function: Callable, size: int, data: Batch, each: Any, shared: Any) -> Any:
+    """One loop that reads the input where it lies. Its last block overlaps the one before."""
+    rows = len(points_of(data))
+
+    @jax.jit
+    def block(start: Any) -> Any:
+        parts = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (data, each))
+        return function(*parts, shared)
+
+    def advance(results: Any, start: Any) -> tuple[Any, None]:
+        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(update, results, block(start)), None
+
+    starts = np.minimum(np.arange(0, rows, size), rows - size).astype(np.int32)
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), block.eval_shape(starts[0])
+    )
+    return lax.scan(advance, empty, starts)[0]
+
+
+def _stacked(function: Callable, size: int, data: Batch, each: Any, shared: Any) -> Any:
+    """The same from a copy, since in reverse mode each slice would cost as much as the whole."""
+    rows = len(points_of(data))
     blocks = -(-rows // size)
 
     def split(x: jax.Array) -> jax.Array:
         padding = [(0, blocks * size - rows)] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, padding, mode="edge").reshape(blocks, size, *x.shape[1:])
 
-    parts = lax.map(
-        lambda x: function(static, x[0], x[1], shared), jax.tree.map(split, (data, each))
-    )
+    parts = lax.map(lambda x: function(*x, shared), jax.tree.map(split, (data, each)))
     return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:rows], parts)
+
+
+_in_place.defjvp(
+    lambda function, size, *x: jvp_of_moving(functools.partial(_stacked, function, size), *x),
+    symbolic_zeros=True,
+)
 
 
 def in_first_blocks(

@@ -14,9 +14,9 @@ from ..._observations.data import Data, per_dataset
 from ..._observations.explain import raise_for_status
 from ..._observations.schemes import Censoring, RandomCensoring
 from ..._observations.wording import Message
-from ..._runtime.map_datasets import map_datasets
 from ..fitted_data import keep
-from .block import Given, fit_block
+from .block import Given
+from .derivatives import fit_datasets
 from .plan import METHODS, SOLVERS, Plan
 from .rank_regression import RankRegression
 from .result import FitResult
@@ -90,7 +90,7 @@ def fit(
     data, given = data.with_its_precision(given)
     resolved, precision = resolve_prior(prior, plan.family, known, (data, given))
     mml = plan.method == "mml"
-    fitted = map_datasets(fit_block, plan, precision, data, given, resolved if mml else None)
+    fitted = fit_datasets(plan, precision, data, given, resolved if mml else None)
     raise_for_status(fitted.status, data)
     scheme = data.scheme if fitted.fraction is None else RandomCensoring(fitted.fraction)
     length = fitted.codelength
