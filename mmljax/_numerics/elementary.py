@@ -146,3 +146,14 @@ def slope_of(function: Any, x: Array) -> tuple[Array, Array]:
 def log_one_minus_exp(x: Array) -> Array:
     """``log(1 - exp(-x))`` for positive ``x``."""
     return log(-jnp.expm1(-x))
+
+
+@jax.custom_jvp
+def arcsinh(x: Array) -> Array:
+    """To within rounding of 1, for arguments whose square is finite."""
+    if not _series_pays(x):
+        return jnp.arcsinh(x)
+    return jnp.sign(x) * log(jnp.abs(x) + jnp.sqrt(1 + x * x))
+
+
+arcsinh.defjvps(lambda tangent, _, x: tangent * lax.rsqrt(1 + x * x))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +15,18 @@ from .loops import while_loop
 _MAX_STEPS = 100
 
 
-def find_root(function: Callable[[Array], Array], start: Array, scale: Array) -> Array:
+@jax.custom_jvp
+def _change_in(x: Array) -> Array:
+    """Zero, with the derivative of ``x``, which is not computed unless that is wanted."""
+    return jnp.zeros_like(x)
+
+
+_change_in.defjvp(lambda primals, tangents: (_change_in(*primals), *tangents))
+
+
+def find_root(
+    function: Callable[[Array], Array], start: Array, scale: Array, last_step: float = 1e-8
+) -> Array:
     """The zero of an increasing function, expected within a few ``scale`` of ``start``.
 
     Newton's method, kept inside a bracket, on an asinh scale so that distant roots take
@@ -22,7 +34,7 @@ def find_root(function: Callable[[Array], Array], start: Array, scale: Array) ->
     The last step is outside the loop, which gives the implicit first derivative.
     """
     start, scale = lax.stop_gradient((start, scale))
-    tolerance = 1e-8 if start.dtype == np.float64 else 2e-4
+    tolerance = last_step if start.dtype == np.float64 else 2e-4
     reach = 60.0
 
     def mapped(z: Array) -> Array:
@@ -47,7 +59,7 @@ def find_root(function: Callable[[Array], Array], start: Array, scale: Array) ->
     root = start + scale * jnp.sinh(jnp.where(finite, z, 0))
     value, slope = slope_of(function, root)
     slope = lax.stop_gradient(slope)
-    root -= (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)
+    root -= _change_in(value / jnp.where(slope > 0, slope, jnp.inf))
     return jnp.where(done, jnp.where(finite, root, z * jnp.inf), jnp.nan)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from .elementary import arcsinh
 from .jet import derivatives
 from .quadrature import along_first_axis
 from .roots import find_root, golden_section
@@ -17,6 +18,7 @@ from .shapes import Each, Nodes
 
 # Tables end where the log density has fallen by this much.
 DEPTH = 24.0
+_MANY_POINTS = 2048
 
 
 def _interpolation(order: int) -> np.ndarray:
@@ -36,6 +38,17 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 @functools.cache
 def _refinement(coarse: int, fine: int) -> np.ndarray:
     return chebyshev.chebvander(chebyshev.chebpts1(fine), coarse - 1) @ _interpolation(coarse)
+
+
+def roughness(values: Array) -> Array:
+    """The size of the last terms of the series through values on a grid, along the first axis."""
+    last = _interpolation(len(values))[-3:].astype(values.dtype)
+    return jnp.max(jnp.abs(jnp.tensordot(last, values, 1, precision="highest")), 0)
+
+
+def as_density(mass: Array) -> Array:
+    """The smooth function whose integral is the sum of ``mass`` over a grid."""
+    return mass / along_first_axis(_rule(len(mass))[1], mass[0])
 
 
 def refine(values: Array, order: int, axis: int = 0) -> Array:
@@ -73,7 +86,7 @@ class Span(NamedTuple):
         """Where ``x`` stands on [-1, 1]."""
         middle, half = self._angles()
         offset = jnp.clip(x - self.mode, -self.below, self.above)
-        return (jnp.arcsinh(offset / (2 * self.width)) - middle) / half
+        return (arcsinh(offset * (0.5 / self.width)) - middle) * (1 / half)
 
 
 class Tabulated(NamedTuple):
@@ -116,15 +129,19 @@ class Tabulated(NamedTuple):
 
     def cdf(self, x: Array) -> Array:
         """``x`` has as many axes as the span."""
-        t = self.span.position(x)
-        twice = 2 * t
+        t = lax.optimization_barrier(self.span.position(x))
+        twice = 4 * t * t - 2
 
         def clenshaw(state: tuple[Array, Array], coefficient: Array) -> tuple[tuple, None]:
-            return (coefficient + twice * state[0] - state[1], state[0]), None
+            return (coefficient - state[1] + twice * state[0], state[0]), None
 
-        zero = jnp.zeros_like(t)
-        (first, second), _ = lax.scan(clenshaw, (zero, zero), self.series, reverse=True, unroll=7)
-        return first - t * second
+        # Even and odd terms apart, which halves the chain that the processor waits on.
+        zero, unroll = jnp.zeros_like(t), len(self.series) < 64 and t.size >= _MANY_POINTS
+        (a, b), (c, d) = (
+            lax.scan(clenshaw, (zero, zero), self.series[i::2], reverse=True, unroll=unroll or 4)[0]
+            for i in (0, 1)
+        )
+        return lax.optimization_barrier(a - twice / 2 * b + t * (c - d))
 
     def quantile(self, p: Array) -> Array:
         start = self.span.mode + jnp.zeros_like(p)

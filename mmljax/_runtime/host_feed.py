@@ -22,7 +22,7 @@ from .small_programs import SMALL_POINTS, run_small
 from .threads import run_in_threads, worker_count
 from .waiting import waiting_for
 
-_CHUNK_POINTS = 2**19
+_CHUNK_POINTS = 2**20
 _staging = threading.local()
 
 

@@ -1,6 +1,8 @@
 """Intervals and standard errors for a block of datasets, by any method."""
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ from jax import Array, lax
 from ..._fitting.existence import degeneracies
 from ..._fitting.runaway import runs_away
 from ..._model.families.base import Family
+from ..._numerics.loops import while_loop
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._observations.arguments import choice
 from ..._observations.data import Data
@@ -17,7 +20,8 @@ from ..._observations.sample import Sample
 from ..._observations.schemes import TypeII
 from ..._observations.status import Status, unless_failed
 from ..._observations.wording import Message
-from .likelihood_surface import Surface
+from ..._runtime.tangents import jvp_of_moving
+from .likelihood_surface import COARSE, FINE, Grid, Surface
 from .posterior import (
     conditional,
     matching,
@@ -27,6 +31,8 @@ from .profile import profile
 from .quantities import Location, OneOf, Quantity, Shape
 from .sections import by_sections
 from .wald import delta_method, wald
+
+_REDONE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +48,51 @@ def interval_block(request: Request, data: Data, each: tuple, shared: tuple) -> 
     Each question has an argument and the index of its kind. Only the first ``asked`` are
     answered, if that is given.
     """
+    if request.method in POSTERIOR_METHODS and coarse_pays(data, each[1] is not None):
+        return _coarse_then_fine(request, data, each, shared)
+    return _on_grid(request, FINE, data, each, shared)
+
+
+def coarse_pays(data: Data, known_shape: bool) -> bool:
+    """For a batch large enough to repay a second program."""
+    return math.prod(data.batch) >= 8 * _REDONE and not data.windowed and not known_shape
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _coarse_then_fine(
+    request: Request, data: Data, each: tuple, shared: tuple
+) -> tuple[Array, Array]:
+    """The datasets for which the coarse grid fails are gathered, and done again."""
+
+    def redo(state: tuple) -> tuple:
+        results, waiting = state
+        rows = jnp.argsort(~waiting)[:_REDONE].astype(jnp.int32)
+        again = _on_grid(request, FINE, *jax.tree.map(lambda x: x[rows], (data, each)), shared)
+
+        def update(whole: Array, part: Array) -> Array:
+            wanted = waiting[rows].reshape(-1, *[1] * (part.ndim - 1))
+            return whole.at[rows].set(jnp.where(wanted, part, whole[rows]))
+
+        return jax.tree.map(update, results, again), waiting.at[rows].set(False)
+
+    first = _on_grid(request, COARSE, data, each, shared)
+    return while_loop(
+        lambda x: jnp.any(x[1]), redo, (first, first[1] == Status.NOT_CONVERGED.value)
+    )[0]
+
+
+_coarse_then_fine.defjvp(
+    lambda request, *x: jvp_of_moving(functools.partial(_on_grid, request, FINE), *x),
+    symbolic_zeros=True,
+)
+
+
+def _on_grid(
+    request: Request, grid: Grid, data: Data, each: tuple, shared: tuple
+) -> tuple[Array, Array]:
     (arguments, shape), (tail, indices, asked) = each, shared
     surface, sample, status = _surface(request.family, data, shape, request.method)
+    surface = surface._replace(grid=grid)
     method = (
         by_sections if sample.windowed and request.method == "profile" else _METHODS[request.method]
     )

@@ -15,7 +15,6 @@ from ..._observations.wording import Message
 from ..._runtime.precision import is_readable, is_traced, library_of
 from ..fitted_data import FittedData
 from . import block
-from .posterior import SHAPE_NODES
 from .quantities import Question, Shape, Spread, prepared_with
 
 Interval = tuple[Numeric, Numeric]
@@ -23,6 +22,7 @@ Interval = tuple[Numeric, Numeric]
 
 # One dataset's questions are padded to a multiple of this, so that one program serves them all.
 _QUESTION_PLACES = 128
+_MANY_DATASETS = 2048
 
 
 def bounds(
@@ -72,13 +72,16 @@ def _answers(
         )
     scheme, known = per_dataset((data.scheme, fitted.shape), batch, "censoring")
 
+    many = math.prod(batch) >= _MANY_DATASETS and block.coarse_pays(data, fitted.known_shape)
+    heavy = 4 if many else 32
+
     def by(method: str) -> tuple[Numeric, Numeric]:
         return fitted.map(
             block.interval_block,
             block.Request(family, kinds, method),
             (library_of(arguments).moveaxis(arguments, 0, -1), known),
             (tail, indices, asked),
-            SHAPE_NODES // 8 if method in block.POSTERIOR_METHODS or data.windowed else 1,
+            heavy if method in block.POSTERIOR_METHODS or data.windowed else 1,
             data.with_batch(batch, scheme),
         )
 

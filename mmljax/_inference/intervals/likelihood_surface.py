@@ -15,14 +15,25 @@ from ..._numerics.grids import over_node_groups, over_nodes
 from ..._numerics.jet import Jet, Pair
 from ..._numerics.roots import find_root
 from ..._numerics.shapes import Each, Nodes
-from ..._numerics.tabulated import DEPTH, Span, Tabulated, refine
+from ..._numerics.tabulated import DEPTH, Span, Tabulated, refine, roughness
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring
 
-_OFFSET_NODES = 48
-_SLICES = 64
 # Keeps the log of a vanishing hazard, and its derivatives, finite in single precision.
 NO_HAZARD = 1e-15
+
+
+class Grid(NamedTuple):
+    """How many nodes integrals take: in the shape, of those computed afresh, and in the offset."""
+
+    shapes: int
+    slices: int
+    offsets: int
+    weibull_offsets: int
+
+
+FINE = Grid(256, 64, 48, 48)
+COARSE = Grid(64, 32, 32, 40)
 
 
 class _CommonShapeChart(WeibullChart):
@@ -76,6 +87,7 @@ class Surface(NamedTuple):
     size: int
     windowed: bool
     tilt: Tilt | None = None
+    grid: Grid = FINE
 
     @classmethod
     def of(
@@ -128,7 +140,7 @@ class Surface(NamedTuple):
         if isinstance(self.chart, WeibullChart):
             return self._weibull_slices(self.chart, log_shapes)
         peak = self.mode().point if self.windowed else None
-        values = self.size * _OFFSET_NODES
+        values = self.size * self.grid.offsets
         return over_node_groups(lambda x: self.across(x, peak)._slice(x), log_shapes, values)
 
     def across(self, log_shapes: Nodes, peak: Pair | None = None) -> "Surface":
@@ -168,16 +180,17 @@ class Surface(NamedTuple):
         start = jnp.stack([guess, guess])
         return peak[1][None] + sides * jnp.exp(find_root(excess, start, jnp.ones_like(start)))
 
-    def slices_across(self, span: Span, order: int) -> "Slices":
-        """``slices`` at ``span.grid(order)``. They are smooth, so most are interpolated."""
+    def slices_across(self, span: Span) -> tuple["Slices", Each]:
+        """``slices`` on the span's grid, and their roughness: most are interpolated."""
+        order = self.grid.shapes
         if isinstance(self.chart, WeibullChart):
-            return self.slices(span.grid(order)[0])
-        log_integral, origin, table = self.slices(span.grid(_SLICES)[0])
-        smooth = (log_integral, origin, table.span)
-        log_integral, origin, spans = jax.tree.map(lambda x: refine(x, order), smooth)
-        return Slices(
-            log_integral, origin, Tabulated.of_series(refine(table.series, order, 1), spans)
+            return self.slices(span.grid(order)[0]), jnp.zeros_like(span.mode)
+        found, origin, table = self.slices(span.grid(self.grid.slices)[0])
+        log_integral, origin, spans = jax.tree.map(
+            lambda x: refine(x, order), (found, origin, table.span)
         )
+        series = refine(table.series, order, 1)
+        return Slices(log_integral, origin, Tabulated.of_series(series, spans)), roughness(found)
 
     def _weibull_slices(self, chart: WeibullChart, log_shapes: Nodes) -> "Slices":
         # The likelihood separates, and its first coordinate is log-gamma at every shape.
@@ -186,7 +199,9 @@ class Surface(NamedTuple):
         shift, seen = jnp.log1p(extra / seen), seen + extra
         mirrored = Span.of_log_gamma(jnp.zeros_like(seen), seen)
         span = mirrored._replace(below=mirrored.above, above=mirrored.below)
-        table = Tabulated.of(lambda x: -seen[None] * (x + jnp.expm1(-x)), span, _OFFSET_NODES)
+        table = Tabulated.of(
+            lambda x: -seen[None] * (x + jnp.expm1(-x)), span, self.grid.weibull_offsets
+        )
 
         def at(log_shape: Each) -> tuple[Array, Array]:
             view = chart.view((jnp.zeros_like(log_shape), log_shape))
@@ -221,7 +236,7 @@ class Surface(NamedTuple):
 
         below, above = lax.map(reach, np.array([-1, 1], mode.dtype))
         span = Span(mode, width, below, above)
-        table = Tabulated.of(jax.vmap(log_density), span, _OFFSET_NODES)
+        table = Tabulated.of(jax.vmap(log_density), span, self.grid.offsets)
         origin = chart.offset((jnp.zeros_like(mode), log_shape))
         return Slices(table.log_total - log_shape, origin, table)
 

@@ -5,21 +5,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
 
 from ..._model.families.base import Family
-from ..._numerics.elementary import slope_of
+from ..._numerics.elementary import log, slope_of
 from ..._numerics.roots import find_root
-from ..._numerics.shapes import Nodes, Rows
-from ..._numerics.tabulated import DEPTH, Span, Tabulated
+from ..._numerics.shapes import Each, Nodes, Rows
+from ..._numerics.tabulated import DEPTH, Span, Tabulated, as_density, roughness
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring, TypeI, TypeII
-from .likelihood_surface import NO_HAZARD, Slices, Surface, Tilt, covariance
+from .likelihood_surface import FINE, NO_HAZARD, Slices, Surface, Tilt, covariance
 from .quantities import LOG_OF_INFINITY, Bounds, Form, Quantity, crossed_if
 
-SHAPE_NODES = 256
 _DEEPEST = 40.0
+# With series no rougher than these, coarse bounds are the fine ones to 1e-7 of their distance.
+_SMOOTH_SLICES, _SMOOTH_TABLES, _SMOOTH_INTEGRAND = 5e-6, 5e-6, 1e-3
 
 
 def stopped_on_time(sample: Sample) -> Array:
@@ -27,7 +29,7 @@ def stopped_on_time(sample: Sample) -> Array:
     return ((sample.survivors > 0) | declared) & (not isinstance(sample.scheme, TypeII))
 
 
-def _shape_law(surface: Surface) -> tuple[Tabulated, Slices]:
+def _shape_law(surface: Surface) -> tuple[Tabulated, Slices, Each]:
     """The law of the log shape under the surface's prior, and its slices."""
     # The density of the shape is shape ** (failures - 2) times a log-concave function, so
     # it falls at least as fast as a gamma density. The margin covers the mode's error.
@@ -45,8 +47,8 @@ def _shape_law(surface: Surface) -> tuple[Tabulated, Slices]:
         )
         span = Span.of_log_gamma(mode[1], power, DEPTH + 4)
     span = lax.stop_gradient(span)
-    slices = surface.slices_across(span, SHAPE_NODES)
-    return Tabulated.from_values(slices.log_integral, span), slices
+    slices, rough = surface.slices_across(span)
+    return Tabulated.from_values(slices.log_integral, span), slices, rough
 
 
 class Posterior(NamedTuple):
@@ -56,14 +58,22 @@ class Posterior(NamedTuple):
     weights: Nodes
     slices: Slices
     shapes: Tabulated | None  # the log shape's own law, unless it is known
+    roughness: tuple  # of the slices across the shapes, and of each one's table
 
     @classmethod
     def of(cls, surface: Surface) -> "Posterior":
         if surface.known_shape:
             log_shapes = surface.start[1][None]
-            return cls(log_shapes, jnp.ones_like(log_shapes), surface.slices(log_shapes), None)
-        shapes, slices = _shape_law(surface)
-        return cls(shapes.nodes, shapes.weights, slices, shapes)
+            return cls(
+                log_shapes,
+                jnp.ones_like(log_shapes),
+                surface.slices(log_shapes),
+                None,
+                surface.active,
+            )
+        shapes, slices, rough = _shape_law(surface)
+        last = jnp.sum(shapes.weights * jnp.max(jnp.abs(slices.table.series[-3:]), 0), 0)
+        return cls(shapes.nodes, shapes.weights, slices, shapes, (rough, last))
 
 
 def conditional(surface: Surface, sample: Sample, tail: Array) -> Bounds:
@@ -114,16 +124,26 @@ def _for_each_side(tree: Any) -> Any:
 
 
 def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
-    log_shapes, weights, slices, shapes = Posterior.of(surface)
+    """On the coarse grid, a bound that it cannot vouch for is NaN."""
+    log_shapes, weights, slices, shapes, rough = Posterior.of(surface)
     shape = jnp.exp(log_shapes)
     typical = slices.origin + slices.table.span.mode
 
     probabilities = jnp.stack([tail, 1 - tail])[:, None]
 
+    def vouched(ends: Array, integrand: Callable[[], Nodes]) -> Array:
+        if surface.grid == FINE:
+            return ends
+        least = jnp.minimum(tail, 1 - tail)
+        smooth = (rough[0] < _SMOOTH_SLICES) & (rough[1] < _SMOOTH_TABLES * least)
+        resolved = roughness(as_density(integrand())) < _SMOOTH_INTEGRAND * least
+        return jnp.where(smooth[None] & resolved, ends, jnp.nan)
+
     def of_shape(quantity: Quantity) -> Array:
         assert shapes is not None
         ends = jnp.exp(_for_each_side(shapes).quantile(probabilities))
-        return crossed_if(tail > 0.5, jnp.sort(jax.vmap(quantity.value)(ends, ends), 0))
+        ends = crossed_if(tail > 0.5, jnp.sort(jax.vmap(quantity.value)(ends, ends), 0))
+        return vouched(ends, lambda: _for_each_side(weights))
 
     def lines(quantity: Quantity) -> tuple[Nodes, Nodes]:
         """At each shape, the quantity and its slope at the typical offset."""
@@ -142,13 +162,17 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
 
         table, chances = _for_each_side((slices.table, weights))
 
-        def excess(value: Array) -> Array:
-            below = table.cdf(table.span.mode + jax.vmap(shifts, 0, 1)(value))
-            return jnp.sum(chances * below, 0) - probabilities
+        def integrand(value: Array) -> Nodes:
+            return chances * table.cdf(table.span.mode + jax.vmap(shifts, 0, 1)(value))
 
-        return find_root(
-            excess, middle[None] + 0.6 * logit(probabilities) * error[None], error[None]
-        )
+        def excess(value: Array) -> Array:
+            # On this scale the cdf is nearly straight.
+            below = jnp.clip(jnp.sum(integrand(value), 0), 1e-12, 1 - np.finfo(value.dtype).eps)
+            return log(below / (1 - below)) - logit(probabilities)
+
+        start = middle[None] + 0.6 * logit(probabilities) * error[None]
+        ends = find_root(excess, start, error[None], 1e-8 if surface.grid == FINE else 1e-4)
+        return vouched(ends, lambda: integrand(ends))
 
     def of_linear(quantity: Quantity) -> Array:
         centre, slope = lines(quantity)
