@@ -103,7 +103,8 @@ def _regress(data: Lifetimes, arguments: argparse.Namespace) -> None:
 def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespace) -> None:
     bounded = known_shape(arguments) is not None and not np.bincount(group, data.failed).all()
     members, parts = [], []
-    for numbers, observed in buckets(group, data.observed):
+    slow = arguments.intervals or data.upper is not None or data.entry is not None
+    for numbers, observed in buckets(group, data.observed, 32 if slow else 1):
         members.append(numbers)
         parts.append(report.group_columns(analyse(arguments, observed)))
         if bounded and data.upper is None:

@@ -5,25 +5,45 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime.small_programs import SMALL_POINTS
+
 _MOST_POINTS = 2**22
+# Fitting so many points of wide rows takes about as long as compiling their program.
+_POINTS_WORTH_COMPILING = 2**24
 
 
-def buckets(group: np.ndarray, columns: dict[str, Any]) -> Iterator[tuple[np.ndarray, dict]]:
-    """Groups of like size together, so that padding stays within four times the data.
+def _classes(sizes: np.ndarray, cost: int) -> list[np.ndarray]:
+    """Groups within four times of each other in size, and others if padding beats compiling."""
+    kinds, found = np.maximum(np.ceil(np.log2(sizes) / 2), 2), list[np.ndarray]()
+    for kind in np.unique(kinds)[::-1]:
+        alike = np.flatnonzero(kinds == kind)
+        compiled = len(alike) * 2 * 4**kind * cost > SMALL_POINTS
+        if (
+            found
+            and compiled
+            and len(alike) * sizes[found[-1]].max() * cost < _POINTS_WORTH_COMPILING
+        ):
+            found[-1] = np.append(found[-1], alike)
+        else:
+            found.append(alike)
+    return found
 
-    ``group`` numbers each row's group from 0, leaving no number out. Gives the groups' numbers,
-    and ``columns`` with a row for each, padded by a ``count`` of 0.
+
+def buckets(
+    group: np.ndarray, columns: dict[str, Any], cost: int = 1
+) -> Iterator[tuple[np.ndarray, dict]]:
+    """Gives some groups' numbers, and ``columns`` with a row for each, padded by a count of 0.
+
+    ``group`` numbers each row's group from 0, leaving no number out. A point takes ``cost``
+    times as long as in a plain fit.
     """
     order = np.argsort(group, kind="stable")
     sizes = np.bincount(group)
     starts = np.cumsum(sizes) - sizes
-    classes = np.maximum(np.ceil(np.log2(sizes) / 2), 2)
-    for size_class in np.unique(classes):
-        alike = np.flatnonzero(classes == size_class)
+    for alike in _classes(sizes, cost):
         places = np.arange(sizes[alike].max())
-        for members in np.array_split(
-            alike, min(len(alike), -(-len(alike) * len(places) // _MOST_POINTS))
-        ):
+        pieces = min(len(alike), -(-len(alike) * len(places) // _MOST_POINTS))
+        for members in np.array_split(alike, pieces):
             present = places < sizes[members, None]
             rows = order[starts[members, None] + np.where(present, places, 0)]
             padded = {name: None if x is None else x[rows] for name, x in columns.items()}

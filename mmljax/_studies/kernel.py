@@ -51,11 +51,16 @@ class Cell(NamedTuple):
     key: np.ndarray  # raw key data, which travels to other machines
     entry: np.ndarray | None = None
     effects: Effects | None = None
+    padded: int | None = None  # the rows of the program that it shares with other sample sizes
+
+    @property
+    def width(self) -> int:
+        return self.padded or self.n
 
     @property
     def kind(self) -> Hashable:
         """Cells of one kind share a compiled program."""
-        return self.n, jax.tree.structure((self.params, self.scheme))
+        return self.width, self.padded, jax.tree.structure((self.params, self.scheme))
 
 
 class Label(NamedTuple):
@@ -79,12 +84,16 @@ class Tally(eqx.Module):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
-    params, scheme, entry, effects, key_data = truth
+    params, scheme, entry, effects, n, key_data = truth
     key = jax.random.wrap_key_data(key_data, impl=THREEFRY)
-    position = index[None] * shape.n + jnp.arange(shape.n, dtype=np.uint64)[:, None]
+    unit = jnp.arange(shape.n, dtype=np.uint64)[:, None]
+    position = index[None] * (shape.n if n is None else n) + unit
+    count = None if n is None else jnp.broadcast_to(unit < n, position.shape).T.astype(shape.dtype)
 
     def uniform(stream: int) -> Array:
-        return uniform_at(jax.random.fold_in(key, stream), position, np.dtype(shape.dtype))
+        drawn = uniform_at(jax.random.fold_in(key, stream), position, np.dtype(shape.dtype))
+        # Padding must come last when a test waits for its failures.
+        return drawn if n is None else jnp.where(unit < n, drawn, 1 - np.finfo(drawn.dtype).epsneg)
 
     ages = None if entry is None else entry[:, None]
     law, censoring = jax.tree.map(lambda x: x[None, None], (params, scheme))
@@ -104,14 +113,17 @@ def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
 
     ages = None if ages is None else jnp.broadcast_to(ages, time.shape)
     time, event, upper, ages = jax.tree.map(jnp.transpose, (time, event, upper, ages))
-    return Draws(time, event, params, declared, jax.vmap(own_key)(index), upper, ages, effects)
+    return Draws(
+        time, event, params, declared, jax.vmap(own_key)(index), upper, ages, count, effects
+    )
 
 
 def _kept(design: Design, draws: Draws) -> Array:
-    failures = jnp.sum(draws.events.T, 0, dtype=np.int32)
-    kept = (failures >= design.min_failures) & (
-        draws.time.shape[1] - failures >= design.min_survivors
+    present = True if draws.count is None else draws.count.T > 0
+    failures, survivors = (
+        jnp.sum(x & present, 0, dtype=np.int32) for x in (draws.events.T, ~draws.events.T)
     )
+    kept = (failures >= design.min_failures) & (survivors >= design.min_survivors)
     if design.drop is None:
         return kept
     dropped = apply_function(design.drop, draws)
@@ -224,15 +236,15 @@ class Runner:
         return self._outlines[kind]
 
     def _truth(self, cell: int) -> tuple:
-        params, _, scheme, key, *others = self.cells[cell]
+        params, n, scheme, key, *others, padded = self.cells[cell]
         values = jax.tree.map(lambda x: np.asarray(x, self.design.dtype), (params, scheme, *others))
-        return *values, key
+        return *values, None if padded is None else np.uint64(n), key
 
     def _prepared(self, cell: int, device: Any) -> tuple[_Shape, TracedFunction]:
         kind = self.cells[cell].kind
         with self._tracing:
             if kind not in self._traces:
-                rows = rows_for_task(self.cells[cell].n, self.task_sizes[cell])
+                rows = rows_for_task(self.cells[cell].width, self.task_sizes[cell])
                 found = self._trace(cell, rows)
                 fitting = rows_in_memory(rows, found[1].largest_array(), device)
                 self._traces[kind] = found if fitting == rows else self._trace(cell, fitting)
@@ -241,7 +253,7 @@ class Runner:
     def _trace(self, cell: int, rows: int) -> tuple[_Shape, TracedFunction]:
         design = self.design
         shape = _Shape(
-            rows, self.cells[cell].n, design.dtype, 5 if "variance" in design.metrics else 3
+            rows, self.cells[cell].width, design.dtype, 5 if "variance" in design.metrics else 3
         )
         draws = _draws.eval_shape(
             shape, self._truth(cell), jax.ShapeDtypeStruct((rows,), np.uint64)

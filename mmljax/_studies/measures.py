@@ -46,6 +46,7 @@ class Draws(NamedTuple):
     keys: Array
     upper: Array | None
     entry: Array | None
+    count: Array | None = None
     effects: Effects | None = None  # with these, the truth is the distribution at their condition
     coding: Coding | None = None
 
@@ -66,7 +67,7 @@ class Draws(NamedTuple):
 
     @property
     def windows(self) -> dict[str, Any]:
-        return {"upper": self.upper, "entry": self.entry}
+        return {"upper": self.upper, "entry": self.entry, "count": self.count}
 
     @property
     def declared(self) -> Any:

@@ -28,7 +28,7 @@ from .measures import METRICS, Estimator, Selector
 from .saving import saving
 from .scheduling import Task, local_backend
 from .simulate import entry_ages, simulation_scheme
-from .sizing import task_size
+from .sizing import shared_widths, task_size
 from .study_result import StudyResult, tabulate
 
 _PROBE_REPLICATES = 256
@@ -115,6 +115,9 @@ def monte_carlo(
     cells = _cells(params, n, censoring, seed, entry)
     if fixed is not None:
         cells = [cell._replace(effects=fixed.for_units(cell.n)) for cell in cells]
+    elif entry is None and drop is None and all(_takes_padding(x) for _, x in entries):
+        widths = shared_widths([cell.n for cell in cells], replicates)
+        cells = [cell._replace(padded=widths.get(cell.n)) for cell in cells]
     study = _plain(design) | {
         "cells": _plain([cell[:3] for cell in cells]),
         "replicates": replicates,
@@ -123,7 +126,7 @@ def monte_carlo(
         "effects": None if fixed is None else _plain(fixed.effects),
     }
     devices = len(working_devices())
-    sizes = [chunk_size or task_size(cell.n, replicates, devices) for cell in cells]
+    sizes = [chunk_size or task_size(cell.width, replicates, devices) for cell in cells]
     runner, file = Runner(design, cells, sizes), None
     with contextlib.ExitStack() as stack:
         # Another study's file is refused before any time is spent compiling.
@@ -146,6 +149,15 @@ def monte_carlo(
             bar.update(task.stop - task.start)
             save_if_due()
     return tabulate(cells, [tally for _, tally in state.cells if tally is not None], replicates)
+
+
+def _takes_padding(entry: Any) -> bool:
+    """Ours do, where a point costs little."""
+    if not isinstance(entry, Estimator):
+        return isinstance(entry, Selector)
+    options = dict(entry.options)
+    quick = options["method"] in ("ml", "mml", "yang_xie") and "solver" not in options
+    return quick and entry.interval is None and "count" not in options
 
 
 def _progress_bar(total: int, shown: bool | None) -> Any:

@@ -8,6 +8,8 @@ from .._runtime.cache_blocks import block_rows
 
 _BLOCKS_PER_TASK = 128
 _LEAST_TASKS = 8
+# Fitting so many points takes about as long as compiling their program.
+_POINTS_WORTH_COMPILING = 10**8
 # Fewer replicates than this leave most of an accelerator idle.
 _LEAST_ACCELERATOR_ROWS = 1024
 # The most for one array. A few are alive at once, in each of several tasks.
@@ -37,3 +39,15 @@ def rows_in_memory(rows: int, largest_array: int, device: Any) -> int:
     limit = (device.memory_stats() or {}).get("bytes_limit")
     allowed = (limit * _SHARE_OF_DEVICE if limit else _ARRAY_BYTES) / 8
     return rows if largest_array <= allowed else _power_of_two_below(rows * allowed / largest_array)
+
+
+def shared_widths(sizes: list[int], replicates: int) -> dict[int, int]:
+    """For the sample sizes of a study's cells, those that are padded to share one program."""
+    widths: dict[int, int] = {}
+    width = math.inf
+    for n in sorted(set(sizes), reverse=True):
+        if sizes.count(n) * replicates * (width - n) > _POINTS_WORTH_COMPILING:
+            width = n
+        else:
+            widths[n] = widths[int(width)] = int(width)
+    return widths

@@ -69,7 +69,7 @@ class Posterior(NamedTuple):
                 jnp.ones_like(log_shapes),
                 surface.slices(log_shapes),
                 None,
-                surface.active,
+                (),
             )
         shapes, slices, rough = _shape_law(surface)
         last = jnp.sum(shapes.weights * jnp.max(jnp.abs(slices.table.series[-3:]), 0), 0)
