@@ -86,8 +86,10 @@ def _our_job(samples: Samples, kind: str, prior: str) -> Job:
     )
 
 
-def jobs(samples: Samples, kinds: Any = KINDS) -> Iterator[Job]:
-    yield from (_loop_job(samples, x) for x in dict.fromkeys(KINDS[kind] for kind in kinds))
+def jobs(samples: Samples, kinds: Any = KINDS, loops: bool = True) -> Iterator[Job]:
+    yield from (
+        _loop_job(samples, x) for x in dict.fromkeys(KINDS[kind] for kind in kinds) if loops
+    )
     yield from (_our_job(samples, kind, prior) for kind in kinds for prior in PRIORS)
 
 
@@ -95,7 +97,7 @@ def over_the_loop(found: dict[str, Job]) -> dict[str, list[float]]:
     return {
         kind: [found[f"{kind}, {prior}"].rate / found[f"Numba, {loop}"].rate for prior in PRIORS]
         for kind, loop in KINDS.items()
-        if f"{kind}, {PRIORS[0]}" in found
+        if {f"{kind}, {PRIORS[0]}", f"Numba, {loop}"} <= found.keys()
     }
 
 

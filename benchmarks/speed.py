@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 import mmljax as mml
-from benchmarks import peers, workloads
+from benchmarks import peers, real_work, workloads
 from benchmarks.timing import Job, machine, run_jobs, timed
 from mmljax._inference.tables import text_table
 from mmljax._runtime.threads import cores
@@ -68,11 +68,6 @@ def peer_jobs(samples: workloads.Samples, names: list[str], own: list[str]) -> l
         )
         if peer.rounds == 1:
             jobs[-1].warm_up = functools.partial(peer.fit, time[: peers.SLICE])
-    if "Numba loop" in chosen:
-        check = functools.partial(disagreement, ours=mml.fit(*samples.type_one, method="ml"))
-        jobs.append(
-            Job("Numba type I", lambda: peers.numba_loop()(*samples.type_one), len(time), check)
-        )
     return jobs
 
 
@@ -88,17 +83,12 @@ def small_data_figures() -> dict[str, float]:
 
 def ratios(jobs: dict[str, Job], sizes: dict[str, Job]) -> dict[str, float]:
     pairs = {
-        "MML over Numba": ("mmljax MML", "Numba loop"),
         "MML over vmap(jaxopt.LBFGS)": ("mmljax MML", "vmap(jaxopt.LBFGS)"),
-        "type I over Numba": ("type I", "Numba type I"),
         "lognormal over Weibull": ("lognormal", "mmljax MML"),
-        "lognormal over Weibull, type I": ("lognormal type I", "type I"),
-        "time of multiply censored over type I": ("type I", "multiply censored"),
+        "lognormal over Weibull, type I": ("lognormal type I", "type I, invariant"),
         "time of half_cauchy over default": ("mmljax MML", "half_cauchy"),
         "time of troubled over clean": ("mmljax MML", "troubled"),
-        "monte_carlo over fit": ("monte_carlo", "mmljax MML"),
         "float32 over float64": ("float32", "mmljax MML"),
-        "inside jit over fit": ("inside jit", "mmljax MML"),
     }
     found = {name: jobs[a].rate / jobs[b].rate for name, (a, b) in pairs.items() if b in jobs}
     per_point = {
@@ -119,8 +109,24 @@ def save_plot(report: dict[str, Any], names: list[str], path: Path) -> None:
     rates = dict(
         sorted(((name, report["jobs"][name]["per_second"]) for name in names), key=lambda x: x[1])
     )
-    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
-    ax = figure.subplots()
+    figure, work = Figure(figsize=(11, 3.8), layout="constrained"), report["over_the_loop"]
+    ax, kinds = figure.subplots(1, 2)
+    for place, prior in enumerate(real_work.PRIORS):
+        heights = np.arange(len(work)) + 0.4 * place - 0.2
+        kinds.bar_label(
+            kinds.barh(heights, [x[place] for x in work.values()], 0.4, label=prior),
+            fmt="%.1f",
+            padding=2,
+        )
+    kinds.axvline(1, color="0.4", lw=1, zorder=0)
+    kinds.set(
+        yticks=range(len(work)),
+        yticklabels=list(work),
+        xlabel="MML's rate over a parallel Numba ML loop's",
+    )
+    kinds.invert_yaxis()
+    kinds.legend(loc="center right")
+    kinds.spines[["top", "right"]].set_visible(False)
     bars = ax.barh(
         list(rates), list(rates.values()), color=["C0" if "mmljax" in x else "0.7" for x in rates]
     )
@@ -129,8 +135,12 @@ def save_plot(report: dict[str, Any], names: list[str], path: Path) -> None:
     hardware = "{processor}, {cores} cores, device: {devices[0]}, jax {versions[jax]}".format(
         **about
     )
-    ax.set(xscale="log", xlim=(1, 30 * max(rates.values())), xlabel="fits per second (log scale)")
-    ax.set_title(f"Weibull fits of n = 20 in float64\n{hardware}", fontsize="medium")
+    ax.set(
+        xscale="log",
+        xlim=(1, 30 * max(rates.values())),
+        xlabel="complete data: fits per second (log scale)",
+    )
+    figure.suptitle(f"Weibull fits of n = 20 in float64\n{hardware}", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 
@@ -150,9 +160,9 @@ def main() -> None:
     figures = small_data_figures()
     samples = workloads.Samples(arguments.datasets)
     others = peer_jobs(samples, arguments.peers, arguments.estimator)
-    jobs = run_jobs(
-        workloads.fit_jobs(samples) + workloads.other_path_jobs(samples) + others, arguments.rounds
-    )
+    ours = workloads.fit_jobs(samples) + workloads.other_path_jobs(samples)
+    ours += [*real_work.jobs(samples, loops="Numba loop" in [job.name for job in others])]
+    jobs = run_jobs([*ours, *real_work.interval_jobs(samples), *others], arguments.rounds)
     sizes = run_jobs(workloads.size_jobs(arguments.datasets), arguments.rounds)
     figures |= ratios(jobs, sizes)
     if hasattr(os, "sched_setaffinity") and jax.default_backend() == "cpu":
@@ -162,6 +172,8 @@ def main() -> None:
         figures["all cores over one"] = jobs["mmljax MML"].rate / float(one_core)
     timings = {name: job.report() for name, job in (jobs | sizes).items()}
     report = {"format_version": 1, "machine": machine(), "figures": figures, "jobs": timings}
+    report["over_the_loop"] = real_work.over_the_loop(jobs)
+    print(report["over_the_loop"])
     columns = ("per_second", "seconds", "compile_seconds", "error")
     print(
         text_table(
@@ -171,11 +183,7 @@ def main() -> None:
     print("", text_table([[name, f"{value:.3g}"] for name, value in figures.items()]), sep="\n")
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     Path(f"{arguments.out}.json").write_text(json.dumps(report, indent=1) + "\n")
-    compared = [
-        "mmljax MML",
-        "mmljax ML",
-        *(job.name for job in others if job.name != "Numba type I"),
-    ]
+    compared = ["mmljax MML", "mmljax ML", *(job.name for job in others)]
     save_plot(report, compared, Path(f"{arguments.out}.png"))
 
 

@@ -58,10 +58,8 @@ def fit_jobs(samples: Samples) -> list[Job]:
     return [
         fit_job("mmljax MML", time),
         fit_job("mmljax ML", time, method="ml"),
-        fit_job("type I", *samples.type_one),
         fit_job("lognormal", time, family="lognormal"),
         fit_job("lognormal type I", *samples.type_one, family="lognormal"),
-        fit_job("multiply censored", *samples.multiple),
         fit_job("half_cauchy", time, prior="half_cauchy"),
         fit_job("troubled", samples.troubled),
     ]
@@ -74,27 +72,17 @@ def in_double(function: Callable, *arguments: Any) -> Any:
 
 def other_path_jobs(samples: Samples) -> list[Job]:
     time, datasets = samples.complete, len(samples.complete)
-    exact = mml.fit(time).params.shape
-    single, double = jnp.asarray(time, np.float32), in_double(jnp.asarray, time)
-    traced = jax.jit(lambda time: mml.fit(time).params.shape)
+    exact, single = mml.fit(time).params.shape, jnp.asarray(time, np.float32)
 
     def error(shape: Any) -> float:
         return np.max(np.abs(np.asarray(shape) / exact - 1))
-
-    def bias_error(study: mml.StudyResult) -> float:
-        row = study.row(quantity="shape", metric="bias")
-        return abs(row["value"] - np.mean(exact - TRUTH.shape)) / row["se"]
 
     @jax.jit
     def floor(x: jax.Array) -> jax.Array:
         return jax.lax.fori_loop(0, datasets // len(x), lambda _, x: jnp.exp(-0.5 * jnp.log(x)), x)
 
-    study = functools.partial(mml.monte_carlo, TRUTH, N, "mml", replicates=datasets, progress=False)
     return [
         Job("float32", lambda: mml.fit(single).params.shape, datasets, error, 1e-4),
-        Job("inside jit", lambda: in_double(traced, double), datasets, error),
-        # Checked to 6 standard errors, since a study draws its own samples.
-        Job("monte_carlo", study, datasets, bias_error, 6),
         Job("one log and one exp per point", lambda: in_double(floor, time[:64]), datasets),
     ]
 

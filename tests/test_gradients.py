@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmljax as mml
+from mmljax._runtime import cache_blocks
 from tests import oracle
 from tests.helpers import FAMILIES, SCHEMES, censored_sample, central_difference, quick_jit
 
@@ -190,3 +191,31 @@ def test_a_network_trains_through_the_codelength_despite_a_bad_dataset(x64):
     assert_allclose(
         loss(network)[1].weight.sum(), central_difference(at, network.weight, direction), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("family", "method", "scheme"),
+    [("weibull", "mml", "complete"), ("lognormal", "ml", "multiple")],
+)
+def test_the_quick_rule_for_a_large_batch_is_the_plain_one(
+    x64, monkeypatch, family, method, scheme
+):
+    monkeypatch.setattr(cache_blocks, "CPU_BLOCK_POINTS", 36)
+    time, event, _ = censored_sample(scheme, (7, 9))
+    time[2, 4] = np.nan
+
+    def total(time, event):
+        found = mml.fit(
+            time,
+            event,
+            family=family,
+            method=method,
+            prior="exposure" if method == "mml" else "invariant",
+        )
+        parts = found.params.location + 2 * found.params.spread + found.log_likelihood / 3
+        return jnp.sum(jnp.where(found.ok, parts + (found.codelength if method == "mml" else 0), 0))
+
+    quick = quick_jit(jax.grad(total))(time, event)
+    plain = quick_jit(jax.grad(total))(*jax.tree.map(lambda x: x[:4], (time, event)))
+    assert_allclose(quick[:4], plain, rtol=1e-8, atol=1e-10)
+    assert not quick[2].any() and quick[4:].all()

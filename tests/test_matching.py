@@ -99,3 +99,12 @@ def test_weibayes():
         mml.weibayes([1, -3], [0, 0])
     with pytest.raises(ValueError, match="level must be"):
         mml.weibayes([1, 3], [0, 0], level=90)
+
+
+def test_a_large_batch_gets_each_datasets_own_bounds():
+    # The coarse grid serves the first kind of question, and the fine one must take over the second.
+    time, event, _ = censored_sample("multiple", (64, 20))
+    p = np.where(np.arange(64) % 7, 0.3, 1e-4)
+    found = np.transpose(mml.fit(time, event).quantile_interval(p))
+    alone = [mml.fit(time[i], event[i]).quantile_interval(p[i]) for i in (0, 1, 2, 63)]
+    assert_allclose(found[[0, 1, 2, 63]], alone, rtol=1e-7)

@@ -179,3 +179,11 @@ def test_a_study_is_read_back_from_its_json(tmp_path):
     ]:
         with pytest.raises(ValueError, match=words):
             mml.StudyResult.from_json(content)
+
+
+def test_sample_sizes_that_share_a_program_keep_their_own_samples():
+    truth, scheme = mml.LogNormal(0.0, 1.0), mml.TypeII(4)
+    study = mml.monte_carlo(truth, [5, 9], "ml", censoring=scheme, replicates=50)
+    sample = mml.simulate(jax.random.fold_in(jax.random.key(0), 0), truth, 5, 50, scheme)
+    expected = mml.fit(*sample, family="lognormal", method="ml").params.mu.mean()
+    assert_allclose(study.row(n=5, quantity="mu", metric="bias")["value"], expected, rtol=1e-9)

@@ -133,7 +133,7 @@ def _kept(design: Design, draws: Draws) -> Array:
 
 
 def _measured(design: Design, draws: Draws) -> tuple["_Labelled", Array]:
-    draws = draws._replace(coding=design.coding)
+    draws = draws._replace(coding=design.coding, by_ml={})
     found = {
         name: measure(entry, draws, design.quantities, design.metrics)
         for name, entry in design.entries

@@ -19,7 +19,7 @@ from .._inference.intervals.quantities import Quantile, Question, about
 from .._inference.regression.entry import regress
 from .._inference.regression.result import Regression
 from .._inference.regression.subsets import CovariateSelection, select_covariates
-from .._inference.selection.entry import CRITERIA, select
+from .._inference.selection.entry import CRITERIA, compare, select
 from .._inference.selection.result import Selection
 from .._model.divergence import kl_divergence
 from .._model.families.base import Family
@@ -49,6 +49,7 @@ class Draws(NamedTuple):
     count: Array | None = None
     effects: Effects | None = None  # with these, the truth is the distribution at their condition
     coding: Coding | None = None
+    by_ml: dict | None = None  # fits that selectors share, so that each is compiled once
 
     @property
     def x(self) -> Any:
@@ -146,7 +147,14 @@ class Selector:
             given |= {} if isinstance(self.prior, _Unstated) else {"prior": self.prior}
             return select_covariates(draws.time, draws.event, x=draws.coded, **given)
         options = {"criterion": self.criterion, "prior": self.prior, "families": self.families}
-        return select(draws.time, draws.event, censoring=draws.declared, **draws.windows, **options)
+        by_ml = {} if self.criterion == "mml" or draws.by_ml is None else draws.by_ml
+        if self.families in by_ml:
+            return compare(by_ml[self.families], self.criterion, self.prior)
+        found = select(
+            draws.time, draws.event, censoring=draws.declared, **draws.windows, **options
+        )
+        by_ml[self.families] = list(found.fits.values())
+        return found
 
 
 def apply_function(function: Callable, draws: Draws) -> Any:

@@ -116,7 +116,8 @@ def monte_carlo(
     if fixed is not None:
         cells = [cell._replace(effects=fixed.for_units(cell.n)) for cell in cells]
     elif entry is None and drop is None and all(_takes_padding(x) for _, x in entries):
-        widths = shared_widths([cell.n for cell in cells], replicates)
+        alike = [cell.n for cell in cells if cell.kind[-1] == cells[0].kind[-1]]
+        widths = shared_widths(alike, replicates)
         cells = [cell._replace(padded=widths.get(cell.n)) for cell in cells]
     study = _plain(design) | {
         "cells": _plain([cell[:3] for cell in cells]),
