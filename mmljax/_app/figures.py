@@ -17,8 +17,8 @@ def coloured(ax: Any, place: int) -> Any:
     return ax
 
 
-def label_times(ax: Any, label: str) -> None:
-    ax.set_xlabel(printable(label), parse_math=False)
+def label_times(ax: Any, label: str) -> Any:
+    return ax.set_xlabel(printable(label), parse_math=False)
 
 
 def fits_figure(fits: list[FitResult], time_label: str, level: float) -> Any:

@@ -206,7 +206,7 @@ def group_rows(
     def listed(name: str, part: np.ndarray) -> list:
         if name == "status":
             return tables.status_names(part).tolist()
-        return np.where(part != part, None, part).tolist()
+        return [None if x != x else x for x in part.tolist()]
 
     def rows() -> Iterator[tuple]:
         for part in (slice(i, i + 10_000) for i in range(0, len(units), 10_000)):

@@ -80,7 +80,7 @@ def weibull_interval_sums(
 
 def _one_minus(exponential: Array, x: Array) -> Array:
     """``1 - exp(-x)``, given ``exp(-x)``: cheaper than XLA's ``expm1``."""
-    series = 1
+    series = jnp.ones_like(x)
     for power in range(9, 1, -1):
         series = 1 - x * (1 / power) * series
     return jnp.where(x < 0.06, x * series, 1 - exponential)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,26 +14,18 @@ from .loops import while_loop
 _MAX_STEPS = 100
 
 
-@jax.custom_jvp
-def _change_in(x: Array) -> Array:
-    """Zero, with the derivative of ``x``, which is not computed unless that is wanted."""
-    return jnp.zeros_like(x)
-
-
-_change_in.defjvp(lambda primals, tangents: (_change_in(*primals), *tangents))
-
-
 def find_root(
-    function: Callable[[Array], Array], start: Array, scale: Array, last_step: float = 1e-8
+    function: Callable[[Array], Array], start: Array, scale: Array, quick: bool = False
 ) -> Array:
     """The zero of an increasing function, expected within a few ``scale`` of ``start``.
 
     Newton's method, kept inside a bracket, on an asinh scale so that distant roots take
     few steps. A root beyond about 1e25 scales is reported as infinite, a failure as NaN.
     The last step is outside the loop, which gives the implicit first derivative.
+    A ``quick`` root has none, and is good to about 1e-8 scales.
     """
     start, scale = lax.stop_gradient((start, scale))
-    tolerance = last_step if start.dtype == np.float64 else 2e-4
+    tolerance = 1e-8 if start.dtype == np.float64 and not quick else 2e-4
     reach = 60.0
 
     def mapped(z: Array) -> Array:
@@ -57,9 +48,10 @@ def find_root(
     _, z, _, _, done = while_loop(lambda s: (s[0] < _MAX_STEPS) & ~jnp.all(s[4]), advance, state)
     finite = jnp.abs(z) < reach
     root = start + scale * jnp.sinh(jnp.where(finite, z, 0))
-    value, slope = slope_of(function, root)
-    slope = lax.stop_gradient(slope)
-    root -= _change_in(value / jnp.where(slope > 0, slope, jnp.inf))
+    if not quick:
+        value, slope = slope_of(function, root)
+        slope = lax.stop_gradient(slope)
+        root -= (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)
     return jnp.where(done, jnp.where(finite, root, z * jnp.inf), jnp.nan)
 
 

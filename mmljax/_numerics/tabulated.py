@@ -129,7 +129,9 @@ class Tabulated(NamedTuple):
 
     def cdf(self, x: Array) -> Array:
         """``x`` has as many axes as the span."""
-        t = lax.optimization_barrier(self.span.position(x))
+        t = self.span.position(x)
+        apart = lax.optimization_barrier if t.size >= _MANY_POINTS else lambda x: x
+        t = apart(t)
         twice = 4 * t * t - 2
 
         def clenshaw(state: tuple[Array, Array], coefficient: Array) -> tuple[tuple, None]:
@@ -141,7 +143,7 @@ class Tabulated(NamedTuple):
             lax.scan(clenshaw, (zero, zero), self.series[i::2], reverse=True, unroll=unroll or 4)[0]
             for i in (0, 1)
         )
-        return lax.optimization_barrier(a - twice / 2 * b + t * (c - d))
+        return apart(a - twice / 2 * b + t * (c - d))
 
     def quantile(self, p: Array) -> Array:
         start = self.span.mode + jnp.zeros_like(p)

@@ -47,4 +47,4 @@ def buckets(
             present = places < sizes[members, None]
             rows = order[starts[members, None] + np.where(present, places, 0)]
             padded = {name: None if x is None else x[rows] for name, x in columns.items()}
-            yield members, padded | {"count": np.where(present, padded["count"], 0)}
+            yield members, padded | {"count": np.where(present, columns["count"][rows], 0)}

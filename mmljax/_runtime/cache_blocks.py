@@ -57,20 +57,17 @@ def _in_place(function: Callable, size: int, data: Batch, each: Any, shared: Any
     """One loop that reads the input where it lies. Its last block overlaps the one before."""
     rows = len(points_of(data))
 
-    @jax.jit
     def block(start: Any) -> Any:
         parts = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (data, each))
         return function(*parts, shared)
 
-    def advance(results: Any, start: Any) -> tuple[Any, None]:
-        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(update, results, block(start)), None
+    def joined(x: jax.Array) -> jax.Array:
+        return jnp.concatenate(
+            [x[:-1].reshape((len(x) - 1) * size, *x.shape[2:]), x[-1, -rows % size :]]
+        )
 
     starts = np.minimum(np.arange(0, rows, size), rows - size).astype(np.int32)
-    empty = jax.tree.map(
-        lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), block.eval_shape(starts[0])
-    )
-    return lax.scan(advance, empty, starts)[0]
+    return jax.tree.map(joined, lax.map(block, starts))
 
 
 def _stacked(function: Callable, size: int, data: Batch, each: Any, shared: Any) -> Any:

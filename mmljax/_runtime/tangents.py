@@ -17,6 +17,8 @@ def jvp_of_moving(function: Callable, primals: tuple, tangents: tuple) -> tuple:
     moves = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if is_moving(x)}
 
     def of(moved: dict) -> Any:
-        return function(*structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     return jax.jvp(of, ({i: leaves[i] for i in moves},), (moves,))

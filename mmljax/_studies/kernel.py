@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -58,7 +58,7 @@ class Cell(NamedTuple):
         return self.padded or self.n
 
     @property
-    def kind(self) -> Hashable:
+    def kind(self) -> tuple:
         """Cells of one kind share a compiled program."""
         return self.width, self.padded, jax.tree.structure((self.params, self.scheme))
 

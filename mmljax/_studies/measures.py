@@ -46,7 +46,7 @@ class Draws(NamedTuple):
     keys: Array
     upper: Array | None
     entry: Array | None
-    count: Array | None = None
+    count: Array | None = None  # type: ignore[assignment]
     effects: Effects | None = None  # with these, the truth is the distribution at their condition
     coding: Coding | None = None
     by_ml: dict | None = None  # fits that selectors share, so that each is compiled once
@@ -249,7 +249,7 @@ def _is_true_subset(outcome: CovariateSelection, draws: Draws) -> Array:
 def _intervals(entry: Estimator, outcome: Any, draws: Draws, names: Any) -> list[tuple]:
     asked, method = [_Quantity.parse(name) for name in names], str(entry.interval)
     if isinstance(outcome, Regression):
-        options = {"level": entry.level, "method": method}
+        options: dict[str, Any] = {"level": entry.level, "method": method}
         return [
             outcome.interval(name, **options)
             if name in outcome.names

@@ -6,6 +6,8 @@ import platform
 import shlex
 from pathlib import Path
 
+import numpy as np
+
 from ... import __version__
 from ..._observations.arguments import positive
 from ..._observations.status import DataError
@@ -59,7 +61,7 @@ def _analysis(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
 def _groups(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
     parts = []
     for place, name in enumerate(data.group_names):
-        own = data.where(data.group == place)
+        own = data.where(np.asarray(data.group) == place)
         counts = "{failures:,} failures and {survivors:,} survivors.".format(**own.summary())
         parts += [tag("h1", f"Group {name}"), tag("p", counts)]
         try:

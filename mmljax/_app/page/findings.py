@@ -125,13 +125,13 @@ def _candidate(
         return law, own | {k: x for k, (x, _) in lives.items()}, found
 
     law, estimates, found = values(result)
-    rivals, ends, method = {} if ml is None else values(ml)[1], {}, None
+    rivals, ends, method = {} if ml is None else values(ml)[1], dict[str, Any](), None
     for trial in _methods(data):
         with contextlib.suppress(DataError):
             ends, method = _bounds(result, found, list(estimates), condition, trial)
             break
     figures = {
-        k: Figures(x, *ends.get(k, (np.nan, np.nan)), rivals.get(k, np.nan))
+        k: Figures(x, *ends.get(k, ()))._replace(ml=rivals.get(k, np.nan))
         for k, x in estimates.items()
     }  # type: ignore[call-arg]
     lives = {k: figures.pop(k) for k in list(figures) if k in found and k not in law.to_dict()}

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
 
     time: np.ndarray
     upper: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     lines: np.ndarray
     extras: dict[str | int, np.ndarray]
 

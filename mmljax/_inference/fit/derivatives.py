@@ -76,7 +76,7 @@ def _fit_jvp(plan: Plan, precision: Precision, primals: tuple, tangents: tuple) 
         return plan.family.from_location_spread(location, jnp.exp(log_spread))
 
     change = jax.jvp(natural, (params.location, jnp.log(params.spread)), tuple(moves))[1]
-    whole = np.zeros(ok.shape, jax.dtypes.float0)
+    whole: Any = np.zeros(ok.shape, jax.dtypes.float0)
     length = None if fitted.codelength is None else value
     return fitted, Fitted(change, None, length, log_likelihood, whole, whole)
 

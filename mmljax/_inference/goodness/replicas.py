@@ -89,7 +89,7 @@ class Units(NamedTuple):
 
     hazard: Array
     failed: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     entered: Array
     end: Array
     whole: Array  # whether each replica had room for all its rows
@@ -133,7 +133,7 @@ def draw_units(template: Template, key: Array, numbers: Array, rows: int) -> Uni
     zero = jnp.zeros(numbers.shape, dtype)
     start = (jnp.zeros(numbers.shape, np.int32), zero + counts[0], zero + entered[0], zero)
     (_, left, _, _), columns = lax.scan(step, start, gaps)
-    return Units(*columns, whole=left == 0)
+    return Units(*[*columns, left == 0])
 
 
 def as_sample(family: type[Family], units: Units) -> Sample:

@@ -70,7 +70,9 @@ def _estimated(lower: Array, upper: Array, bracketed: Array, exact: Array, once:
     fresh = before > jnp.append(jnp.zeros((), ages.dtype), ages[:-1])
     covered = jnp.append(spanning(before, before) > 0, False)
     rivals = jnp.sum(jnp.where(spanning(upper, upper) > 0, exact, 0))
-    share = jnp.where(covered, rivals / (rivals + jnp.sum(bracketed)), jnp.any(exact > 0))
+    share = jnp.where(
+        covered, rivals / (rivals + jnp.sum(bracketed)), jnp.any(exact > 0).astype(ages.dtype)
+    )
     return Schedule(ages, _from_zero(jnp.where(fresh & ~once, chance, 0)), share)
 
 

@@ -67,7 +67,8 @@ def _coarse_then_fine(
     def redo(state: tuple) -> tuple:
         results, waiting = state
         rows = jnp.argsort(~waiting)[:_REDONE].astype(jnp.int32)
-        again = _on_grid(request, FINE, *jax.tree.map(lambda x: x[rows], (data, each)), shared)
+        few, own = jax.tree.map(lambda x: x[rows], (data, each))
+        again = _on_grid(request, FINE, few, own, shared)
 
         def update(whole: Array, part: Array) -> Array:
             wanted = waiting[rows].reshape(-1, *[1] * (part.ndim - 1))

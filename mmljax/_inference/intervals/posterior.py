@@ -171,7 +171,7 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
             return log(below / (1 - below)) - logit(probabilities)
 
         start = middle[None] + 0.6 * logit(probabilities) * error[None]
-        ends = find_root(excess, start, error[None], 1e-8 if surface.grid == FINE else 1e-4)
+        ends = find_root(excess, start, error[None], quick=surface.grid != FINE)
         return vouched(ends, lambda: integrand(ends))
 
     def of_linear(quantity: Quantity) -> Array:

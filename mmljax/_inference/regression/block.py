@@ -40,6 +40,6 @@ def regression_block(
     finite = jnp.isfinite(intercept + spread + found.value)
     status = unless_failed(found.verdict.status, (~finite, Status.OUT_OF_RANGE))
     values = (intercept, coefficients.T, spread, found.log_likelihood, found.value)
-    return Estimates(
-        *nan_unless(status == 0, values), found.iterations, status, found.verdict.column
+    return Estimates._make(
+        (*nan_unless(status == 0, values), found.iterations, status, found.verdict.column)
     )

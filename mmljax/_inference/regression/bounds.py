@@ -128,7 +128,8 @@ class _Peak(NamedTuple):
         here = self.misfit(point)
         gradient, hessian = here.gradient, lax.stop_gradient(here.hessian)
         if plane is not None:
-            moving, normal = (jnp.where(design.free, x, 0) for x in (plane[0], normal))
+            moving = jnp.where(design.free, plane[0], 0)
+            normal = lax.stop_gradient(moving)
             size = dot(normal, normal)
             across = normal * ((plane[1] - dot(plane[0], point)) / size)[None]
             gradient -= moving * lax.stop_gradient(dot(normal, gradient) / size)[None]

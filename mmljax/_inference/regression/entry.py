@@ -92,8 +92,21 @@ def estimate(inputs: Inputs, used: Numeric = None) -> Regression:
             None,
         )
     codelength = found.criterion if model.method == "mml" else None
-    kept = (_kept(cases, precision), used, prior, plain)
-    return Regression(*found[:4], found.iterations, found.status, codelength, *kept, model, coding)
+    return Regression(
+        found.intercept,
+        found.coefficients,
+        found.spread,
+        found.log_likelihood,
+        found.iterations,
+        found.status,
+        codelength,
+        _kept(cases, precision),
+        used,
+        prior,
+        plain,
+        model,
+        coding,
+    )
 
 
 def _kept(cases: Cases, precision: Precision) -> Cases:

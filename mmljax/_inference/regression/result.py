@@ -198,7 +198,7 @@ class Regression(WithStatus):
 
     def _table(self, tail: float, method: str | None) -> dict[str, tuple]:
         """One dataset's estimates, with their standard errors and bounds if there is a method."""
-        columns = [np.hstack([self.intercept, self.coefficients, self.spread])]
+        columns: list[Any] = [np.hstack([self.intercept, self.coefficients, self.spread])]
         if method is not None and self._plain is None:
             found = self._answers(self._parameter_questions(), tail, method)
             lower, upper, error = (np.hstack(x) for x in zip(*found, strict=True))

@@ -75,7 +75,7 @@ def score_terms(scores: np.ndarray, count: np.ndarray, weight: np.ndarray) -> np
 def estimated_gains(ordering: Ordering, terms: np.ndarray) -> np.ndarray:
     """Half the score statistic of each cut: about what it would add to the log likelihood."""
     a, b, *left = ordering.totals(terms)
-    gain = 0
+    gain = np.zeros_like(a)
     for aa, ab, bb, _ in (left, terms[2:].sum(1, keepdims=True) - left):
         aa, bb = aa * 1.001 + 1e-12, bb * 1.001 + 1e-12
         gain += (a * a * bb - 2 * a * b * ab + b * b * aa) / np.maximum(aa * bb - ab * ab, 1e-24)

@@ -96,6 +96,7 @@ def unit_information(
     family: type[Family], design: Design, watch: Watch, point: Vector
 ) -> UnitInformation:
     w = design.standardised(point)
+    log_failing: Rows | None
     if isinstance(watch, Cells):
         one, ok = jnp.ones_like(w), design.sample.count > 0
         found, log_failing = cell_information(
