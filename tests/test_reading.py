@@ -68,6 +68,11 @@ FORMS = [
     ("no,life,state\n1,450 h,F\n2,1150:30:00,S\n3,86.25 days,F\n4,11500h,S\n", {}),
     ("t,unit,state\n450,h,F\n69030,min,S\n86.25,d,F\n11500,h,S\n", {}),
     (CLEAN + "Total,2\n", {"skip_line": [6]}),
+    (
+        "value,failed,date,rig,note\n450,1,2021-01-04,1,total "
+        "loss\n1150.5,0,2021-01-04,2,mean\n2070,1,2021-01-05,1,\n11500,0,2021-01-06,2,\n",
+        {},
+    ),
     (coded(0, 1, "CNSR"), {"censored": "cnsr"}),
     (coded(1, "NA"), {"survivor": ["NA"]}),
     (coded("\uff11", ".00"), {}),

@@ -41,7 +41,8 @@ _CONDITION = _set(
     "temperature temp celsius kelvin voltage volt volts kv load stress pressure humidity rh speed "
     "rpm current power dose sex gender treatment trt rx arm group site plant line machine shift "
     "operator supplier vendor model design material region location stage grade score size bmi "
-    "cost price height length width diameter thickness inst centre center race cell celltype"
+    "cost price height length width diameter thickness inst centre center race cell celltype "
+    "rig bench chamber station fleet vehicle depot factory cavity tool"
 )
 
 

@@ -14,7 +14,7 @@ from .times import is_survivor_time, is_time
 
 _SUMMARY = re.compile(
     r"((grand |sub-? ?)?totals?|sum(me)?|gesamt|mean|average|avg|median|std|st\.? ?dev|all)"
-    r"( \w+)?:?|=\s*(sum|average|median|subtotal|stdev|count|max|min).*",
+    r"( time| hours| life| units| failures| count)?:?|=\s*(sum|average|median|subtotal|stdev|count|max|min).*",
     re.I,
 )
 
@@ -111,7 +111,8 @@ def refuse_summaries(columns: list[Column], options: ReadOptions) -> None:
         for place, text in enumerate(column.texts):
             if not text[:1].isdigit() and _SUMMARY.fullmatch(text):
                 lines = np.unique(column.lines[: len(column.codes)][column.codes == place])
-                # On many rows it is a value, such as a grade.
-                rare = len(lines) == 1 or "total" in text.casefold()
+                # On many rows, or away from the margin, it is a value such as a grade.
+                leading = column.number == 1 or text.startswith("=")
+                rare = (leading and len(lines) == 1) or "total" in text.casefold()
                 for line in lines[~np.isin(lines, options.keep_line) & rare]:
                     raise summary_error(line, repr(text[:40]))

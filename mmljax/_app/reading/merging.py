@@ -55,8 +55,10 @@ def _most_rows(rows: Rows) -> int:
     """What can be fitted in 4 GiB."""
     covariates = [x for key, x in rows.extras.items() if isinstance(key, int)]
     width = sum(x.max(initial=1) if x.dtype.kind == "i" else 1 for x in covariates)
+    if "entry" in rows.extras or (covariates and _is_windowed(rows)):
+        return 2**14
     if covariates:
-        return 20_000_000 // int(width + (400 if _is_windowed(rows) else 10))
+        return 20_000_000 // int(width + 10)
     return 2**17 if _is_windowed(rows) else 2**24 if "group" in rows.extras else MOST_ROWS
 
 

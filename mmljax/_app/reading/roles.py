@@ -229,9 +229,7 @@ def _find_time(roles: Roles) -> None:
             x for x in roles.free if not x.mostly(is_time) and x.mostly(lambda y: y[:1].isdigit())
         ]
         rivals = [
-            x
-            for x in rivals
-            if not headings.is_label_name(x.heading) and (named == [] or not x.mostly(is_date))
+            x for x in rivals if not headings.is_label_name(x.heading) and not x.mostly(is_date)
         ]
         contenders = named if strong else [*candidates, *broken, *rivals] if candidates else broken
         alone = roles.free if len(roles.free) + len(roles.ignored) == 1 and not roles.taken else []
