@@ -14,7 +14,8 @@ from .times import is_survivor_time, is_time
 
 _SUMMARY = re.compile(
     r"((grand |sub-? ?)?totals?|sum(me)?|gesamt|mean|average|avg|median|std|st\.? ?dev|all)"
-    r"( time| hours| life| units| failures| count)?:?|=\s*(sum|average|median|subtotal|stdev|count|max|min).*",
+    r"( time| hours| life| units| failures| count)?:?"
+    r"|=\s*(sum|average|median|subtotal|stdev|count|max|min).*",
     re.I,
 )
 

@@ -46,8 +46,6 @@ def regress(
     >>> result = mml.regress(hours, x={"load": [1, 1, 1, 1, 2, 2, 2, 2]}, method="ml")
     >>> print(f"{result.coefficients[0]:.3f} {result.at({'load': 0.5}).quantile(0.1):.0f}")
     -1.845 715
-
-    Reference: Meeker and Escobar (1998), Statistical Methods for Reliability Data, chapter 17.
     """
     model = Model(as_family(family), choice(method, "method", ("mml", "ml")))
     return estimate(Inputs.of(Data.of(time, event, count, "auto", upper, entry), x, model, prior))

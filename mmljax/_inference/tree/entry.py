@@ -105,8 +105,6 @@ def fit_tree(
     >>> tree = mml.fit_tree(np.where(x["line"] == "b", 50, 400) * rng.weibull(2, 90), x=x)
     >>> print(tree.n_leaves, tree.leaf_of({"line": ["a", "b", "c"], "load": 0.5}))
     2 [0 1 0]
-
-    Reference: Wallace and Patrick (1993), Coding decision trees.
     """
     data, law = Data.right_censored("fit_tree", time, event, count), as_family(family)
     coding = Coding.of(x, data.time.shape[-1])
