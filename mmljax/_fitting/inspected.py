@@ -11,7 +11,7 @@ from .._model.families.base import Family
 from .._numerics.elementary import log, log_ratio, slope_of
 from .._numerics.jet import Jet
 from .._numerics.reductions import HEAVY, reduce_rows
-from .._numerics.shapes import Each, Nodes, Rows
+from .._numerics.shapes import Each, Nodes, Rows, shifted
 from .._observations.sample import Brackets, Sample
 from .._observations.schemes import Inspections
 
@@ -108,15 +108,11 @@ class Schedule(NamedTuple):
             return -family.standard_log_survival(w)
 
         hazard, rate = w.map(cumulative), w.map(lambda x: slope_of(cumulative, x)[1])
-        within, a, b = (x - x.each(_previous) for x in (hazard, rate, rate * w))
-        alive = (hazard.each(_previous) * -1).exp()
+        within, a, b = (x - x.each(shifted) for x in (hazard, rate, rate * w))
+        alive = (hazard.each(shifted) * -1).exp()
         weight = alive * within.map(_odds_of_passing)
         terms = (weight * a * a, weight * a * b, weight * b * b, alive * within.map(_failing))
         return [x.each(lambda x: jnp.sum(x, 0)) for x in terms]
-
-
-def _previous(x: Nodes) -> Nodes:
-    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
 
 
 def _failing(hazard: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.shapes import Nodes, Rows
+from .._numerics.shapes import Nodes, Rows, shifted
 from .._observations.sample import Sample
 from .._observations.schemes import Inspections, TypeI
 
@@ -48,7 +48,7 @@ def cells_of(sample: Sample) -> Cells:
 
 
 def _declared(sample: Sample, times: Nodes) -> Cells:
-    starts = _previous(times, 0)
+    starts = shifted(times)
     if sample.entry is None:
         units = jnp.broadcast_to(sample.n, times.shape)
         return Cells(starts, times, jnp.ones(times.shape, bool), units, None)
@@ -58,10 +58,6 @@ def _declared(sample: Sample, times: Nodes) -> Cells:
     units, carried = jnp.where(first, sample.count[:, None], 0), (~first).astype(start.dtype)
     cells = Cells(start, end, jnp.ones(start.shape, bool), units, carried)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), cells)
-
-
-def _previous(x: Array, first: float) -> Array:
-    return jnp.concatenate([jnp.full_like(x[:1], first), x[:-1]])
 
 
 class _Events(NamedTuple):

@@ -6,6 +6,7 @@ datasets fill the vector lanes.
 
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 from jaxtyping import Array, Shaped
 
 # What users give and get: a JAX or NumPy array, a scalar, a list or a column. Results are JAX
@@ -21,3 +22,8 @@ Nodes: TypeAlias = Shaped[Array, "nodes *datasets"]
 Columns: TypeAlias = Shaped[Array, "columns observations *datasets"]
 Vector: TypeAlias = Shaped[Array, "columns *datasets"]
 Matrix: TypeAlias = Shaped[Array, "columns columns *datasets"]
+
+
+def shifted(x: Array) -> Array:
+    """Each entry's predecessor along the first axis, with 0 before the first."""
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..._model.families.base import Family
 from ..._model.likelihood import log_reaching_entry
 from ..._numerics.elementary import log1p, polynomial
-from ..._numerics.shapes import Each, Rows
+from ..._numerics.shapes import Each, Rows, shifted
 from ..._observations.sample import Sample
 
 _KNOTS = 16
@@ -33,7 +33,7 @@ def anderson_darling(family: type[Family], w: Rows, count: Rows, failed: Rows) -
     at_risk = lax.cumsum(count, 0, reverse=True)
     ends_in_failure = (at_risk > 0) & (at_risk == failed)
     drop = log1p(-failed / jnp.where(at_risk > failed, at_risk, jnp.inf))
-    log_before = _previous(lax.cumsum(drop, 0))
+    log_before = shifted(lax.cumsum(drop, 0))
     estimate = -jnp.expm1(log_before)
     hazard = -family.standard_log_survival(w)
     # Where the cdf underflows, the floor leaves a huge statistic instead of NaN.
@@ -42,14 +42,10 @@ def anderson_darling(family: type[Family], w: Rows, count: Rows, failed: Rows) -
     beyond_cdf = jnp.where(hazard < 0.05, hazard * hazard * series, hazard - jnp.exp(log_cdf))
     # Up to each row K is constant, so the integral has a closed form. Its terms are grouped
     # so that none cancels when few units fail.
-    by_log_cdf, by_hazard, rest = (x - _previous(x) for x in (log_cdf, hazard, beyond_cdf))
+    by_log_cdf, by_hazard, rest = (x - shifted(x) for x in (log_cdf, hazard, beyond_cdf))
     area = estimate * (estimate * by_log_cdf - (2 - estimate) * by_hazard) + rest
     area += jnp.where(ends_in_failure, jnp.expm1(log_cdf) - log_cdf, 0)
     return jnp.sum(at_risk * jnp.exp(-log_before) * area, 0) * at_risk[0] / jnp.sum(failed, 0)
-
-
-def _previous(x: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
 
 
 def excess_failures(

@@ -1,6 +1,5 @@
 """``select_covariates``: which covariates earn their place."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -145,18 +144,17 @@ def _selection_block(contest: _Contest, cases: Cases, _: None, prior: Prior | No
         return jnp.where(usable & jnp.isfinite(found.value), found.value + cost, jnp.inf)
 
     together = 2 ** int(math.log2(block_rows(sample.time.size) + 3))
-    scores_of = functools.partial(lax.map, score, batch_size=together)
+
+    def scores_of(subsets: Array | np.ndarray) -> Array:
+        return lax.map(score, subsets, batch_size=min(together, len(subsets)))
+
     if terms > EXHAUSTIVE_TERMS:
-        best, lowest, second = _stepwise(
-            lambda x: lax.map(score, x, batch_size=min(together, len(x))), terms, sample.n
-        )
+        best, lowest, second = _stepwise(scores_of, terms, sample.n)
     else:
         subsets = np.arange(2**terms)[:, None] >> np.arange(terms) & 1 == 1
         # Subsets of one size take about as many steps.
         subsets = subsets[np.argsort(subsets.sum(1), kind="stable")]
-        place, lowest, second = _two_lowest(
-            scores_of(subsets[..., None], batch_size=min(together, len(subsets)))
-        )
+        place, lowest, second = _two_lowest(scores_of(subsets[..., None]))
         best = jnp.asarray(subsets)[place].T
     return best.T, lowest * (1 if criterion == "mml" else 2), second - lowest
 
