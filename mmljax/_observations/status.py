@@ -53,6 +53,7 @@ class Status(enum.IntEnum):
     TOO_MANY_COVARIATES = 31
     UNBOUNDED_COEFFICIENT = 32
     EXACT_FIT = 33
+    NO_MAXIMUM = 34
 
     @property
     def advice(self) -> str:
@@ -179,6 +180,10 @@ _ADVICE = {
     Status.EXACT_FIT: (
         "The covariates fit every failure exactly, so the spread could be 0. There are too few "
         "failures for them, or their times are too coarse. Use fewer covariates."
+    ),
+    Status.NO_MAXIMUM: (
+        "The likelihood of this family has no maximum: it is level, or rises towards a limit such "
+        "as nobody being immune or a component vanishing. Use {method:mml}, or a simpler family."
     ),
 }
 
