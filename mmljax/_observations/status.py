@@ -55,6 +55,13 @@ class Status(enum.IntEnum):
     EXACT_FIT = 33
     NO_MAXIMUM = 34
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # An array with no axes, as indexing a JAX result gives, cannot be looked up as it is.
+        if isinstance(value, jax.Array) and value.shape == ():
+            return cls(value.item())
+        return None
+
     @property
     def advice(self) -> str:
         return Message(_ADVICE[self])
