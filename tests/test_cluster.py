@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import mmljax as mml
 from mmljax._studies import cluster as cluster_module
-from tests.helpers import SMALL, TRUTH, first_time, values
+from tests.helpers import SMALL, TRUTH, first_time, run_python, values
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
@@ -42,7 +42,7 @@ def local_cluster(folder, workers, **options):
 def client(tmp_path_factory):
     with (
         local_cluster(tmp_path_factory.mktemp("dask"), 2) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
@@ -126,6 +126,22 @@ def test_a_study_survives_a_killed_worker(client, tmp_path):
     assert 0 < done_at_kill[0] < 300_000
     assert_allclose(values(remote), values(mml.monte_carlo(**SMALL, **options)), rtol=1e-10)
     assert closure.rows[0]["value"] == pytest.approx(1)
+
+
+def test_the_documented_ways_to_name_a_cluster_in_a_clean_process(client):
+    code = f"""
+import distributed, mmljax as mml
+address = {client.cluster.scheduler_address!r}
+def mean_on(client):
+    first = lambda time, event: dict(t=time[0])
+    study = mml.monte_carlo(mml.Weibull(2.0, 1.0), 5, first, replicates=10, client=client)
+    print(study.rows[0]["value"])
+mean_on(address)
+with distributed.Client(address) as client:
+    mean_on(client)
+"""
+    expected = mml.monte_carlo(TRUTH, 5, first_time, replicates=10).rows[0]["value"]
+    assert_allclose([*map(float, run_python(code).split())], [expected] * 2, rtol=1e-12)
 
 
 def test_an_empty_cluster_says_so_and_waits(tmp_path):

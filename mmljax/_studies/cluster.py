@@ -54,7 +54,8 @@ def dask_backend(runner: Runner, client: Any) -> Iterator[Backend]:
         def result(future: Any) -> Tally:
             while True:
                 try:
-                    distributed.wait(future, _POLL_SECONDS)
+                    # Unlike distributed.wait, this needs no default client.
+                    future.exception(_POLL_SECONDS)
                 except TimeoutError:
                     capacity()
                 else:
