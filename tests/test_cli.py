@@ -303,3 +303,25 @@ def test_plots_draw_the_fit_and_the_data():
     )
     with pytest.raises(ValueError, match="another prior"):
         mml.plot_codelength(result, axes[3], prior="half_cauchy")
+
+
+def test_times_and_conditions_in_flags_follow_the_decimal_mark(run):
+    table = "hours;rpm\n610,5;1.000\n820;1.000\n1.990;1.000\n150;2.000\n210,5;2.000\n260;2.000\n"
+    common = ["--json", "--family", "weibull", "--decimal", ","]
+    found = json.loads(run(table, *common, "--covariate", "rpm", "--condition", "rpm=1.500")[1])
+    assert found["condition"] == {"rpm": 1500}
+    flags = [
+        "--ignore",
+        "rpm",
+        "--at",
+        "1.000",
+        "--time-unit",
+        "1.500",
+        "--censoring-time",
+        "2.000",
+    ]
+    found = json.loads(run(table, *common, *flags)[1])["fits"]["weibull"]
+    options = {"prior": mml.HalfCauchyPrior(1500), "censoring": mml.TypeI(2000)}
+    expected = mml.fit([610.5, 820, 1990, 150, 210.5, 260], **options)
+    assert_allclose(found["codelength"], expected.codelength, rtol=1e-12)
+    assert "survival at 1000" in found["estimates"]

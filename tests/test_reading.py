@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
+import xlsxwriter
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -292,6 +293,71 @@ def test_entry_ages_and_covariates(read):
         read("hours,kV\n70,2.5\n82,3x\n90,4\n", covariate=["kV"])
     with pytest.raises(FileError, match=r"Line 3.*missing"):
         read(coded(1, "NA"), failure=["1"])
+
+
+def written_by_xlsxwriter(heading, values=(0, 0, 0), form="General"):
+    with xlsxwriter.Workbook(content := io.BytesIO()) as book:
+        sheet, style = book.add_worksheet(), book.add_format({"num_format": form})
+        sheet.write_row(0, 0, ["hours", heading])
+        for row, (hours, value) in enumerate(zip([120, 340, 1000], values, strict=True), 1):
+            sheet.write(row, 0, hours)
+            sheet.write_formula(row, 1, f"=IF(A{row + 1}>=1000,1,0)", style, value)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("heading", "form", "options"),
+    [
+        ("censored", "General", {"censored": "censored"}),
+        ("failed", "General", {}),
+        ("entry age", "[h]:mm", {}),
+        ("lot", "General", {"group": "lot"}),
+        ("load", "yyyy-mm-dd", {"covariate": ["load"]}),
+    ],
+)
+def test_the_zeros_that_stand_in_for_formulas_are_refused(read, heading, form, options):
+    content = written_by_xlsxwriter(heading, form=form)
+    with pytest.raises(FileError, match=r"Line 2.*=IF\(A2.*never calculated.*--ignore"):
+        read(content, **options)
+    assert read(content, ignore=[heading]).time.tolist() == [120, 340, 1000]
+
+
+def test_formulas_that_were_calculated_or_play_no_part_are_read(read):
+    told = read(written_by_xlsxwriter("censored", (0, 0, 1)), censored="censored")
+    assert told.event.tolist() == [True, True, False]
+    assert read(written_by_xlsxwriter("cost")).time.tolist() == [120, 340, 1000]
+    # A spreadsheet program that has calculated the workbook no longer asks for it.
+    with (
+        zipfile.ZipFile(io.BytesIO(written_by_xlsxwriter("censored"))) as source,
+        zipfile.ZipFile(saved := io.BytesIO(), "w") as target,
+    ):
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b' fullCalcOnLoad="1"', b""))
+    assert read(saved.getvalue(), censored="censored").event.all()
+
+
+@pytest.mark.parametrize(
+    ("content", "decimal", "text", "expected"),
+    [
+        ("hours;failed\n410,5;1\n", ",", "1.500", 1500),
+        ("hours;failed\n410,5;1\n", ",", "1,500", 1.5),
+        ("hours;failed\n410,5;1\n", ",", "1.5", 1.5),
+        ("hours;failed\n410,5;1\n", None, "1.500,5", 1500.5),
+        ("hours;failed\n410,5;1\n", None, "1.500", None),
+        ("hours\tfailed\n410,5\t1\n", None, "1.500", None),
+        (CLEAN, None, "1.500", 1.5),
+        (CLEAN, None, "1,500", None),
+        (CLEAN, ".", "1,500", 1500),
+        (CLEAN, None, "1_500", 1500),
+    ],
+)
+def test_a_flags_number_is_read_as_the_files_are(read, content, decimal, text, expected):
+    data = read(content, decimal=decimal)
+    if expected is None:
+        with pytest.raises(ValueError, match=r"--at: .* may be 1500 or 1\.5.*--decimal"):
+            data.number(text, "--at")
+    else:
+        assert data.number(text, "--at") == expected
 
 
 def test_what_a_workbook_shows_and_hides(read):

@@ -20,8 +20,15 @@ from .fit_command import run_fit
 from .outputs import check_writable
 from .page.command import run_report
 from .reading.dates import ORDERS
+from .reading.numbers import flag_number
 from .report import printable
 from .voice import explained
+
+
+def number(text: str) -> str:
+    """Checked, but left as text until the file's decimal mark is known."""
+    flag_number(text, "", ".")
+    return text
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
@@ -99,9 +106,9 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="shapes that you are 90%% sure of; selects exposure",
     )
-    add("--time-unit", type=float, help="the life you expect, roughly; selects half_cauchy")
+    add("--time-unit", type=number, help="the life you expect, roughly; selects half_cauchy")
     add("--censoring", choices=("auto", "type1", "type2", "random"), default="auto")
-    add("--censoring-time", type=float, metavar="TIME", help="the end of a type I test")
+    add("--censoring-time", type=number, metavar="TIME", help="the end of a type I test")
     add("--shape", type=float, help="a known Weibull shape; bounds the life even with no failures")
     add(
         "--criterion",
@@ -135,7 +142,7 @@ def _add_questions(add: Callable) -> None:
     add("--b-life", type=float, action="append", metavar="PERCENT", help="default: 10")
     add(
         "--at",
-        type=float,
+        type=number,
         action="append",
         default=[],
         metavar="AGE",

@@ -24,13 +24,19 @@ from .voice import explained
 
 
 def read_input(arguments: argparse.Namespace, with_digest: bool = False) -> Lifetimes:
+    """The file's data. The times among ``arguments`` become numbers, by the file's notation."""
     if (arguments.file is None) == (arguments.example is None):
         raise ValueError("Give a FILE, - for standard input, or --example genfan.")
     if arguments.condition and not arguments.covariate:
         raise ValueError("--condition sets the covariates, so it needs --covariate COL.")
     options = {x.name: getattr(arguments, x.name) for x in dataclasses.fields(ReadOptions)}
     path = arguments.file or str(dataset_path(arguments.example))
-    return read_lifetimes(path, ReadOptions(**options), with_digest)
+    data = read_lifetimes(path, ReadOptions(**options), with_digest)
+    arguments.at = [data.number(text, "--at") for text in arguments.at]
+    for name in ("censoring_time", "time_unit"):
+        if (text := getattr(arguments, name, None)) is not None:
+            setattr(arguments, name, data.number(text, f"--{name.replace('_', '-')}"))
+    return data
 
 
 def in_file_terms(error: DataError, data: Lifetimes) -> ValueError:

@@ -42,11 +42,10 @@ def condition_of(settings: Sequence[str], data: Lifetimes) -> dict[str, Any]:
         if values.dtype == object:
             levels, places = np.unique(values, return_inverse=True)
             condition[name] = given.get(name, levels[np.bincount(places, data.count).argmax()])
-            continue
-        try:
-            condition[name] = float(given.get(name, data.count @ values / max(data.count.sum(), 1)))
-        except ValueError:
-            raise ValueError(f"--condition: {name} needs a number, not {given[name]!r}.") from None
+        elif name in given:
+            condition[name] = data.number(given[name], f"--condition: {name}")
+        else:
+            condition[name] = float(data.count @ values / max(data.count.sum(), 1))
     return condition
 
 

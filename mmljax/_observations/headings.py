@@ -140,6 +140,10 @@ def is_condition_name(name: str) -> bool:
     return not _CONDITION.isdisjoint(words_of(name)) and not is_time_name(name)
 
 
+def is_label_or_condition_name(name: str) -> bool:
+    return is_label_name(name) or is_condition_name(name)
+
+
 def is_unit_name(name: str) -> bool:
     return not {"unit", "units", "uom"}.isdisjoint(words_of(name))
 

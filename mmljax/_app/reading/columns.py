@@ -8,6 +8,9 @@ import numpy as np
 
 from .options import FileError
 
+# Follows a workbook's formula that has no value.
+UNCALCULATED = " (never calculated)"
+
 
 class Column(NamedTuple):
     number: int
@@ -53,6 +56,16 @@ class Column(NamedTuple):
     def where(self, text: str) -> str:
         rows = np.flatnonzero(self.codes == self.texts.index(text))
         return f"Line {self.lines[rows].min()}, column {self}"
+
+    def refuse_uncalculated(self) -> None:
+        for text in self.texts:
+            if text.endswith(UNCALCULATED):
+                raise self.error(
+                    text,
+                    f"the formula {text.removesuffix(UNCALCULATED)[:60]!r} was never calculated. "
+                    "Open the workbook in a spreadsheet program, recalculate everything and save "
+                    f"it. If the column is not needed, give --ignore {self.flag_value}.",
+                )
 
     def refuse(self, faulty: np.ndarray, reason: str) -> None:
         if faulty.any():

@@ -33,8 +33,7 @@ def check_leftovers(roles: Roles) -> list[str]:
     if time is not None:
         refuse_start_and_end([x for x in columns if x.mostly(is_time)], [time], roles)
     for column in columns:
-        name = column.heading
-        known = headings.is_label_name(name) or headings.is_condition_name(name)
+        known = headings.is_label_or_condition_name(column.heading)
         if not fates and (mentions_survivors(column) or not known):
             _refuse_if_events(column)
         if column.mostly(is_time) and not known:

@@ -11,6 +11,7 @@ from .columns import Column, some_lines
 from .dates import is_date
 from .leftovers import check_leftovers, knows_fates, refuse_summaries, summary_error
 from .merging import Pile
+from .numbers import flag_number
 from .options import FileError, ReadOptions
 from .roles import Roles, assign_roles
 from .rows import RowReader, Rows
@@ -35,6 +36,13 @@ class Lifetimes:
     columns: dict[str, str]  # by role
     notes: list[str]
     digest: str | None
+    decimal: str | None  # as given by --decimal
+    plain_numbers: bool  # nothing in the file suggests a decimal comma
+
+    def number(self, text: str, flag: str) -> float:
+        """The value of a flag that gives a time or a covariate, in the file's notation."""
+        plain = self.plain_numbers and "," not in text
+        return flag_number(text, flag, self.decimal or ("." if plain else None))
 
     @property
     def observed(self) -> dict[str, Any]:
@@ -192,6 +200,7 @@ def _lifetimes(
     columns = {role: column.label for role, column in roles.taken.items()}
     columns = {role: columns[role] for role in ("time", "event", *columns) if role in columns}
     columns |= {"covariates": ", ".join(covariates)} if covariates else {}
+    numbers = (text for column in reader.number_columns() for text in column.texts)
     return Lifetimes(
         rows.time,
         ~survived if flagged and not windowed else None,
@@ -206,4 +215,6 @@ def _lifetimes(
         columns,
         notes,
         digest,
+        reader.options.decimal,
+        reader.delimiter != ";" and not any("," in x or x.count(".") > 1 for x in numbers),
     )

@@ -72,6 +72,25 @@ def parse_numbers(
     return np.array([float(text.translate(table) or "nan") for text in bare])
 
 
+def flag_number(text: str, flag: str, decimal: str | None) -> float:
+    """A flag's number, which may be written as the file's are. ``decimal`` is None if in doubt."""
+    readings = {
+        mark: float(text.translate(_REMOVALS[mark]))
+        for mark, style in _STYLES.items()
+        if style.fullmatch(text)
+    }
+    if len(set(readings.values())) > 1 and decimal is None:
+        low, high = sorted(readings.values())
+        raise ValueError(
+            f"{flag}: {text!r} may be {high:g} or {low:g}. Give the decimal mark with "
+            "--decimal . or --decimal ,"
+        )
+    try:
+        return readings.get(decimal or "") or float(next(iter(readings.values()), text))
+    except ValueError:
+        raise ValueError(f"{flag} needs a number, not {text!r}.") from None
+
+
 def rough_values(column: Column) -> np.ndarray:
     """Each row's number, for judging what a column holds. NaN where there is none."""
 

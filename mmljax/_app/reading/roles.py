@@ -90,6 +90,10 @@ def assign_roles(columns: list[Column], has_header: bool, options: ReadOptions) 
             roles.take(flag, [_by_flag(columns, wanted, flag)])
     roles.covariates = [roles.claim(_by_flag(columns, x, "covariate")) for x in options.covariate]
     roles.ignored = [roles.claim(_by_flag(columns, x, "ignore")) for x in options.ignore]
+    # Without its values, only a heading can show that a column has no part to play.
+    unknown = [x for x in roles.free if not headings.is_label_or_condition_name(x.heading)]
+    for column in (*roles.taken.values(), *roles.covariates, *unknown):
+        column.refuse_uncalculated()
     if roles.has("censored"):
         roles.taken["event"] = roles.taken.pop("censored")
     roles.take("count", roles.named(headings.is_count_name))

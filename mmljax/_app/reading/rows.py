@@ -167,6 +167,7 @@ class RowReader:
         return count
 
     def _labels(self, key: str | int, column: Column, rows: np.ndarray) -> np.ndarray:
+        column.refuse_uncalculated()
         codes, places = column.codes[rows], self.levels.setdefault(key, {})
         seen, first = np.unique(codes, return_index=True)
         numbers = np.zeros(len(column.texts), np.int32)

@@ -2,14 +2,16 @@
 
 import collections
 import datetime
+import functools
 import io
 import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from .columns import UNCALCULATED
 from .content import SIZE_LIMIT, too_large, unread_format
 from .dates import is_date
 from .numbers import EXACT_POINT
@@ -44,8 +46,9 @@ def workbook_text(content: bytes, wanted: str | None) -> tuple[bytes, list[str]]
                 for computed in (True, False)
             )
             name, text = _choose_sheet(values, wanted), io.BytesIO()
-            for pair in zip(_rows(values[name]), _rows(formulas[name]), strict=True):
-                cells = (_text(cell, other.value) for cell, other in zip(*pair, strict=True))
+            stale = functools.cache(lambda: _placeholders(content, values[name], formulas[name]))
+            for row in _pairs(values[name], formulas[name]):
+                cells = (_calculated_text(*pair, stale) for pair in row)
                 text.write(("\t".join(map(_quoted, cells)) + "\n").encode())
                 if text.tell() > SIZE_LIMIT:
                     raise too_large()
@@ -83,11 +86,35 @@ def _rows(sheet: Any) -> Iterator[tuple]:
         yield row
 
 
+def _pairs(values: Any, formulas: Any) -> Iterator[Iterator[tuple]]:
+    """Row by row, each cell as it was last calculated and as it was written."""
+    for rows in zip(_rows(values), _rows(formulas), strict=True):
+        yield zip(*rows, strict=True)
+
+
+def _placeholders(content: bytes, values: Any, formulas: Any) -> set[int]:
+    """The columns whose formulas all hold 0, in a workbook that asks to be calculated on opening.
+
+    XlsxWriter writes such a 0 unless it is told the value.
+    """
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        # openpyxl takes this setting to be on where it is absent.
+        settings = (archive.read(x) for x in archive.namelist() if x.endswith("workbook.xml"))
+        if not any(re.search(rb"""fullCalcOnLoad=["'](1|true)""", x) for x in settings):
+            return set()
+    cells = (x for row in _pairs(values, formulas) for x, source in row if source.data_type == "f")
+    found = {(cell.column, _is_zero(cell)) for cell in cells}
+    return {column for column, _ in found if (column, False) not in found}
+
+
+def _is_zero(cell: Any) -> bool:
+    # In a cell formatted as a date or a duration, 0 is read as one.
+    return cell.value in (0, datetime.time(), datetime.timedelta())
+
+
 def _longest_run_of_values(sheet: Any) -> int:
     filled = (row for row in _rows(sheet) if any(cell.value is not None for cell in row))
-    texts = (
-        (i, _text(x, None)) for row in itertools.islice(filled, 200) for i, x in enumerate(row)
-    )
+    texts = ((i, _text(x)) for row in itertools.islice(filled, 200) for i, x in enumerate(row))
     found = collections.Counter(i for i, text in texts if is_time(text) or is_date(text))
     return max(found.values(), default=0)
 
@@ -124,14 +151,24 @@ def _quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 
-def _text(cell: Any, formula: Any) -> str:
+def _calculated_text(cell: Any, source: Any, placeholders: Callable[[], set[int]]) -> str:
+    """A summary of its own column, and a formula with no value, are given as the formula."""
+    if source.data_type != "f":
+        return _text(cell)
+    formula = str(getattr(source.value, "text", source.value))
+    summary = _SUMMARY.match(formula)
+    if summary and re.search(rf"\b({source.column_letter})\$?\d+:\$?\1\$?\d", summary[1]):
+        return formula
+    absent = cell.value is None and cell.data_type not in ("s", "str")
+    if absent or (_is_zero(cell) and cell.column in placeholders()):
+        return formula + UNCALCULATED
+    return _text(cell)
+
+
+def _text(cell: Any) -> str:
     value = cell.value
     if value is None:
-        # A formula that was never calculated has no value, but its row is not blank.
-        return "" if formula is None or cell.data_type in ("s", "str") else str(formula)
-    summary = _SUMMARY.match(formula) if isinstance(formula, str) else None
-    if summary and re.search(rf"\b({cell.column_letter})\$?\d+:\$?\1\$?\d", summary[1]):
-        return formula
+        return ""
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
         return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
