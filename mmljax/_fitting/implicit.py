@@ -1,16 +1,12 @@
-"""Derivatives of a minimum, from the condition that the gradient stays zero there.
-
-Nothing is differentiated through the iterations, so memory does not depend on them. The
-rule calls ``solve`` again for its own primal values, which gives every higher order.
-"""
+"""The estimate of a location and a spread, with its derivatives."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from .._numerics.implicit_rule import changes_at_minimum, no_change
 from .problem import Problem, Settings, Solution, plain_objective, source_of
 from .search import search
 
@@ -25,39 +21,22 @@ def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Sol
     (problem,) = primals
     solution = solve(settings, problem)
     ok = solution.status == 0
-    location = jnp.where(ok, solution.location - jnp.log(problem.sample.largest), 0)
-    point = (location, jnp.where(ok, solution.log_spread, 0))
+    location = solution.location - jnp.log(problem.sample.largest)
+    point = jnp.where(ok[None], jnp.stack([location, solution.log_spread]), 0)
 
     def prepare(problem: Problem) -> tuple:
         problem = _benign(ok, problem)
         return problem, source_of(settings, problem.sample)
 
-    def values(point: tuple[Array, Array], inputs: tuple) -> tuple[Array, Array]:
+    def values(point: Array, inputs: tuple) -> tuple[Array, tuple]:
         problem, source = inputs
         log_spread = point[1] if problem.shape is None else -jnp.log(problem.shape)
-        return plain_objective(settings, problem, source, point[0], log_spread)
+        value, log_likelihood = plain_objective(settings, problem, source, point[0], log_spread)
+        return value, (point[0], log_spread, value, log_likelihood)
 
-    inputs, input_moves = jax.jvp(prepare, primals, tangents)
-    score = jax.grad(lambda point, inputs: jnp.sum(values(point, inputs)[0]))
-    one, zero = jnp.ones_like(location), jnp.zeros_like(location)
-    # Both rows of the Hessian from one graph.
-    directions = (jnp.stack([one, zero]), jnp.stack([zero, one]))
-    (hpp, hpq), (_, hqq) = jax.vmap(
-        lambda move: jax.jvp(lambda x: score(x, inputs), (point,), (move,))[1]
-    )(directions)
-    gp, gq = jax.jvp(lambda inputs: score(point, inputs), (inputs,), (input_moves,))[1]
-    hpp = jnp.where(ok, hpp, 1)
-    if problem.shape is None:
-        pivot = jnp.where(ok, hqq - hpq * hpq / hpp, 1)
-        dq = (hpq / hpp * gp - gq) / pivot
-        dp = -(gp + hpq * dq) / hpp
-    else:
-        dp, dq = -gp / hpp, -tangents[0].shape / jnp.where(ok, problem.shape, 1)
-    moves = (jnp.where(ok, dp, 0), jnp.where(ok, dq, 0))
-    changes = jax.jvp(values, (point, inputs), (moves, input_moves))[1]
-    no_tangent = np.zeros(ok.shape, jax.dtypes.float0)
-    value, log_likelihood = (jnp.where(ok, change, 0) for change in changes)
-    return solution, Solution(*moves, value, log_likelihood, no_tangent, no_tangent)  # type: ignore[arg-type]
+    free = jnp.stack([ok, ok & (problem.shape is None)])
+    changes = changes_at_minimum(values, point, free, *jax.jvp(prepare, primals, tangents))
+    return solution, Solution._make([*changes, *no_change([solution.iterations, solution.status])])
 
 
 def _benign(ok: Array, problem: Problem) -> Problem:

@@ -1,7 +1,7 @@
-"""Safeguarded Newton's method in several variables, for a block of datasets at once.
+"""Safeguarded Newton's method in several variables, for one dataset or a block at once.
 
-The last variable must stay positive. The objective may have a remainder whose Hessian is not
-given, and is learnt from its gradients by symmetric rank-one updates.
+The objective may have a remainder whose Hessian is not given, and is learnt from its gradients
+by symmetric rank-one updates.
 """
 
 from collections.abc import Callable
@@ -26,6 +26,17 @@ class Expansion(NamedTuple):
 
     def plus(self, other: "Expansion") -> "Expansion":
         return Expansion(*map(jnp.add, self, other))
+
+
+def expansion_of(function: Callable[[Array], Array], point: Array) -> Expansion:
+    """The value, gradient and Hessian of a function of one dataset's point, by autodiff."""
+
+    def slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(point)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
+    return Expansion(value, gradient, hessian)
 
 
 class VectorMinimum(NamedTuple):
@@ -81,10 +92,14 @@ def minimise(
     remainder: Callable[[Vector], tuple[Each, Vector]] | None = None,
     normal: Vector | None = None,
     max_evaluations: int = MAX_EVALUATIONS,
+    positive_last: bool = True,
+    longest_step: float | None = None,
 ) -> VectorMinimum:
     """Stops once a step would gain less than half the ``tolerance``, and takes that step.
 
-    Each pass evaluates one point per dataset: a step that fails is cut to a quarter.
+    Each pass evaluates one point per dataset: a step that fails is cut to a quarter, so the
+    objective may be NaN outside a domain. With ``positive_last`` the last variable is a shape,
+    which stays positive and ends the search if it runs away.
     """
     eps = np.finfo(start.dtype).eps
 
@@ -92,7 +107,8 @@ def minimise(
         stalled = jnp.all(jnp.abs(best.step) <= eps * jnp.abs(best.point), 0) & (
             best.iterations > 0
         )
-        return active & ~best.converged & ~stalled & (best.point[-1] < largest_last(start.dtype))
+        bounded = best.point[-1] < largest_last(start.dtype) if positive_last else True
+        return active & ~best.converged & ~stalled & bounded
 
     def running(state: tuple) -> Array:
         return (state[0] < max_evaluations) & jnp.any(searching(state[1]))
@@ -112,7 +128,10 @@ def minimise(
         slack = jnp.where(gain < 1e3 * tolerance, 1e3 * tolerance, 0) + 8 * eps * abs(here.value)
         accept = live & (here.value <= best.value + slack) & jnp.isfinite(here.value + gain)
         converged = convex & (gain < tolerance)
-        step /= jnp.maximum(1, -1.25 * step[-1] / trial[-1])[None]
+        if positive_last:
+            step /= jnp.maximum(1, -1.25 * step[-1] / trial[-1])[None]
+        if longest_step is not None:
+            step /= jnp.maximum(1, jnp.max(jnp.abs(step), 0) / longest_step)[None]
         step, accept, converged = lax.optimization_barrier((step, accept, converged))
         found = VectorMinimum(
             jnp.where(converged[None], trial + step, trial),

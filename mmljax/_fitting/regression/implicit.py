@@ -1,25 +1,19 @@
-"""A regression's estimates, with derivatives from the condition that the gradient stays zero."""
+"""A regression's estimates, with their derivatives."""
 
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..._model.priors import Prior
 from ..._model.regression.codelength import constant_cost, effects_cost, precision_cost
 from ..._model.regression.design import Design, Parameters
 from ..._model.regression.information import Watch, watch_of
 from ..._model.regression.likelihood import misfit
+from ..._numerics.implicit_rule import changes_at_minimum, no_change
 from ..._numerics.shapes import Columns, Each, Vector
-from ..._numerics.small_matrices import (
-    identity,
-    inverse_and_log_determinant,
-    places,
-    restricted,
-    times,
-)
+from ..._numerics.small_matrices import places
 from ..._observations.sample import Sample
 from .search import Found, Model, screened, search
 
@@ -67,22 +61,11 @@ def _solve_jvp(model: Model, primals: tuple, tangents: tuple) -> tuple[tuple, tu
     parameters, found = solve(model, *primals)
     ok = found.verdict.status == 0
     point = benign_point(ok, found.point)
-    inputs, input_moves = jax.jvp(lambda x: x.benign_unless(ok).prepared(model), primals, tangents)
-    free = inputs[0].free & ok[None]
+    inputs, moves = jax.jvp(lambda x: x.benign_unless(ok).prepared(model), primals, tangents)
 
     def values(point: Vector, inputs: tuple) -> tuple:
-        return inputs[0].parameters(point), plain_criterion(model, *inputs, point)  # type: ignore[call-arg]
+        value, log_likelihood = plain_criterion(model, *inputs, point)  # type: ignore[call-arg]
+        return value, (inputs[0].parameters(point), point, value, log_likelihood)
 
-    score = jax.grad(lambda point, inputs: jnp.sum(values(point, inputs)[1][0]))
-    hessian = jax.vmap(lambda move: jax.jvp(lambda x: score(x, inputs), (point,), (move,))[1])(
-        identity(point)
-    )
-    push = jax.jvp(lambda inputs: score(point, inputs), (inputs,), (input_moves,))[1]
-    inverse = inverse_and_log_determinant(restricted(hessian, free))[0]
-    move = -times(inverse, jnp.where(free, push, 0))
-    changes = jax.jvp(values, (point, inputs), (move, input_moves))[1]
-    changed, (value, log_likelihood) = jax.tree.map(
-        lambda x: jnp.where(jnp.broadcast_to(ok, x.shape), x, 0), changes
-    )
-    whole = jax.tree.map(lambda x: np.zeros(x.shape, jax.dtypes.float0), found[3:])
-    return (parameters, found), (changed, Found(move, value, log_likelihood, *whole))
+    changed, *rest = changes_at_minimum(values, point, inputs[0].free & ok[None], inputs, moves)
+    return (parameters, found), (changed, Found(*rest, *no_change(found[3:])))

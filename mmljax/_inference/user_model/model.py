@@ -13,9 +13,10 @@ from jax.flatten_util import ravel_pytree
 
 from ..._model.codelength import lattice_term
 from ..._model.public.scores import CodelengthParts
-from ..._numerics import dense_newton
+from ..._numerics.implicit_rule import changes_at_minimum, no_change
 from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric
+from ..._numerics.vector_newton import expansion_of, minimise
 from ..._observations.status import DataError, Status, first_fault
 from ..._runtime.precision import Precision, is_traced
 from ..with_status import WithStatus
@@ -140,18 +141,48 @@ class Model(eqx.Module):
 
     def _fit(self, start: Any, data: Any) -> ModelFit:
         flat, rebuild = ravel_pytree(start)
-        best = dense_newton.minimise(
-            lambda x: self._codelength(rebuild(x), data).astype(x.dtype), flat
-        )
-        params = rebuild(best.point)
+        with jax.default_matmul_precision("highest"):
+            criterion, inputs = jax.closure_convert(
+                lambda x: self._codelength(rebuild(x), data).astype(x.dtype), flat
+            )
+        point, converged, iterations = _minimum(criterion, flat, inputs)
+        params = rebuild(point)
         values = (
             params,
             self._codelength(params, data),
             jnp.sum(self.log_likelihood(params, data)),
         )
-        status = first_fault((~best.converged, Status.NOT_CONVERGED))
-        params, length, log_likelihood = nan_unless(best.converged, values)
-        return ModelFit(params, length, log_likelihood, best.iterations, status)
+        status = first_fault((~converged, Status.NOT_CONVERGED))
+        params, length, log_likelihood = nan_unless(converged, values)
+        return ModelFit(params, length, log_likelihood, iterations, status)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimum(criterion: Callable, start: Array, inputs: list) -> tuple[Array, Array, Array]:
+    """The point that minimises ``criterion(point, *inputs)``, whether it does, and the steps."""
+    rounding = 1e-6 if start.dtype == np.float64 else 1e-2
+    best = minimise(
+        functools.partial(expansion_of, lambda x: criterion(x, *inputs)),
+        start,
+        jnp.ones(start.shape, bool),
+        jnp.bool_(True),
+        jnp.asarray(rounding**2 / 100, start.dtype),
+        max_evaluations=1000,
+        positive_last=False,
+    )
+    # A long step that gains nothing is along a plateau.
+    short = jnp.all(jnp.abs(best.step) < rounding**0.5 * (1 + jnp.abs(best.point)))
+    return best.point, best.converged & short, best.iterations
+
+
+@_minimum.defjvp
+def _minimum_jvp(criterion: Callable, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    found = point, converged, _ = _minimum(criterion, *primals)
+    free = jnp.broadcast_to(converged, point.shape)
+    move = changes_at_minimum(
+        lambda x, inputs: (criterion(x, *inputs), x), point, free, primals[1], tangents[1]
+    )
+    return found, (move, *no_change(found[1:]))
 
 
 def _as_arrays(tree: Any) -> Any:
