@@ -1,3 +1,7 @@
+import pickle
+
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -41,3 +45,24 @@ def test_levels_are_grouped_by_shape_alone_and_faults_are_named():
         mml.fit_tree([1, 2, 3], x={"line": ["a", "b", "a"], "load": [1, np.nan, 2]})
     with pytest.raises(mml.DataError, match="one dataset"):
         mml.fit_tree(np.ones((2, 3)), x=np.ones((3, 1)))
+
+
+def test_a_tree_goes_through_jit_and_pickle():
+    line, load = np.resize(["a", "b", "c"], 120), np.linspace(0, 1, 120)
+    life = np.where(line == "b", 1, np.where(load < 0.5, 30, 900))
+    time = life * np.random.default_rng(0).weibull(3, 120)
+    tree = pickle.loads(pickle.dumps(mml.fit_tree(time, x={"line": line, "load": load})))
+
+    def predict(tree, load):
+        x = {"line": ["a", "b", "c", "a"], "load": load}
+        return tree.leaf_of(x), tree.at(x).scale, tree.codelength
+
+    loads = np.array([0.2, 0.2, 0.9, np.nan])
+    scales = [mml.fit(time[life == x], prior="exposure").params.scale for x in (30, 1, 900)]
+    for places, scale, length in (
+        eqx.filter_jit(predict)(tree, loads),
+        jax.jit(lambda load: predict(tree, load))(loads),
+    ):
+        assert_allclose(scale, [*scales, np.nan], rtol=1e-6)
+        assert places[3] == -1
+        assert_allclose(length, tree.codelength, rtol=1e-6)

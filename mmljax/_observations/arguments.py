@@ -9,6 +9,7 @@ import numpy as np
 
 from .._numerics.shapes import Numeric
 from .._runtime.precision import is_readable, is_traced
+from .forms import is_arrow_dictionary
 from .status import DataError
 
 
@@ -43,7 +44,7 @@ def _holds_tracer(values: list | tuple) -> bool:
 
 def _host_array(value: Any, name: str) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.to_pylist() if is_arrow_dictionary(value) else value)
     except ValueError as error:
         raise DataError(
             f"The datasets in {name} differ in length. Pad them to one length and give "

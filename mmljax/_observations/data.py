@@ -12,6 +12,8 @@ from .._runtime.host_feed import aligned_zeros
 from .._runtime.precision import is_readable, library_of
 from .arguments import as_numeric
 from .forms import bounds_of_censored_data, refuse_table
+from .labels import require_same_order
+from .named_columns import columns_of
 from .sample import Sample, screen
 from .schemes import Inspections, RandomCensoring, Scheme, TypeII, as_scheme
 from .status import DataError, Status
@@ -43,15 +45,16 @@ class Data(NamedTuple):
         censoring: Any = "auto",
         upper: Any = None,
         entry: Any = None,
+        *,
+        x: Any = None,
+        **settings: Any,
     ) -> "Data":
+        """Of covariates ``x`` and per-dataset ``settings``, only the labels are checked."""
         refuse_table(time)
+        given = {"event": event, "count": count, "upper": upper, "entry": entry}
+        require_same_order({"time": time} | given | columns_of(x), settings)
         if (bounds := bounds_of_censored_data(time)) is not None:
-            if not all(x is None for x in (event, count, upper, entry)):
-                raise DataError(
-                    "CensoredData reorders its rows, so it takes no event, count, upper or entry "
-                    "beside it. Pass time and upper instead."
-                )
-            time, upper = bounds
+            time, given["upper"] = bounds
         if upper is not None and event is not None:
             raise DataError(
                 "Give upper or event, not both. upper already says how each unit ended: it equals "
@@ -64,7 +67,6 @@ class Data(NamedTuple):
             raise DataError("time holds booleans. The arguments are time first, then event.")
         if time.shape[-1] == 0:
             raise DataError("time is empty: there are no observations.", Status.EMPTY)
-        given = {"event": event, "count": count, "upper": upper, "entry": entry}
         columns = {name: _column(x, name, time) for name, x in given.items() if x is not None}
         for name in columns.keys() - {"event"}:
             columns[name] = (
@@ -87,9 +89,11 @@ class Data(NamedTuple):
         return data.with_batch(batch, scheme)
 
     @classmethod
-    def right_censored(cls, user: str, time: Any, event: Any = None, count: Any = None) -> "Data":
+    def right_censored(
+        cls, user: str, time: Any, event: Any = None, count: Any = None, **others: Any
+    ) -> "Data":
         """For a ``user`` that serves no other kind of row."""
-        data = cls.of(time, event, count)
+        data = cls.of(time, event, count, **others)
         if data.windowed:
             raise DataError(f"{user} does not apply to left- or interval-censored rows.")
         return data

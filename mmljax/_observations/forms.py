@@ -1,4 +1,4 @@
-"""Data that arrive as one object: a table, which is refused, or SciPy's ``CensoredData``."""
+"""Other libraries' objects: their tables and columns, and SciPy's ``CensoredData``."""
 
 import sys
 from typing import Any
@@ -9,10 +9,37 @@ from .headings import is_censoring_name, is_count_name, is_event_name, is_time_n
 from .status import DataError
 
 
+def is_pandas(value: Any) -> bool:
+    """Whether ``value`` is a series or a frame."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def is_arrow_dictionary(value: Any) -> bool:
+    """Such a column is read as a list, since its NumPy array has other values for its nulls."""
+    return hasattr(getattr(value, "type", None), "index_type")
+
+
+def is_censored_data(value: Any) -> bool:
+    stats = sys.modules.get("scipy.stats")
+    return stats is not None and isinstance(value, stats.CensoredData)
+
+
+def column_names(table: Any) -> list | None:
+    """Those of a pandas, Polars or Arrow table, or of NumPy records."""
+    if type(table).__name__ == "LazyFrame":
+        raise DataError("A LazyFrame holds no values yet. Pass the result of its collect().")
+    if isinstance(table, np.ndarray | np.void):
+        return list(table.dtype.names or ()) or None
+    if is_pandas(table):
+        return list(table.columns) if table.ndim == 2 else None
+    found = (getattr(table, x) for x in ("column_names", "columns") if hasattr(table, x))
+    return next(map(list, found), None)
+
+
 def bounds_of_censored_data(time: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """``(time, upper)``, if ``time`` is a ``scipy.stats.CensoredData``."""
-    stats = sys.modules.get("scipy.stats")
-    if stats is None or not isinstance(time, stats.CensoredData):
+    if not is_censored_data(time):
         return None
     # SciPy gives the values no public names.
     exact, left, right, (lower, upper) = time._uncensored, time._left, time._right, time._interval.T
@@ -24,7 +51,7 @@ def bounds_of_censored_data(time: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
 def refuse_table(time: Any) -> None:
     """A frame's rows are datasets, which is never meant if its columns are a dataset's own."""
-    headings = [str(name) for name in getattr(time, "columns", ())]
+    headings = [str(name) for name in column_names(time) or ()]
     roles = {
         "time": [x for x in headings if is_time_name(x)],
         "event": [x for x in headings if is_event_name(x)],

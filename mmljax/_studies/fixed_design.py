@@ -1,6 +1,7 @@
 """A study's regression: the same covariates in every sample, and their true effects."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from .._model.families.base import Family
 from .._numerics.shapes import Numeric
 from .._observations.arguments import checked
 from .._observations.covariates import Coding
+from .._observations.forms import is_pandas
 
 
 class Effects(NamedTuple):
@@ -35,6 +37,7 @@ class FixedDesign:
         if x is None or coefficients is None:
             raise ValueError("A study of a regression needs both x and coefficients.")
         coding = Coding.of(x, np.inf)
+        coefficients = _in_order(coefficients, coding.names)
         width, given = len(coding.names), {"x": coding.matrix(x), "coefficients": coefficients}
         given["at"] = np.zeros(width) if at is None else coding.matrix(at)
         effects = Effects(
@@ -53,3 +56,17 @@ class FixedDesign:
         if rows > n:
             raise ValueError(f"x has {rows} rows, which is more than the {n} units.")
         return self.effects._replace(x=self.effects.x[np.arange(n) % rows])
+
+
+def _in_order(coefficients: Any, names: list[str]) -> Any:
+    """Coefficients that carry names are matched by them."""
+    if hasattr(coefficients, "_asdict"):
+        coefficients = coefficients._asdict()
+    if not (isinstance(coefficients, Mapping) or is_pandas(coefficients)):
+        return coefficients
+    given = {str(name): value for name, value in coefficients.items()}
+    if len(coefficients) == len(names) and given.keys() == set(names):
+        return [given[name] for name in names]
+    if list(given) == [str(place) for place in range(len(coefficients))]:
+        return list(given.values())
+    raise ValueError(f"coefficients has the names {list(given)}, but needs {names}.")

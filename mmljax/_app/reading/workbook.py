@@ -48,7 +48,7 @@ def workbook_text(content: bytes, wanted: str | None) -> tuple[bytes, list[str]]
             name, text = _choose_sheet(values, wanted), io.BytesIO()
             stale = functools.cache(lambda: _placeholders(content, values[name], formulas[name]))
             for row in _pairs(values[name], formulas[name]):
-                cells = (_calculated_text(*pair, stale) for pair in row)
+                cells = (_calculated_text(cell, source, stale) for cell, source in row)
                 text.write(("\t".join(map(_quoted, cells)) + "\n").encode())
                 if text.tell() > SIZE_LIMIT:
                     raise too_large()

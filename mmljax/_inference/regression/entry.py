@@ -13,7 +13,7 @@ from ..._model.user_prior import resolve_prior
 from ..._numerics.shapes import Numeric, Observed
 from ..._observations.arguments import choice
 from ..._observations.cases import Cases, raise_for_column
-from ..._observations.covariates import Coding
+from ..._observations.covariates import Coding, require_resolution
 from ..._observations.data import Data
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
@@ -36,10 +36,10 @@ def regress(
 ) -> Regression:
     """Fit ``log T = intercept + x . coefficients + spread * w``, by ``"mml"`` or ``"ml"``.
 
-    ``x`` has shape ``(..., n, p)``, or is a DataFrame or a dict of columns. Those give the
-    coefficients their names, and a column of text or categories gets a coefficient for each level
-    but its first. ``prior`` is that of the distribution at the mean of ``x``. The other arguments
-    are ``fit``'s, and with no covariates so is the result.
+    ``x`` has shape ``(..., n, p)``, or is a pandas, Polars or Arrow table or a dict of columns.
+    Those give the coefficients their names, and a column of text or categories gets a coefficient
+    for each level but its first. ``prior`` is that of the distribution at the mean of ``x``. The
+    other arguments are ``fit``'s, and with no covariates so is the result.
 
     >>> import mmljax as mml
     >>> hours = [310, 520, 640, 900, 41, 70, 96, 150]
@@ -48,7 +48,8 @@ def regress(
     -1.845 715
     """
     model = Model(as_family(family), choice(method, "method", ("mml", "ml")))
-    return estimate(Inputs.of(Data.of(time, event, count, "auto", upper, entry), x, model, prior))
+    data = Data.of(time, event, count, "auto", upper, entry, x=x)
+    return estimate(Inputs.of(data, x, model, prior))
 
 
 class Inputs(NamedTuple):
@@ -60,12 +61,15 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, x: Any, model: Model, prior: Any) -> "Inputs":
-        coding = Coding.of(x, data.time.shape[-1])
-        matrix = coding.matrix(x) if coding.terms else np.empty((data.time.shape[-1], 0))
-        cases = Cases.of(*data.with_its_precision(matrix))
-        return cls(
-            model, cases, coding, *resolve_prior(prior, model.family, model.known_spread, cases)
+        coding = Coding.of(x, data.time.shape[-1], data.count)
+        matrix = (
+            coding.matrix(x, fitting=True) if coding.terms else np.empty((data.time.shape[-1], 0))
         )
+        cases = Cases.of(*data.with_its_precision(matrix))
+        prior, precision = resolve_prior(prior, model.family, model.known_spread, cases)
+        for place, name in enumerate(coding.names if isinstance(matrix, np.ndarray) else ()):
+            require_resolution(matrix[..., place], name, precision.dtype)
+        return cls(model, cases, coding, prior, precision)
 
 
 def estimate(inputs: Inputs, used: Numeric = None) -> Regression:

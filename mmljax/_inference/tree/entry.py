@@ -1,10 +1,11 @@
 """``fit_tree``: a survival tree, whose size the codelength decides."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._model.families.base import Family
@@ -15,20 +16,19 @@ from ..._observations.cases import Cases, raise_for_column
 from ..._observations.covariates import Coding
 from ..._observations.data import Data
 from ..._observations.status import DataError, Status
-from ..._runtime.precision import is_traced
+from ..._runtime.precision import is_readable, is_traced, library_of
 from ..fit.entry import fit
 from ..fit.result import FitResult
 from .growth import Grower, Part
 from .nodes import Node
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Tree:
+class Tree(eqx.Module):
     """``leaves`` holds each leaf's fit, from left to right. The tree prints as rules."""
 
     leaves: tuple[FitResult, ...]
-    _root: Node
-    _coding: Coding
+    _root: Node = eqx.field(static=True)
+    _coding: Coding = eqx.field(static=True)
 
     @property
     def n_leaves(self) -> int:
@@ -44,23 +44,25 @@ class Tree:
         return sum(leaf.log_likelihood for leaf in self.leaves)
 
     def leaf_of(self, x: Any) -> Numeric:
-        """The place in ``leaves`` that each row of ``x`` reaches."""
+        """The place in ``leaves`` that each row of ``x`` reaches.
+
+        Under a JAX transformation, a row with a missing value gets -1.
+        """
         values = self._coding.values(x)
-        if is_traced(values):
-            raise TypeError("A tree takes concrete covariates. Call it outside jit, vmap and grad.")
-        values = np.asarray(checked(values, "x", np.isfinite, "finite, with no value missing"))
-        found = np.zeros(values.shape[:-1], int)
-        table = values.reshape(found.size, values.shape[-1])
-        for place, rows in enumerate(self._root.partition(table, np.arange(found.size))):
-            found.flat[rows] = place
-        return found[()]
+        values = checked(values, "x", np.isfinite, "finite, with no value missing")
+        values = np.asarray(values, float) if is_readable(values) else values
+        xp = library_of(values)
+        return xp.where(xp.isfinite(values).all(-1), self._root.leaf_of(values), -1)[()]
 
     def at(self, x: Any) -> Family:
         """The distribution of life at each row of ``x``."""
-        places = self.leaf_of(x)
-        return jax.tree.map(lambda *x: np.array(x)[places], *(leaf.params for leaf in self.leaves))
+        places, laws = self.leaf_of(x), [leaf.params for leaf in self.leaves]
+        xp = jnp if is_traced((places, laws)) else np
+        return jax.tree.map(lambda *each: xp.array([*each, np.nan])[places], *laws)
 
     def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Tree({self.leaves[0].params.name}, traced)"
         size = f"{self.n_leaves} {'leaf' if self.n_leaves == 1 else 'leaves'}"
         title = (
             f"{self.leaves[0].params.name} tree with {size}, codelength {self.codelength:.6g} nats"
@@ -106,9 +108,10 @@ def fit_tree(
     >>> print(tree.n_leaves, tree.leaf_of({"line": ["a", "b", "c"], "load": 0.5}))
     2 [0 1 0]
     """
-    data, law = Data.right_censored("fit_tree", time, event, count), as_family(family)
-    coding = Coding.of(x, data.time.shape[-1])
-    cases = Cases.of(data, coding.values(x) if coding.terms else np.empty((data.time.shape[-1], 0)))
+    data, law = Data.right_censored("fit_tree", time, event, count, x=x), as_family(family)
+    coding = Coding.of(x, data.time.shape[-1], data.count)
+    values = coding.values(x, fitting=True) if coding.terms else np.empty((data.time.shape[-1], 0))
+    cases = Cases.of(data, values)
     if is_traced(cases):
         raise TypeError(
             "A tree's shape depends on the data. Call fit_tree outside jit, vmap and grad."
@@ -125,8 +128,9 @@ def fit_tree(
     event, levels = data.failed > 0, [len(term.levels or ()) for term in coding.terms]
     part = Part(rows, whole.codelength, whole.params.location, whole.params.spread)
     root = Grower(data.time, event, count, values, levels, law, prior).grow(part)
+    places = root.leaf_of(values[rows])
     leaves = (
         fit(data.time[own], event[own], count=count[own], family=law, prior=prior)
-        for own in root.partition(values, rows)
+        for own in (rows[places == place] for place in range(root.leaves))
     )
     return Tree(tuple(leaves), root, coding)

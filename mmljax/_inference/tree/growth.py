@@ -56,7 +56,7 @@ class Grower:
     prior: Any
 
     def grow(self, part: Part, depth: int = 0, hopeful: bool = True) -> Node:
-        leaf = Node(part.codelength + _NODE_COST)
+        leaf = Node(float(part.codelength) + _NODE_COST)
         trials = self._trials(part) if depth < _DEEPEST else []
         if not trials:
             return leaf

@@ -1,11 +1,12 @@
 """A tree's structure."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.shapes import Numeric
 from ..._observations.covariates import Term
+from ..._runtime.precision import library_of
 
 
 class Split(NamedTuple):
@@ -15,8 +16,10 @@ class Split(NamedTuple):
     cut: float = np.nan
     levels: tuple[int, ...] = ()
 
-    def goes_left(self, values: np.ndarray) -> np.ndarray:
-        return np.isin(values, self.levels) if self.levels else values <= self.cut
+    def goes_left(self, values: Numeric) -> Numeric:
+        if not self.levels:
+            return values <= self.cut
+        return library_of(values).isin(values, np.array(self.levels, values.dtype))
 
     def conditions(self, term: Term, digits: int = 8) -> tuple[str, str]:
         """In words, for the left and the right."""
@@ -40,11 +43,11 @@ class Node(NamedTuple):
     def leaves(self) -> int:
         return sum(child.leaves for child in self.children) or 1
 
-    def partition(self, values: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """Those of ``rows`` that reach each leaf, from left to right."""
+    def leaf_of(self, values: Numeric, first: int = 0) -> Numeric:
+        """The leaf that each row reaches, numbered from the left, starting at ``first``."""
+        xp = library_of(values)
         if self.split is None:
-            yield rows
-            return
-        left = self.split.goes_left(values[rows, self.split.column])
-        for child, side in zip(self.children, (left, ~left), strict=True):
-            yield from child.partition(values, rows[side])
+            return xp.full(values.shape[:-1], first)
+        left, right = self.children
+        sides = left.leaf_of(values, first), right.leaf_of(values, first + left.leaves)
+        return xp.where(self.split.goes_left(values[..., self.split.column]), *sides)
