@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.elementary import log, log_one_minus_exp, log_ratio, slope_of, softplus
+from ..._numerics.overflow import exp, finite, overflowed, times_exp, with_finite_slopes
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.roots import find_root
 from ..._numerics.shapes import Numeric
@@ -21,6 +23,7 @@ from ..._observations.arguments import as_numeric, checked
 from ..._runtime.keys import as_key
 from ..._runtime.precision import evaluate
 from .changes import notice_changes
+from .placement import Coordinates, Placement, remember
 
 
 class Information(NamedTuple):
@@ -100,6 +103,12 @@ class Family(eqx.Module):
         return cls.standard_log_pdf(w) - cls.standard_log_survival(w)
 
     @classmethod
+    def log_surviving_between(cls, start: Array, end: Array, width: Array) -> Array:
+        """The log of the chance that a unit alive at ``start`` lives to ``end``, ``width`` on."""
+        before, after = cls.standard_log_survival(start), cls.standard_log_survival(end)
+        return jnp.where(before == -jnp.inf, jnp.where(width > 0, before, 0), after - before)
+
+    @classmethod
     def log_failing_between(cls, w: Array, width: Array) -> Array:
         """The log of the chance that a unit alive at ``w`` fails within a positive ``width``."""
         narrow = width * (1 + jnp.abs(cls.hazard_slope(w))) < 0.2
@@ -117,7 +126,10 @@ class Family(eqx.Module):
             cls.standard_log_cdf(jnp.where(left[None], ends, 0)),
         )
         share = log_one_minus_exp(jnp.where(left, dead[1] - dead[0], alive[0] - alive[1]))
-        return jnp.where(narrow, integral, share + jnp.where(left, dead[1] - alive[0], 0))
+        value = jnp.where(narrow, integral, share + jnp.where(left, dead[1] - alive[0], 0))
+        # Once the tail's own logarithm has overflowed, only the limit is left.
+        lost = jnp.where(left, dead[0], alive[0]) == -jnp.inf
+        return jnp.where(lost, jnp.where(left, dead[1], 0), value)
 
     @classmethod
     def standard_at_hazard(cls, hazard: Array) -> Array:
@@ -211,12 +223,15 @@ class Family(eqx.Module):
 
     @classmethod
     def from_unconstrained(cls, values: Numeric) -> Self:
-        """The inverse of ``to_unconstrained``."""
+        """The inverse of ``to_unconstrained``, for any finite values such as a network's.
+
+        The result answers from these values, so it stays right where a field overflows.
+        """
         values = as_numeric(values, "values")
         if values.shape[-1:] != (2,):
             raise ValueError(f"values needs a last axis of length 2, but has shape {values.shape}.")
         notice_changes(cls)
-        return evaluate(_from_unconstrained, values, family=cls)
+        return remember(*evaluate(_from_unconstrained, values, family=cls))
 
     @classmethod
     def log_standard_mean(cls, spread: Array) -> Array:
@@ -241,15 +256,24 @@ class Family(eqx.Module):
 
     def _evaluate(self, function: Callable, *arguments: Any, **static: Any) -> Numeric:
         notice_changes(type(self))
-        return evaluate(function, self, *arguments, **static)
+        return evaluate(function, Placement.of(self), *arguments, **static)
 
-    def _log_hazard_at_zero(self) -> Array:
+    @property
+    def _log_spread(self) -> Array:
+        return jnp.log(self.spread)
+
+    @staticmethod
+    def _log_hazard_at_zero(location: Array, log_spread: Array) -> Array:
         """The limit of the log density, and so of the log hazard, as time falls to 0."""
-        return jnp.full_like(self.spread, -jnp.inf)
+        return jnp.full_like(log_spread, -jnp.inf)
 
 
 def checked_age(age: Numeric) -> Numeric:
     return checked(age, "age", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
+
+
+def checked_location(value: Any, name: str) -> Numeric:
+    return checked(value, name, lambda x: ~np.isinf(x), "finite")
 
 
 def _short(value: Any) -> str:
@@ -258,76 +282,108 @@ def _short(value: Any) -> str:
     return f"{float(value):.6g}" if np.ndim(value) == 0 else str(value)
 
 
+def _elementwise(formula: Callable[..., Array]) -> Callable[..., Array]:
+    """``formula`` on arguments of one shape, with finite derivatives."""
+
+    @functools.wraps(formula)
+    def broadcast(*arguments: Any) -> Array:
+        leaves, structure = jax.tree.flatten(arguments)
+        return with_finite_slopes(formula, *structure.unflatten(jnp.broadcast_arrays(*leaves)))
+
+    return broadcast
+
+
 def _over_all_times(
-    params: Family, time: Array, inside: Any, before: Any, at_zero: Any, at_infinity: Any
+    law: Placement, time: Array, inside: Any, before: Any, at_zero: Any, at_infinity: Any
 ) -> Array:
-    """``inside(params, w, log time)`` for positive finite times, and the limits elsewhere."""
-    time, like = jnp.broadcast_arrays(time, params.location + params.spread)
-    params = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, like.shape), params)
+    """``inside(w, log time)`` for positive finite times, and the limits elsewhere."""
     regular = (time > 0) & (time < jnp.inf)
-    safe = jnp.where(regular, time, jax.lax.stop_gradient(jnp.exp(params.location)))
-    value = inside(params, params.standardise(safe), jnp.log(safe))
+    safe = jnp.where(regular, time, 1)
+    value = inside(jnp.where(regular, law.standardise(safe), 0), jnp.log(safe))
     limit = jnp.where(time > 0, at_infinity, jnp.where(time == 0, at_zero, before))
     value = jnp.where(regular, value, limit)
-    return jnp.where(jnp.isnan(time) | jnp.isnan(like), jnp.nan, value)
+    return jnp.where(jnp.isnan(time) | ~law.defined, jnp.nan, value)
 
 
-def _log_prob(params: Family, time: Array) -> Array:
-    def inside(params: Family, w: Array, log_time: Array) -> Array:
-        return params.standard_log_pdf(w) - jnp.log(params.spread) - log_time
+@_elementwise
+def _log_prob(law: Placement, time: Array) -> Array:
+    def inside(w: Array, log_time: Array) -> Array:
+        return overflowed(law.family.standard_log_pdf(w)) - law.log_spread - log_time
 
-    return _over_all_times(params, time, inside, -jnp.inf, params._log_hazard_at_zero(), -jnp.inf)
-
-
-def _log_survival(params: Family, time: Array) -> Array:
-    def inside(params: Family, w: Array, _: Array) -> Array:
-        return params.standard_log_survival(w)
-
-    return _over_all_times(params, time, inside, 0.0, 0.0, -jnp.inf)
+    at_zero = law.family._log_hazard_at_zero(law.location, law.log_spread)
+    return _over_all_times(law, time, inside, -jnp.inf, at_zero, -jnp.inf)
 
 
-def _survival(params: Family, time: Array) -> Array:
-    return jnp.exp(_log_survival(params, time))
+@_elementwise
+def _log_survival(law: Placement, time: Array) -> Array:
+    def inside(w: Array, _: Array) -> Array:
+        return overflowed(law.family.standard_log_survival(w))
+
+    return _over_all_times(law, time, inside, 0.0, 0.0, -jnp.inf)
 
 
-def _cdf(params: Family, time: Array) -> Array:
-    return jnp.abs(jnp.expm1(_log_survival(params, time)))
+def _survival(law: Placement, time: Array) -> Array:
+    return jnp.exp(_log_survival(law, time))
 
 
-def _hazard(params: Family, time: Array) -> Array:
-    def inside(params: Family, w: Array, log_time: Array) -> Array:
-        return jnp.exp(params.standard_log_hazard(w) - log_time) / params.spread
-
-    at_zero = jnp.exp(params._log_hazard_at_zero())
-    return _over_all_times(params, time, inside, 0.0, at_zero, jnp.nan)
+def _cdf(law: Placement, time: Array) -> Array:
+    return _failing(_log_survival(law, time))
 
 
-def _quantile(params: Family, p: Array) -> Array:
-    w, location, spread = jnp.broadcast_arrays(
-        params.standard_quantile(p), params.location, params.spread
-    )
-    return jnp.exp(location + spread * w)
+@jax.custom_jvp
+def _failing(log_survival: Array) -> Array:
+    return jnp.abs(jnp.expm1(log_survival))
 
 
-def _mean(params: Family) -> Array:
-    return jnp.exp(params.location + params.log_standard_mean(params.spread))
+# JAX's own rule, 1 + expm1, is 0 as soon as the cdf rounds to 1.
+_failing.defjvps(lambda tangent, _, log_survival: -tangent * jnp.exp(log_survival))
 
 
-def _mean_remaining_life(params: Family, age: Array) -> Array:
-    def inside(params: Family, w: Array, log_age: Array) -> Array:
-        return jnp.exp(log_age + params.log_remaining_ratio(w, params.spread))
+@_elementwise
+def _hazard(law: Placement, time: Array) -> Array:
+    def inside(w: Array, log_time: Array) -> Array:
+        return jnp.exp(overflowed(law.family.standard_log_hazard(w)) - law.log_spread - log_time)
 
-    return _over_all_times(params, age, inside, jnp.nan, _mean(params), jnp.nan)
-
-
-def _sample(params: Family, key: Array, *, shape: tuple[int, ...]) -> Array:
-    like = params.location + params.spread
-    return _quantile(params, open_uniform(key, shape + like.shape, like.dtype))
+    at_zero = exp(law.family._log_hazard_at_zero(law.location, law.log_spread))
+    return _over_all_times(law, time, inside, 0.0, at_zero, jnp.nan)
 
 
-def _to_unconstrained(params: Family) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(params.location, jnp.log(params.spread)), -1)
+@_elementwise
+def _quantile(law: Placement, p: Array) -> Array:
+    w = law.family.standard_quantile(p)
+    return jnp.exp(finite(law.location) + times_exp(w, law.log_spread))
 
 
-def _from_unconstrained(values: Array, *, family: type[Family]) -> Family:
-    return family.from_location_spread(values[..., 0], jnp.exp(values[..., 1]))
+@_elementwise
+def _mean(law: Placement) -> Array:
+    return jnp.exp(finite(law.location) + law.family.log_standard_mean(law.spread))
+
+
+@_elementwise
+def _mean_remaining_life(law: Placement, age: Array) -> Array:
+    def inside(w: Array, log_age: Array) -> Array:
+        # So far to the left no unit has failed, and w may have overflowed.
+        young = w < -1e4
+        ratio = law.family.log_remaining_ratio(jnp.where(young, 0, w), law.spread)
+        return jnp.where(young, mean - age, jnp.exp(log_age + ratio))
+
+    mean = _mean(law)
+    return _over_all_times(law, age, inside, jnp.nan, mean, jnp.nan)
+
+
+def _sample(law: Placement, key: Array, *, shape: tuple[int, ...]) -> Array:
+    like = jnp.broadcast_arrays(*jax.tree.leaves(law))[0]
+    return _quantile(law, open_uniform(key, shape + like.shape, like.dtype))
+
+
+def _to_unconstrained(law: Placement) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(law.source.location, law.source._log_spread), -1)
+
+
+def _from_unconstrained(values: Array, *, family: type[Family]) -> tuple[Family, Coordinates]:
+    location, log_spread = values[..., 0], values[..., 1]
+    params = family.from_location_spread(location, exp(log_spread))
+    if len(jax.tree.leaves(params)) == 1:
+        # A family of one parameter has its own spread, whatever it is given.
+        log_spread = jnp.broadcast_to(jnp.log(params.spread), location.shape)
+    return params, Coordinates(location, log_spread=log_spread)

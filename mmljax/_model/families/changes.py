@@ -17,6 +17,7 @@ _OF_THE_CLASS = {
     **dict.fromkeys(("censored_information", "complete_information"), 1),
     **dict.fromkeys(("log_cauchy_location", "log_standard_mean"), 1),
     **dict.fromkeys(("log_remaining_ratio", "log_failing_between"), 2),
+    "log_surviving_between": 3,
 }
 _SETTINGS = ("saturation", "proportional_hazards", "shape_offset")
 

@@ -33,7 +33,7 @@ class LogLogistic(ShapeScale):
 
     @staticmethod
     def standard_log_pdf(w: Array) -> Array:
-        return w - 2 * softplus(w)
+        return w - softplus(w) - softplus(w)
 
     @staticmethod
     def standard_log_survival(w: Array) -> Array:
@@ -50,6 +50,13 @@ class LogLogistic(ShapeScale):
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:
         return -softplus(-w)
+
+    @classmethod
+    def log_surviving_between(cls, start: Array, end: Array, width: Array) -> Array:
+        # On the right, softplus(w) is w + softplus(-w), and the width is the difference in w.
+        right = start > 0
+        before, after = (softplus(jnp.where(right, -w, w)) for w in (start, end))
+        return before - after - jnp.where(right, width, 0)
 
     @classmethod
     def log_failing_between(cls, w: Array, width: Array) -> Array:
@@ -83,7 +90,7 @@ class LogLogistic(ShapeScale):
     @classmethod
     def log_remaining_ratio(cls, w: Array, spread: Array) -> Array:
         # The ratio is the integral over v > w of spread * exp(spread (v - w)) S(v) / S(w).
-        w, spread = jnp.broadcast_arrays(w, spread)
+        w, spread = jnp.broadcast_arrays(jnp.minimum(w, _REACH), spread)
         finite = jnp.where(spread < 1, spread, 0.5)
         knee, low = jnp.where(w < 0, 0, w), jnp.where(w < -_REACH, -_REACH, w)
         nodes, weights = gauss_legendre(48, w)

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from ..._numerics.elementary import log, log1p, rationals
+from ..._numerics.elementary import log, log1p, log_one_minus_exp, rationals
+from ..._numerics.overflow import finite
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.shapes import Numeric
-from ..._observations.arguments import checked
-from .base import Family, Information, parameter
+from .base import Family, Information, checked_location, parameter
 from .coefficients import NORMAL_LEFT, NORMAL_PIVOT, NORMAL_RIGHT, NORMAL_SATURATION, NORMAL_SLOPE
 
 _LOG_PEAK = -math.log(2 * math.pi) / 2
@@ -83,7 +83,7 @@ class LogNormal(Family):
     shape_offset: ClassVar[float] = 0.2
 
     def __init__(self, mu: Numeric, sigma: Numeric) -> None:
-        self.mu = checked(mu, "mu", lambda x: ~np.isinf(x), "finite")
+        self.mu = checked_location(mu, "mu")
         self.sigma = parameter(sigma, "sigma")
 
     @property
@@ -119,6 +119,29 @@ class LogNormal(Family):
         return _log_hazard(w)
 
     @classmethod
+    def log_surviving_between(cls, start: Array, end: Array, width: Array) -> Array:
+        # On the right, survival is the density over the hazard, and the squares are subtracted
+        # before they can cancel or overflow.
+        ends, right = jnp.stack(jnp.broadcast_arrays(start, end)), start > 0
+        before, after = jnp.where(right[None], -_log_hazard(ends), _log_survival(ends))
+        return after - before - jnp.where(right, width * (start / 2 + end / 2), 0)
+
+    @classmethod
+    def log_failing_between(cls, w: Array, width: Array) -> Array:
+        narrow = width * (1 + jnp.abs(w)) < 0.2
+        # A narrow interval's ends would cancel, so its density is integrated instead.
+        nodes, weights = gauss_legendre(4, w)
+        short, long = jnp.where(narrow, width, 0), jnp.where(narrow, 1, width)
+        step = short[None] * nodes
+        mean = jnp.sum(weights * jnp.exp(-step * (w[None] + step / 2)), 0)
+        # Otherwise an interval on the left is reflected, to take the difference in its own tail.
+        left, end = w < 0, finite(w + long)
+        near, far = jnp.where(left, -end, w), jnp.where(left, -w, end)
+        share = log_one_minus_exp(-cls.log_surviving_between(near, far, long))
+        reflected, alive = _log_survival(jnp.where(left[None], jnp.stack([near, w]), 0))
+        return jnp.where(narrow, log(width * mean) + _log_hazard(w), share + reflected - alive)
+
+    @classmethod
     def hazard_slope(cls, w: Array) -> Array:
         return _hazard_and_slope(w)[1]
 
@@ -152,7 +175,8 @@ class LogNormal(Family):
         w, spread = jnp.broadcast_arrays(w, spread)
         nodes, weights = gauss_legendre(8, w)
         integral = spread * jnp.sum(weights * cls.hazard_slope(w[None] - spread[None] * nodes), 0)
-        rise = jnp.where(spread < 0.5, integral, _log_hazard(w) - _log_hazard(w - spread))
+        small = (spread < 0.5) | (spread < w / 8)
+        rise = jnp.where(small, integral, _log_hazard(w) - _log_hazard(w - spread))
         return rise + jnp.log(-jnp.expm1(-rise))
 
     def to_scipy(self) -> Any:

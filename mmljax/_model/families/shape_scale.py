@@ -1,14 +1,17 @@
 """What the families with a shape and a scale share."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._numerics.elementary import log, log_ratio
+from ..._numerics.overflow import exp, reciprocal
 from ..._numerics.shapes import Numeric
-from .base import Family, parameter
+from ..._runtime.precision import evaluate, is_traced
+from .base import Family, checked_location, parameter
+from .placement import Coordinates, remember, remembered
 
 
 class ShapeScale(Family):
@@ -23,6 +26,8 @@ class ShapeScale(Family):
 
     @property
     def location(self) -> Numeric:
+        if (coordinates := remembered(self)) is not None:
+            return coordinates.location
         return log(self.scale) if isinstance(self.scale, Array) else np.log(self.scale)
 
     @property
@@ -31,7 +36,15 @@ class ShapeScale(Family):
 
     @classmethod
     def from_location_spread(cls, location: Array, spread: Array) -> Self:
-        return cls(1 / spread, jnp.exp(location))
+        given = (checked_location(location, "location"), parameter(spread, "spread"))
+        if all(map(is_traced, given)):
+            return remember(*_with_coordinates(*given, family=cls))
+        # Under this trace, the constructor lets a scale that overflows through.
+        return remember(*evaluate(_with_coordinates, *given, family=cls))
+
+    @classmethod
+    def _from_shape_scale(cls, shape: Array, scale: Array) -> Self:
+        return cls(shape, scale)
 
     def standardise(self, time: Array) -> Array:
         return self.shape * log_ratio(time, self.scale)
@@ -40,6 +53,18 @@ class ShapeScale(Family):
         scale = (self.scale >= np.finfo(self.scale.dtype).tiny) & (self.scale < jnp.inf)
         return scale & (self.shape > 0) & (self.shape < jnp.inf)
 
-    def _log_hazard_at_zero(self) -> Array:
-        limit = jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
-        return jnp.where(self.shape == 1, -jnp.log(self.scale), limit)
+    @property
+    def _log_spread(self) -> Array:
+        return -jnp.log(self.shape)
+
+    @staticmethod
+    def _log_hazard_at_zero(location: Array, log_spread: Array) -> Array:
+        return jnp.where(log_spread == 0, -location, jnp.where(log_spread > 0, jnp.inf, -jnp.inf))
+
+
+def _with_coordinates(
+    location: Array, spread: Array, *, family: type[ShapeScale]
+) -> tuple[Any, Coordinates]:
+    params = family._from_shape_scale(reciprocal(spread), exp(location))
+    fixed = isinstance(params.shape, float)
+    return params, Coordinates(location, params.spread if fixed else spread)

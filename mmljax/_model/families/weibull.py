@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from ..._numerics.elementary import log, log1p, log_one_minus_exp, rationals
+from ..._numerics.overflow import times_exp
 from ..._numerics.shapes import Numeric
 from ..._numerics.special import log_power_excess
 from ..._runtime.precision import library_of
@@ -48,6 +49,10 @@ class Weibull(ShapeScale):
         # Outside this range the cdf is exp(w) or 1, to rounding.
         safe = jnp.clip(w, -40, 8)
         return log_one_minus_exp(jnp.exp(safe)) + jnp.where(w < 0, w - safe, 0)
+
+    @classmethod
+    def log_surviving_between(cls, start: Array, end: Array, width: Array) -> Array:
+        return times_exp(jnp.expm1(-width), end)
 
     @classmethod
     def log_failing_between(cls, w: Array, width: Array) -> Array:
@@ -106,6 +111,10 @@ class Exponential(Weibull):
     def spread(self) -> Numeric:
         return library_of(self.scale).ones_like(self.scale)
 
+    @property
+    def _log_spread(self) -> Array:
+        return jnp.zeros_like(self.scale)
+
     @classmethod
-    def from_location_spread(cls, location: Array, spread: Array) -> Self:
-        return cls(jnp.exp(location))
+    def _from_shape_scale(cls, shape: Array, scale: Array) -> Self:
+        return cls(scale)

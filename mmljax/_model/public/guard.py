@@ -17,6 +17,7 @@ from ..._observations.status import DataError, Status
 from ..._runtime.precision import run
 from ..families.base import Family
 from ..families.by_name import require_params
+from ..families.placement import Placement
 from ..families.weibull import Exponential
 from ..likelihood import require_common_shape
 from ..priors import Prior
@@ -24,21 +25,28 @@ from ..user_prior import resolve_prior
 
 
 def run_objective(
-    objective: Callable, params: Family, data: Data, prior: Any = None, known_shape: bool = False
+    objective: Callable,
+    params: Family,
+    data: Data,
+    prior: Any = None,
+    known_shape: bool = False,
+    additive: bool = False,
 ) -> Any:
+    """An ``additive`` objective is a sum over rows, and so is 0 for a dataset with none."""
     family = type(require_params(params))
     require_common_shape(family, data)
     known = known_shape or family is Exponential
-    params, data = _aligned(params, data)
-    prior, precision = resolve_prior(prior or "invariant", family, known, (params, data))
+    law, data = _aligned(Placement.of(params), data)
+    prior, precision = resolve_prior(prior or "invariant", family, known, (law, data))
     with precision.scope():
-        arguments = (*precision.cast((params, data)), prior)
-        value, status = run(_guarded, precision, arguments, objective=objective, known=known)
+        arguments = (*precision.cast((law, data)), prior)
+        options = {"objective": objective, "known": known, "additive": additive}
+        value, status = run(_guarded, precision, arguments, **options)
         raise_for_status(status, data)
         return precision.deliver(value)
 
 
-def _aligned(params: Family, data: Data) -> tuple[Family, Data]:
+def _aligned(params: Placement, data: Data) -> tuple[Placement, Data]:
     """Parameters with the data's leading axes and a last axis of length 1 or n."""
     params = jax.tree.map(lambda leaf: as_numeric(leaf, "params"), params)
     ndim, n = data.time.ndim, data.time.shape[-1]
@@ -59,13 +67,13 @@ def _aligned(params: Family, data: Data) -> tuple[Family, Data]:
 
 
 def _guarded(
-    params: Family, data: Data, prior: Prior, *, objective: Callable, known: bool
+    params: Placement, data: Data, prior: Prior, *, objective: Callable, known: bool, additive: bool
 ) -> tuple[Any, Array]:
     """The objective, with NaN for faulty datasets and no NaN in anyone's derivative."""
     status = lax.stop_gradient(data).screen().status
     # These objectives exist without failures, unless a scheme counts on them.
     status = jnp.where((status == Status.NO_FAILURES.value) & _open_ended(data), 0, status)
-    usable = jnp.isfinite(params.location) & (params.spread > 0) & (params.spread < jnp.inf)
+    usable = params.defined
     if data.count is not None and usable.shape[-1] > 1:
         present = data.count > 0
         usable = usable | ~present
@@ -76,7 +84,11 @@ def _guarded(
     params, data = benign_unless(ok, (params, data))
     params = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), params)
     value = objective(params, data.screen(), prior, known)
-    return nan_unless(ok, value), status
+    value = nan_unless(ok, value)
+    if additive:
+        empty = status == Status.EMPTY.value
+        value, status = jnp.where(empty, 0, value), jnp.where(empty, 0, status)
+    return value, status
 
 
 def _open_ended(data: Data) -> bool:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric, Observed
 from ..._observations.arguments import as_numeric, choice
 from ..._observations.data import Data
@@ -13,7 +14,8 @@ from ..._observations.sample import Sample
 from ..._observations.schemes import Censoring
 from ..._runtime.precision import evaluate
 from ..families.base import Family
-from ..families.by_name import as_family
+from ..families.by_name import as_family, require_params
+from ..families.placement import Placement
 from ..families.weibull import Exponential, Weibull
 from ..information import (
     expectations,
@@ -47,9 +49,8 @@ def fisher_information(
     array([[1., 0.],
            [0., 2.]])
     """
-    return run_objective(
-        _expected, params, Data.of(time, event, count, censoring, upper, entry), None, known_shape
-    )
+    data = Data.of(time, event, count, censoring, upper, entry)
+    return run_objective(_expected, _by_its_fields(params), data, None, known_shape)
 
 
 def observed_information(
@@ -69,9 +70,8 @@ def observed_information(
     >>> mml.observed_information(mml.Exponential(2.0), [1.0, 3.0]).round(6)
     array([[0.5]])
     """
-    return run_objective(
-        _observed, params, Data.of(time, event, count, censoring, upper, entry), None, known_shape
-    )
+    data = Data.of(time, event, count, censoring, upper, entry)
+    return run_objective(_observed, _by_its_fields(params), data, None, known_shape)
 
 
 def censored_log_determinant(
@@ -97,6 +97,11 @@ def _kernel_log_determinant(u: Array, *, family: type[Family]) -> Array:
     return log_determinant(family.censored_information(u))
 
 
+def _by_its_fields(params: Family) -> Family:
+    """Without the coordinates that it was made from: the matrices are about its fields."""
+    return jax.tree.map(lambda leaf: leaf, require_params(params))
+
+
 def _free_values(params: Family, sample: Sample, known: bool) -> tuple[list[Array], Callable]:
     """The free parameters as a list, and the way back to ``(params, fraction)``."""
     leaves, structure = jax.tree.flatten(params)
@@ -111,10 +116,10 @@ def _free_values(params: Family, sample: Sample, known: bool) -> tuple[list[Arra
     fraction = fraction_of(sample, mml=False)
     values = [leaf[0] for i, leaf in enumerate(leaves) if i not in fixed]
 
-    def rebuild(values: list[Array]) -> tuple[Family, Array | None]:
+    def rebuild(values: list[Array]) -> tuple[Placement, Array | None]:
         free = iter(values)
         rebuilt = [fixed[i] if i in fixed else next(free)[None] for i in range(len(leaves))]
-        return jax.tree.unflatten(structure, rebuilt), next(free, None)
+        return Placement.of(jax.tree.unflatten(structure, rebuilt)), next(free, None)
 
     return (values if fraction is None else [*values, fraction]), rebuild
 
@@ -128,23 +133,20 @@ def _jacobian(function: Callable, values: list[Array]) -> Array:
     return jnp.stack(columns, -1)
 
 
-def _observed(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
-    values, rebuild = _free_values(params, sample, known)
+def _observed(law: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
+    values, rebuild = _free_values(law.source, sample, known)
 
     def misfit(values: list[Array]) -> Array:
-        params, fraction = rebuild(values)
-        return -jnp.sum(log_likelihood_at(params, fraction, sample))
+        return -jnp.sum(log_likelihood_at(*rebuild(values), sample))
 
-    return _jacobian(jax.grad(misfit), values)
+    return nan_unless(law.source.representable()[0], _jacobian(jax.grad(misfit), values))
 
 
-def _expected(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
-    values, rebuild = _free_values(params, sample, known)
-    family, fraction, times = type(params), rebuild(values)[1], sample.for_likelihood()
+def _expected(law: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
+    values, rebuild = _free_values(law.source, sample, known)
+    family, fraction, times = law.family, rebuild(values)[1], sample.for_likelihood()
     source = information_source(family, times)
-    information, _ = expectations(
-        family, source, times, observed_point(params, fraction).standardise
-    )
+    information, _ = expectations(family, source, times, observed_point(law, fraction).standardise)
     aa, ab, bb = (
         sample.n * jnp.exp(information.log_unit) * entry
         for entry in information.about(jnp.zeros_like(information.centre))
@@ -152,11 +154,12 @@ def _expected(params: Family, sample: Sample, prior: Prior, known: bool) -> Arra
 
     def coordinates(values: list[Array]) -> list[Array]:
         point = observed_point(*rebuild(values))
-        return [point.location[0] / params.spread[0], point.log_spread[0]]
+        return [point.location[0] / law.spread[0], point.log_spread[0]]
 
     matrix = jnp.stack([jnp.stack([aa, ab], -1), jnp.stack([ab, bb], -1)], -1)
     change = _jacobian(coordinates, values)
     matrix = jnp.einsum("...ai,...ab,...bj->...ij", change, matrix, change, precision="highest")
+    matrix = nan_unless(law.source.representable()[0], matrix)
     if fraction is None:
         return matrix
     return matrix.at[..., -1, -1].add(sample.n / (fraction * (1 - fraction)))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.shapes import Numeric, Observed
@@ -10,6 +11,7 @@ from ..._observations.sample import Sample
 from ..._observations.schemes import Censoring
 from ..codelength import assertion, indicator_assertion
 from ..families.base import Family
+from ..families.placement import Placement
 from ..information import information_source
 from ..likelihood import fraction_of, log_likelihood_at, observed_point
 from ..priors import Prior
@@ -39,15 +41,15 @@ def log_likelihood(
     age conditions its row on surviving to then.
 
     Parameters hold one value, one per dataset, or one per observation; the last is meant
-    when they have as many axes as ``time``. A faulty dataset in a batch gives NaN.
+    when they have as many axes as ``time``. A faulty dataset in a batch gives NaN, and
+    one that is all padding gives 0.
 
     >>> import mmljax as mml
     >>> print(f"{mml.log_likelihood(mml.Exponential(2.0), [1.0, 3.0], [1, 0]):.4f}")
     -2.6931
     """
-    return run_objective(
-        _log_likelihood, params, Data.of(time, event, count, censoring, upper, entry)
-    )
+    data = Data.of(time, event, count, censoring, upper, entry)
+    return run_objective(_log_likelihood, params, data, additive=True)
 
 
 def codelength(
@@ -98,17 +100,17 @@ def codelength_parts(
     )
 
 
-def _log_likelihood(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
+def _log_likelihood(params: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
     return log_likelihood_at(params, fraction_of(sample, mml=False), sample)
 
 
-def _parts(params: Family, sample: Sample, prior: Prior, known: bool) -> CodelengthParts:
-    if sample.windowed and len(params.spread) > 1:
+def _parts(params: Placement, sample: Sample, prior: Prior, known: bool) -> CodelengthParts:
+    if sample.windowed and len(params.location) > 1:
         raise ValueError(
             "With upper bounds or entry ages, a codelength needs parameters per dataset. "
             "log_likelihood takes them per observation."
         )
-    family, fraction, times = type(params), fraction_of(sample, mml=True), sample.for_likelihood()
+    family, fraction, times = params.family, fraction_of(sample, mml=True), sample.for_likelihood()
     source = information_source(family, times)
     stated = assertion(family, observed_point(params, fraction), times, source, prior, known)
     parameters = 1 if known else 2
@@ -120,6 +122,7 @@ def _parts(params: Family, sample: Sample, prior: Prior, known: bool) -> Codelen
     return CodelengthParts(stated, parameters / 2 - log_likelihood_at(params, fraction, sample))
 
 
-def _codelength(params: Family, sample: Sample, prior: Prior, known: bool) -> Array:
+def _codelength(params: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
     parts = _parts(params, sample, prior, known)
-    return parts.assertion + parts.detail
+    # The detail outgrows the assertion, which may overflow the other way.
+    return jnp.where(parts.detail == jnp.inf, 0, parts.assertion) + parts.detail
