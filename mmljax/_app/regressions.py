@@ -11,6 +11,7 @@ from .._inference.intervals.quantities import Quantile, Survival
 from .._inference.regression.entry import regress
 from .._inference.regression.result import Regression
 from .._inference.selection.result import Selection
+from .._observations.explain import advising
 from .analysis import Estimate, families_of, for_each_family, prior_of, quantities_of
 from .reading.lifetimes import Lifetimes
 
@@ -23,6 +24,7 @@ class Regressions(NamedTuple):
     estimates: dict[str, dict[str, Estimate]]  # at the condition
     condition: dict[str, Any]
     selection: Selection | None
+    methods: dict[str, str | None]  # by family, of the bounds
 
 
 def condition_of(settings: Sequence[str], data: Lifetimes) -> dict[str, Any]:
@@ -97,7 +99,8 @@ def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regres
     def one(family: str) -> tuple:
         result = judged = regress(**shared, family=family, method=arguments.method)
         if len(families) > 1 and arguments.method != judged_by:
-            judged = regress(**shared, family=family, method=judged_by)
+            with advising({"method": "criterion"}):
+                judged = regress(**shared, family=family, method=judged_by)
         law, estimates = result.at(condition), {}
         for name, (value, question) in quantities_of(law, arguments).items():
             if name not in law.to_dict():
@@ -108,20 +111,21 @@ def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regres
                     else ()
                 )
                 estimates[name] = (value, *ends)
-        table = result._table(tail_probability(arguments.level, arguments.side), method)
+        table, used = result._table(tail_probability(arguments.level, arguments.side), method)
         return (
             result,
             {name: _on_side(x, name, arguments.side) for name, x in table.items()},
             estimates,
+            used,
             judged,
         )
 
-    fits, parameters, estimates, judged = zip(
+    fits, parameters, estimates, methods, judged = zip(
         *for_each_family(one, families, data.time), strict=True
     )
     by_family = (dict(zip(families, x, strict=True)) for x in (fits, parameters, estimates))
     selection = compare_regressions(judged, criterion, data) if len(families) > 1 else None
-    return Regressions(*by_family, condition, selection)  # type: ignore[call-arg,arg-type]
+    return Regressions(*by_family, condition, selection, dict(zip(families, methods, strict=True)))  # type: ignore[call-arg,arg-type]
 
 
 def _on_side(row: tuple, name: str, side: str) -> tuple:

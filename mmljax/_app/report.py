@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._inference import tables
-from .._inference.intervals.block import resolve_method
-from .._inference.regression import questions
+from .._inference.intervals.block import bounds_in_words, method_used
 from .._observations.status import Status
 from .analysis import Analysis, known_shape
 from .reading.lifetimes import Lifetimes
@@ -51,20 +50,18 @@ def as_text(
             totals = {"failing fraction": result.censoring.fraction} | totals
         rows += [[f"  {name}", float(x), *[None] * len(bounds)] for name, x in totals.items()]
         parts.append(tables.text_table(rows))
-    parts.append(_closing(analysis.selection, _interval_method(analysis, arguments), arguments))
+    parts.append(_closing(analysis.selection, _interval_methods(analysis, arguments), arguments))
     return "\n\n".join(parts if second is None else [*parts, _second_opinion(second)])
 
 
-def _closing(selection: Any, method: str | None, arguments: argparse.Namespace) -> str:
-    side = arguments.side if arguments.side == "two-sided" else f"one-sided {arguments.side}"
-    bounds = f"Bounds: {100 * arguments.level:g}% {side}, by the {method} method."
+def _closing(selection: Any, methods: dict[str, Any], arguments: argparse.Namespace) -> str:
+    """The choice of family, and how each family's bounds were found."""
     lines = [] if selection is None else [selection.verdict()]
-    return "\n".join([*lines, bounds if method else "Add --intervals for confidence bounds."])
-
-
-def _regression_method(found: Regressions, arguments: argparse.Namespace) -> str | None:
-    cases = next(iter(found.fits.values()))._cases
-    return arguments.intervals and questions.resolve_method(arguments.intervals, cases)
+    if not arguments.intervals:
+        return "\n".join([*lines, "Add --intervals for confidence bounds."])
+    words = {k: bounds_in_words(x, arguments.level, arguments.side) for k, x in methods.items()}
+    alike = set(words.values())
+    return "\n".join([*lines, *(alike if len(alike) == 1 else map(": ".join, words.items()))])
 
 
 def regressions_as_text(data: Lifetimes, found: Regressions, arguments: argparse.Namespace) -> str:
@@ -88,7 +85,7 @@ def regressions_as_text(data: Lifetimes, found: Regressions, arguments: argparse
         "term.",
         f"The condition is {in_words(found.condition)}. Set it with --condition NAME=VALUE.",
         *beyond_the_tested(found.condition, data),
-        _closing(found.selection, _regression_method(found, arguments), arguments),
+        _closing(found.selection, found.methods, arguments),
     ]
     return "\n\n".join([*parts, printable("\n".join(lines))])
 
@@ -104,8 +101,8 @@ def regressions_as_dict(
         }
         for family, result in found.fits.items()
     }
-    head = header(data, arguments, _regression_method(found, arguments))
-    return head | {"condition": found.condition, "fits": fits} | _choice(found.selection, fits)
+    head = _with_fits(data, arguments, fits, found.methods, found.selection)
+    return head | {"condition": found.condition}
 
 
 def _labelled(rows: dict[str, tuple], *labels: str) -> dict[str, dict[str, float]]:
@@ -114,8 +111,14 @@ def _labelled(rows: dict[str, tuple], *labels: str) -> dict[str, dict[str, float
     }
 
 
-def _choice(selection: Any, fits: dict[str, Any]) -> dict[str, Any]:
-    return {"best": next(iter(fits))} if selection is None else selection.summary()
+def _with_fits(
+    data: Lifetimes, arguments: argparse.Namespace, fits: dict, methods: dict, selection: Any
+) -> dict[str, Any]:
+    """The header names the best family's method of bounds, and each fit its own."""
+    choice = {"best": next(iter(fits))} if selection is None else selection.summary()
+    if arguments.intervals:
+        fits = {family: x | {"interval_method": methods[family]} for family, x in fits.items()}
+    return header(data, arguments, methods[choice["best"]]) | {"fits": fits} | choice
 
 
 def _second_opinion(analysis: Analysis) -> str:
@@ -131,9 +134,9 @@ def _second_opinion(analysis: Analysis) -> str:
     return "\n".join(lines + ([] if analysis.selection is None else [analysis.selection.verdict()]))
 
 
-def _interval_method(analysis: Analysis, arguments: argparse.Namespace) -> str | None:
-    data = next(iter(analysis.fits.values()))._data
-    return arguments.intervals and resolve_method(arguments.intervals, data)
+def _interval_methods(analysis: Analysis, arguments: argparse.Namespace) -> dict[str, str | None]:
+    method = arguments.intervals
+    return {family: method and method_used(method, x._kept) for family, x in analysis.fits.items()}
 
 
 def as_dict(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -142,8 +145,9 @@ def as_dict(data: Lifetimes, analysis: Analysis, arguments: argparse.Namespace) 
         | {"estimates": _labelled(analysis.estimates[family], "lower", "upper")}
         for family, result in analysis.fits.items()
     }
-    head = header(data, arguments, _interval_method(analysis, arguments))
-    return head | {"fits": fits} | _choice(analysis.selection, fits)
+    return _with_fits(
+        data, arguments, fits, _interval_methods(analysis, arguments), analysis.selection
+    )
 
 
 def bounds_as_text(data: Lifetimes, bounds: dict[str, Any], arguments: argparse.Namespace) -> str:

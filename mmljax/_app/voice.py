@@ -7,10 +7,13 @@ from .._observations.wording import worded
 _PHRASES = {
     "known_shape": "a known --shape",
     "weibayes": "give a known --shape",
+    "weibayes_alone": "leave out --covariate and give a known --shape",
     "time_unit": "--time-unit",
     "omit_row": "if nothing is known of that unit, leave it out with --skip-line",
     "as_survivor": "as a survivor",
 }
+# The advice that ``mmljax report`` has no flag for.
+NOT_IN_A_REPORT = dict.fromkeys(("known_shape", "family", "method", "prior", "solver"))
 
 
 def in_flags(message: Any, lines: Any = ()) -> str:

@@ -1,5 +1,6 @@
 """Observations with their covariates, and the error that names a column at fault."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,16 @@ from .._numerics.shapes import Numeric
 from .._runtime.host_feed import aligned_zeros
 from .covariates import Coding
 from .data import Data, broadcast
-from .explain import raise_for_status
+from .explain import advising, raise_for_status
 from .status import DataError, Status
 from .wording import Message
+
+# What a regression offers in place of those options of ``fit`` that it lacks.
+REGRESSION_OPTIONS = {
+    "known_shape": "family:exponential",
+    "weibayes": "weibayes_alone",
+    "solver": None,
+}
 
 
 class Cases(NamedTuple):
@@ -38,12 +46,13 @@ class Cases(NamedTuple):
         return Cases(self.data.padded(length, dtype), x)
 
 
+@advising(REGRESSION_OPTIONS)
 def raise_for_column(status: Numeric, column: Numeric, cases: Cases, coding: Coding) -> None:
     """``raise_for_status``, where ``column`` is the coded column to blame."""
     if np.ndim(status) or isinstance(status, jax.core.Tracer):
         return
     fault = Status(int(status))
-    if fault < Status.INVALID_COVARIATE:
+    if not Status.INVALID_COVARIATE <= fault <= Status.EXACT_FIT:
         return raise_for_status(status, cases.data)
     data, x = jax.tree.map(np.asarray, cases)
     count = np.ones(data.time.shape) if data.count is None else data.count
@@ -57,15 +66,20 @@ def raise_for_column(status: Numeric, column: Numeric, cases: Cases, coding: Cod
     elif fault == Status.TOO_MANY_COVARIATES:
         where += f" is one too many for {np.sum(failures[count > 0]):g} failures"
     elif fault == Status.UNBOUNDED_COEFFICIENT:
-        where = _level_without_failures(coding, x[count > 0], failures[count > 0]) or where
+        alive = data.time > (0 if data.entry is None else data.entry)
+        lacks = {"has no failures": failures > 0, "has no unit seen working": alive}
+        where = _level_that_lacks(coding, x[count > 0], lacks, count > 0) or where
     raise DataError(Message("{where}: {advice}", where=where, advice=fault.advice), fault, row)
 
 
-def _level_without_failures(coding: Coding, x: np.ndarray, failures: np.ndarray) -> str | None:
-    for place, term in enumerate(coding.terms):
+def _level_that_lacks(
+    coding: Coding, x: np.ndarray, lacks: dict[str, np.ndarray], present: np.ndarray
+) -> str | None:
+    """Words for the first level of a category that has none of one kind of row in ``lacks``."""
+    for (place, term), (words, rows) in itertools.product(enumerate(coding.terms), lacks.items()):
         if term.levels is not None:
             indicators = x[:, np.equal(coding.owners, place)]
-            totals = failures @ np.column_stack([1 - indicators.sum(1), indicators])
+            totals = rows[present] @ np.column_stack([1 - indicators.sum(1), indicators])
             if not totals.all():
-                return f"Column {term.name!r} has no failures at {term.levels[totals.argmin()]!r}"
+                return f"Column {term.name!r} {words} at {term.levels[totals.argmin()]!r}"
     return None

@@ -1,5 +1,8 @@
 """The error that explains a single dataset's status."""
 
+import contextlib
+from collections.abc import Iterator, Mapping
+
 import jax
 import numpy as np
 
@@ -9,7 +12,17 @@ from .sample import rounding_allowance, row_faults
 from .schemes import Inspections, Scheme, TypeI, TypeII
 from .status import DataError, Status
 from .windows import off_schedule
-from .wording import Message
+from .wording import Message, reworded
+
+
+@contextlib.contextmanager
+def advising(changes: Mapping[str, str | None]) -> Iterator[None]:
+    """The advice of any ``DataError`` raised inside is ``reworded`` with these changes."""
+    try:
+        yield
+    except DataError as error:
+        error.args = tuple(reworded(x, changes) for x in error.args)
+        raise
 
 
 def raise_for_status(status: Numeric, data: Data) -> None:

@@ -54,6 +54,7 @@ class Status(enum.IntEnum):
     UNBOUNDED_COEFFICIENT = 32
     EXACT_FIT = 33
     NO_MAXIMUM = 34
+    UNIDENTIFIED_SPREAD = 35
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -70,7 +71,7 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.OK: "The estimate converged.",
     Status.NOT_CONVERGED: (
-        "The solver did not converge to a minimum. Use {solver:newton} in double precision; "
+        "The solver did not converge to a minimum. Use [[{solver:newton} in ]]double precision; "
         "with your own prior, check that it is smooth and leaves a minimum."
     ),
     Status.OUT_OF_RANGE: (
@@ -79,17 +80,17 @@ _ADVICE = {
     ),
     Status.NO_SPREAD: (
         "The failure times are all equal and leave the spread undetermined, so no estimate "
-        "exists. Record times more finely, or fit with {known_shape}."
+        "exists. Record times more finely[[, or fit with {known_shape}]]."
     ),
     Status.TOO_FEW_FAILURES: (
-        "Too few failures for this method. MML with the default prior needs at least two; "
+        "Too few failures for this method. MML with the default prior needs at least two[[; "
         "for one, use {prior:exposure}, or use {time_unit} with the expected "
-        "order of magnitude, or {known_shape}. Ross, and Yang-Xie's prior or complete-data "
+        "order of magnitude, or {known_shape}]]. Ross, and Yang-Xie's prior or complete-data "
         "estimate, need three."
     ),
     Status.NO_FAILURES: (
-        "There are no failures, so no method can estimate a lifetime. For a lower bound on "
-        "it, {weibayes}. If some units did fail, check that event is 1 for "
+        "There are no failures, so no method can estimate a lifetime.[[ For a lower bound on "
+        "it, {weibayes}.]] If some units did fail, check that event is 1 for "
         "a failure and 0 for a censored unit."
     ),
     Status.NO_SURVIVORS: (
@@ -148,16 +149,16 @@ _ADVICE = {
     Status.INVALID_ENTRY: "An entry age is negative or NaN. For a unit watched from new, give 0.",
     Status.ONE_INTERVAL: (
         "One age lies in every failure's interval and no unit was seen alive after it, so the "
-        "data do not bound the spread. Inspect more often or for longer, or fit with "
-        "{known_shape} if some unit passed an inspection."
+        "data do not bound the spread. Inspect more often or for longer[[, or fit with "
+        "{known_shape} if some unit passed an inspection]]."
     ),
     Status.SEPARATED: (
         "Each unit was inspected once, and every failure was found at or after every survivor's "
-        "age, so the spread could be 0. Fit with {known_shape}, or inspect at more ages."
+        "age, so the spread could be 0. Inspect at more ages[[, or fit with {known_shape}]]."
     ),
     Status.NO_TREND: (
         "Each unit was inspected once, and failures were found no later on average than "
-        "survivors, so the spread runs to infinity. Fit with {known_shape}."
+        "survivors, so the spread runs to infinity.[[ Fit with {known_shape}.]]"
     ),
     Status.NO_LOCAL_MAXIMUM: (
         "The likelihood has no local maximum in the threshold: it only rises towards the first "
@@ -165,8 +166,9 @@ _ADVICE = {
     ),
     Status.RUNS_AWAY: (
         "The spread or location runs away: beyond their entry ages these lives fit a power law "
-        "about as well as the family. Add units that entered younger, or fit with {known_shape}. "
-        "If ML has an estimate, MML has one under {prior:exposure}."
+        "about as well as the family. Add units that entered younger"
+        "[[, or fit with {known_shape}]]."
+        "[[ If ML has an estimate, MML has one under {prior:exposure}.]]"
     ),
     Status.INVALID_COVARIATE: "A covariate is missing or infinite. Fill it in, or {omit_row}.",
     Status.CONSTANT_COVARIATE: (
@@ -182,11 +184,18 @@ _ADVICE = {
     ),
     Status.UNBOUNDED_COEFFICIENT: (
         "A coefficient has no ML estimate: the likelihood rises for ever along it, as when a "
-        "level has no failures. Use {method:mml}, whose estimate stays finite."
+        "level has no failures, or wholly failed before its first inspection."
+        "[[ Use {method:mml}, whose estimate stays finite.]]"
     ),
     Status.EXACT_FIT: (
-        "The covariates fit every failure exactly, so the spread could be 0. There are too few "
-        "failures for them, or their times are too coarse. Use fewer covariates."
+        "The covariates can fit every failure exactly, or within its interval, so the spread could "
+        "be 0. There are too few failures for them, or their times are too coarse. Use fewer "
+        "covariates[[, or fit with {known_shape}]]."
+    ),
+    Status.UNIDENTIFIED_SPREAD: (
+        "Each unit was inspected once, at an age that follows from its covariates, so the spread "
+        "cannot be told from the coefficients. Inspect at a second age under one of the "
+        "conditions[[, or fit with {known_shape}]]."
     ),
     Status.NO_MAXIMUM: (
         "The likelihood of this family has no maximum: it is level, or rises towards a limit such "

@@ -1,7 +1,8 @@
 """Messages whose advice can be given in another interface's words."""
 
+import re
 import string
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 # Gives the words for a field's name and setting, as in {method:mml}.
@@ -10,6 +11,7 @@ Voice = Callable[[str, str], str]
 _PHRASES = {
     "known_shape": "a known shape",
     "weibayes": "use weibayes with a known shape",
+    "weibayes_alone": "use weibayes, without the covariates",
     "time_unit": "HalfCauchyPrior(time_unit=...)",
     "omit_row": "leave the row out with count=0",
     "as_survivor": "with event=0",
@@ -23,7 +25,10 @@ def in_python(name: str, setting: str) -> str:
 
 
 class Message(str):
-    """A template, as text for Python users. A field is one of ``values`` or else a voice's."""
+    """A template, as text for Python users. A field is one of ``values`` or else a voice's.
+
+    A clause in ``[[ ]]`` is left out where an option that it names is not to be had.
+    """
 
     template: str
     values: dict[str, Any]
@@ -42,9 +47,25 @@ def worded(text: Any, voice: Voice) -> str:
     return _render(text.template, text.values, voice) if isinstance(text, Message) else str(text)
 
 
+def reworded(text: Any, changes: Mapping[str, str | None]) -> Any:
+    """``text`` for a caller with other options.
+
+    ``changes`` maps the start of a field to its replacement, or to None if the caller has none.
+    """
+    if not isinstance(text, Message):
+        return text
+    template = text.template
+    for old, new in changes.items():
+        if new is None:
+            template = re.sub(rf"\[\[[^\]]*\{{{old}\b[^\]]*\]\]", "", template)
+        else:
+            template = re.sub(rf"\{{{old}\b", "{" + new, template)
+    return Message(template, **{name: reworded(x, changes) for name, x in text.values.items()})
+
+
 def _render(template: str, values: dict[str, Any], voice: Voice) -> str:
     parts = []
-    for literal, name, setting, _ in string.Formatter().parse(template):
+    for literal, name, setting, _ in string.Formatter().parse(re.sub(r"\[\[|\]\]", "", template)):
         parts.append(literal)
         if name in values:
             parts.append(worded(values[name], voice))

@@ -10,15 +10,16 @@ import numpy as np
 
 from ..._inference.fit.entry import fit
 from ..._inference.intervals import block, entry
-from ..._inference.regression import questions
 from ..._inference.regression.entry import regress
 from ..._inference.selection.entry import compare
 from ..._inference.selection.result import Selection
 from ..._model.families.base import Family
-from ..._observations.status import DataError
+from ..._observations.explain import advising
+from ..._observations.status import DataError, Status
 from ..analysis import for_each_family, quantities_of
 from ..reading.lifetimes import Lifetimes
 from ..regressions import bounds_at, compare_regressions, condition_of
+from ..voice import NOT_IN_A_REPORT
 
 FAMILIES = ("weibull", "lognormal")
 LEVEL = 0.95
@@ -76,6 +77,7 @@ def asked_of(data: Lifetimes, arguments: argparse.Namespace) -> argparse.Namespa
     )
 
 
+@advising(NOT_IN_A_REPORT)
 def findings_of(data: Lifetimes, arguments: argparse.Namespace) -> Findings:
     condition, asked = condition_of(arguments.condition, data), asked_of(data, arguments)
     if condition and not arguments.at:
@@ -109,7 +111,8 @@ def _candidate(
     fitter: Callable = regress if condition else fit
     result, ml, trouble = fitter(**options), None, []
     try:
-        ml = fitter(**options, method="ml")
+        with advising(NOT_IN_A_REPORT):
+            ml = fitter(**options, method="ml")
     except DataError as error:
         trouble.append(error)
 
@@ -121,7 +124,7 @@ def _candidate(
             for k, x in found.items()
             if k not in law.to_dict() and (asked.remaining or "remaining" not in k)
         }
-        own = {k: x[0] for k, x in one._table(0, None).items()} if condition else law.to_dict()
+        own = {k: x[0] for k, x in one._table(0, None)[0].items()} if condition else law.to_dict()
         return law, own | {k: x for k, (x, _) in lives.items()}, found
 
     law, estimates, found = values(result)
@@ -152,21 +155,26 @@ def _methods(data: Lifetimes) -> list[str]:
 
 def _bounds(
     result: Any, found: dict[str, tuple], names: list[str], condition: dict, method: str
-) -> tuple[dict, str]:
+) -> tuple[dict, str | None]:
     if not condition:
         ends = entry.bounds(result._kept, [found[x][1] for x in names], LEVEL, "two-sided", method)
-        return dict(zip(names, ends, strict=True)), block.resolve_method(method, result._data)
-    table = {name: x[2:] for name, x in result._table((1 - LEVEL) / 2, method).items()}
+        return dict(zip(names, ends, strict=True)), block.method_used(method, result._kept)
+    rows, used = result._table((1 - LEVEL) / 2, method)
+    if used == block.NO_METHOD:
+        return {}, None
+    table = {name: x[2:] for name, x in rows.items()}
     lives = {
         x: bounds_at(result, found[x][1], condition, LEVEL, method=method)
         for x in names
         if x not in table
     }
-    return table | lives, questions.resolve_method(method, result._cases)
+    return table | lives, used
 
 
 def _test_of_fit(data: Lifetimes, best: Candidate) -> tuple[float, float]:
     """The p-value, and the units that it rests on: a random part of them, if there are many."""
+    if any(error.status == Status.UNIDENTIFIED_SPREAD for error in best.trouble):
+        return np.nan, 0
     observed = data.observed
     if data.covariates:
         location = best.result.at(data.covariates).location

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._model.families.base import Family
 from ..._model.families.weibull import Exponential
@@ -22,7 +21,9 @@ from ..._numerics.small_matrices import diagonal, places, restricted, swept
 from ..._numerics.vector_newton import Expansion, VectorMinimum, largest_last, minimise
 from ..._observations.sample import Sample
 from ..._observations.status import Status, first_fault, unless_failed
-from ..existence import degeneracies
+from ..existence import obstacles
+from ..problem import Problem, Settings
+from .recession import recession
 
 # A step this long that gains nothing is along a ridge that rises for ever.
 _FLAT_STEP = 0.03
@@ -80,11 +81,19 @@ def tolerance_for(design: Design) -> Each:
 def search(
     model: Model, design: Design, watch: Watch | None, prior: Prior | None, verdict: Verdict
 ) -> Found:
-    """Not differentiable: ``implicit.solve`` is. Failed datasets' values mean nothing."""
-    start, verdict = _start(model, design, verdict)
-    verdict = verdict._replace(
-        status=unless_failed(verdict.status, *_obstacles(model, design, prior))
+    """The minimum of the model's criterion, for the datasets that ``verdict`` has not failed.
+
+    It is not differentiable: ``implicit.solve`` is. A failed dataset's values mean nothing, except
+    that where a likelihood only nears its highest value, that value is given.
+    """
+    start, verdict, one_age_each = _start(model, design, verdict)
+    sample, known = design.sample, jnp.ones_like(design.sample.n) if model.known_spread else None
+    # What leaves no minimum without covariates leaves none with them, but for a lack of trend.
+    faults = obstacles(
+        Settings(model.family, model.method), Problem(sample, prior, known), sample.failures
     )
+    status = unless_failed(verdict.status, *(x for x in faults if x[1] != Status.NO_TREND))
+    verdict = verdict._replace(status=_renamed_if_unidentified(status, one_age_each))
     descend = functools.partial(minimise, free=design.free, active=verdict.status == 0)
     tolerance = tolerance_for(design)
     likelihood = functools.partial(expanded_misfit, model.family, design)
@@ -98,9 +107,9 @@ def search(
     if model.method == "ml":
         best = descend(likelihood, start, tolerance=tolerance)
         value = best.value + left_out(design)
-        return Found(
-            best.point, value, -value, best.iterations, _judged(model, design, best, verdict)
-        )
+        verdict = _judged(model, design, best, _unless_receding(design, verdict))
+        verdict = verdict._replace(status=_renamed_if_unidentified(verdict.status, one_age_each))
+        return Found(best.point, value, -value, best.iterations, verdict)
     assert prior is not None and watch is not None
 
     def penalised(point: Vector) -> Expansion:
@@ -114,37 +123,64 @@ def search(
     # Cheap steps first. They are few, since without the remainder there may be no minimum.
     rough = descend(penalised, start, tolerance=jnp.full_like(tolerance, 4), max_evaluations=8)
     best = descend(penalised, rough.point, tolerance=tolerance, remainder=remainder)
+    verdict = _judged(model, design, best, verdict)
     return Found(
         best.point,
         best.value + left_out(design) + constant_cost(design, model.known_spread),
         -misfit(model.family, design, best.point),
         rough.iterations + best.iterations,
-        _judged(model, design, best, verdict),
+        verdict._replace(status=_renamed_if_unidentified(verdict.status, one_age_each)),
     )
 
 
-def _obstacles(model: Model, design: Design, prior: Prior | None) -> list[tuple[Array, Status]]:
-    """What leaves no minimum without covariates leaves none with them, but for a lack of trend."""
-    sample, tied, found = design.sample, design.sample.tied, []
-    if prior is not None:
-        found = [
-            (~((x > 0) & (x < jnp.inf)), Status.INVALID_SETTING) for x in prior.positive_settings()
-        ]
-        found.append((prior.too_few(sample.failures, model.known_spread), Status.TOO_FEW_FAILURES))
-        tied &= prior.yields_to_ties(sample.failures)
-    return found + [
-        x for x in degeneracies(sample, model.known_spread, tied) if x[1] != Status.NO_TREND
-    ]
+def has_a_limit(model: Model, design: Design, status: Each) -> Each:
+    """Whether ML failed only because no single point has the likelihood's finite supremum."""
+    # An exact failure's density grows without bound as the spread falls.
+    without_density = ~jnp.any(design.sample.exact > 0, 0)
+    of_spread = among(status, Status.EXACT_FIT, Status.UNIDENTIFIED_SPREAD, Status.NO_TREND)
+    limit = among(status, Status.UNBOUNDED_COEFFICIENT) | of_spread & without_density
+    return limit & (model.method == "ml")
 
 
-def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verdict]:
-    """Least squares on every row's time, whose pivots also show the columns that add nothing."""
+def among(status: Each, *faults: Status) -> Each:
+    return functools.reduce(jnp.logical_or, (status == x.value for x in faults))
+
+
+def _renamed_if_unidentified(status: Each, one_age_each: Each) -> Each:
+    """Every fault of the spread has one cause, if the covariates give the age at inspection."""
+    of_spread = (Status.SEPARATED, Status.NO_TREND, Status.EXACT_FIT, Status.NOT_CONVERGED)
+    named = among(status, *of_spread)
+    return jnp.where(named & one_age_each, Status.UNIDENTIFIED_SPREAD.value, status)
+
+
+def _unless_receding(design: Design, verdict: Verdict) -> Verdict:
+    spread, direction = recession(design, verdict.status == 0)
+    moves = jnp.abs(direction[1:-1])
+    verdict = verdict.unless_failed(Status.EXACT_FIT, spread[None] & _last_in_use(design))
+    return verdict.unless_failed(Status.UNBOUNDED_COEFFICIENT, _largest(moves) & (moves > 0))
+
+
+def _largest(values: Vector) -> Vector:
+    return values == jnp.max(values, 0, initial=0)[None]
+
+
+def _last_in_use(design: Design) -> Vector:
+    return _largest(jnp.where(design.free, places(design.free), 0)[1:-1])
+
+
+def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verdict, Each]:
+    """A start, by least squares on every row's time, and the columns that it shows to be at fault.
+
+    Last comes whether each unit was inspected once, at a log age that is linear in the covariates.
+    """
     sample, used, eps = design.sample, design.free[1:-1], np.finfo(design.scale.dtype).eps
     is_last = places(design.free) == len(design.free) - 1
     products = restricted(design.products, design.free | is_last)
     # A floor under the residual, which an exact line would not leave.
-    products += jnp.where(is_last[None] & is_last[:, None], 1e-4 * products[-1:, -1:] + eps, 0)
-    inverse, pivots = swept(products)
+    floor = 1e-4 * products[-1:, -1:] + eps
+    inverse, pivots = swept(products + jnp.where(is_last[None] & is_last[:, None], floor, 0))
+    one_age_each = sample.inspected_once & (not model.known_spread)
+    one_age_each &= pivots[-1] - floor[0, 0] <= eps ** (2 / 3) * products[-1, -1]
     variances = diagonal(products)[1:-1]
     flat = jnp.sqrt(variances) * design.scale[:-1] <= 8 * eps * jnp.abs(design.centre[:-1])
     counted = jnp.cumsum(used.astype(variances.dtype), 0)
@@ -168,10 +204,11 @@ def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verd
         top = jnp.max(w, 0)
         shift = top + log(jnp.sum(sample.count * jnp.exp(w - top[None]), 0) / sample.failures)
         shift *= 1 if model.family.proportional_hazards else 0.4
-    return jnp.concatenate([line[:1] + shift[None], line[1:]]), verdict
+    return jnp.concatenate([line[:1] + shift[None], line[1:]]), verdict, one_age_each
 
 
 def _judged(model: Model, design: Design, best: VectorMinimum, verdict: Verdict) -> Verdict:
+    """The faults that show in how the search ended."""
     sample, shape = design.sample, best.point[-1]
     late, moves = sample.entry is not None, jnp.abs(best.step)
     # Effects grow with the shape, and do not then run away on their own.
@@ -179,16 +216,16 @@ def _judged(model: Model, design: Design, best: VectorMinimum, verdict: Verdict)
     flat &= model.method == "ml"
     sharpening = (shape >= largest_last(shape.dtype)) | (flat & (best.step[-1] > 1e-3 * shape))
     status = first_fault(
-        (sharpening, Status.EXACT_FIT if len(moves) > 2 else Status.NO_SPREAD),
+        (sharpening, Status.EXACT_FIT),
         (shape < _LEAST_SHAPE, Status.RUNS_AWAY if late else Status.NO_TREND),
         (~best.converged, Status.RUNS_AWAY if late else Status.NOT_CONVERGED),
     )
-    last = jnp.maximum(jnp.max(jnp.where(design.free, places(moves), 0)[:-1], 0) - 1, 0)
+    last = jnp.argmax(_last_in_use(design), 0).astype(np.int32)
     verdict = Verdict(
         unless_failed(verdict.status, (status != 0, status)),
         jnp.where(verdict.status == 0, last, verdict.column),
     )
     effects = moves[1:-1]
-    running = (effects == jnp.max(effects, 0, initial=0)[None]) & (effects > 1e-3 * moves[:1])
+    running = _largest(effects) & (effects > 1e-3 * moves[:1])
     verdict = verdict.unless_failed(Status.UNBOUNDED_COEFFICIENT, flat[None] & running)
     return verdict._replace(status=unless_failed(verdict.status, (flat, Status.RUNS_AWAY)))

@@ -21,6 +21,7 @@ from ..._observations.schemes import TypeII
 from ..._observations.status import Status, unless_failed
 from ..._observations.wording import Message
 from ..._runtime.tangents import jvp_of_moving
+from ..fitted_data import FittedData
 from .likelihood_surface import COARSE, FINE, Grid, Surface
 from .posterior import (
     conditional,
@@ -127,20 +128,24 @@ def standard_error_block(family: type[Family], data: Data, shape: Any, _: None) 
     return nan_unless(status == 0, found), status
 
 
+def _too_few(sample: Sample, method: str) -> Array:
+    """Whether there are too few failures for the method, when the shape is unknown."""
+    times = sample.for_likelihood()
+    if sample.brackets is not None and method in POSTERIOR_METHODS:
+        # A failure that was never seen alive does nothing to make the posterior proper.
+        return jnp.sum(jnp.where(sample.seen_alive, sample.failed, 0), 0) < 2
+    too_few = (times.failures <= 1) & (method in POSTERIOR_METHODS)
+    # The matching prior is worth up to one failure.
+    return too_few & ((times.failures < 1) | ~stopped_on_time(times) | (method != "matching"))
+
+
 def _surface(
     family: type[Family], data: Data, shape: Array | None, method: str
 ) -> tuple[Surface, Sample, Array]:
     sample = data.screen()
     status, times = sample.status, sample.for_likelihood()
     if shape is None:
-        too_few = (times.failures <= 1) & (method in POSTERIOR_METHODS)
-        if method == "matching":
-            # Its prior is worth up to one failure.
-            too_few &= (times.failures < 1) | ~stopped_on_time(times)
-        if sample.brackets is not None and method in POSTERIOR_METHODS:
-            # A failure that was never seen alive does nothing to make the posterior proper.
-            too_few = jnp.sum(jnp.where(sample.seen_alive, sample.failed, 0), 0) < 2
-        status = unless_failed(status, (too_few, Status.TOO_FEW_FAILURES))
+        status = unless_failed(status, (_too_few(sample, method), Status.TOO_FEW_FAILURES))
     else:
         status = unless_failed(status, (~(shape > 0), Status.INVALID_SETTING))
     status = unless_failed(status, *degeneracies(times, shape is not None, times.tied))
@@ -158,6 +163,7 @@ def _surface(
 _METHODS = {"matching": matching, "conditional": conditional, "profile": profile, "wald": wald}
 INTERVAL_METHODS = ("auto", *_METHODS)
 POSTERIOR_METHODS = ("matching", "conditional")
+NO_METHOD = "none"  # stands for the method where the likelihood sets no bounds at all
 
 
 def resolve_method(method: str, data: Data) -> str:
@@ -175,3 +181,23 @@ def resolve_method(method: str, data: Data) -> str:
         x is None for x in (data.event, data.scheme, data.upper)
     )
     return "conditional" if exact else "matching"
+
+
+def method_used(method: str, fitted: FittedData) -> str:
+    """What gives one dataset's bounds: ``"auto"`` takes the profile where failures are too few."""
+    resolved = resolve_method(method, fitted.data)
+    if method != "auto" or fitted.data.upper is None or fitted.known_shape:
+        return resolved
+    return "profile" if fitted.map(_too_few_block, resolved, None) else resolved
+
+
+def _too_few_block(method: str, data: Data, each: None, shared: None) -> Array:
+    return _too_few(data.screen(), method)
+
+
+def bounds_in_words(method: str, level: float, side: str) -> str:
+    """A sentence that says what a table's bounds are."""
+    if method == NO_METHOD:
+        return "The likelihood has no maximum, so the data set no bounds."
+    side = side if side == "two-sided" else f"one-sided {side}"
+    return f"Bounds: {100 * level:g}% {side}, by the {method} method."

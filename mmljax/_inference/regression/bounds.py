@@ -15,7 +15,16 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from ..._fitting.regression.implicit import benign_point
-from ..._fitting.regression.search import Model, screened, search, tolerance_for
+from ..._fitting.regression.recession import nearest_direction
+from ..._fitting.regression.search import (
+    Model,
+    Verdict,
+    among,
+    has_a_limit,
+    screened,
+    search,
+    tolerance_for,
+)
 from ..._model.regression.design import Design
 from ..._model.regression.information import ends_of, unit_information
 from ..._model.regression.likelihood import expanded_misfit
@@ -36,7 +45,7 @@ from ..._numerics.small_matrices import (
 )
 from ..._numerics.vector_newton import Expansion, direction, minimise
 from ..._observations.cases import Cases
-from ..._observations.status import Status, unless_failed
+from ..._observations.status import Status, first_fault, unless_failed
 from ..intervals.likelihood_surface import NO_HAZARD
 from ..intervals.posterior import matching_tilt, stopped_on_time
 from .block import problem_of
@@ -47,6 +56,14 @@ class Kind(enum.IntEnum):
     COEFFICIENTS = 1  # the product of x and the coefficients
     SURVIVAL = 2  # minus w, at the log time that is the argument
     LOG_SPREAD = 3
+
+
+class Basis(enum.IntEnum):
+    """What a dataset's bounds are measured from."""
+
+    MAXIMUM = 0
+    LIMIT = 1  # the likelihood's highest value, which no single point has
+    NOTHING = 2  # so that every bound is the end of its quantity's range
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,35 +109,53 @@ class _Question(NamedTuple):
         level = self._pick(self.argument, -value, jnp.exp(-jnp.clip(value, -60, 60)))
         return stacked([self.lead, last], self.lead), level
 
+    def recedes(self, design: Design, side: Array, active: Each) -> Each:
+        """Whether the value can go for ever towards ``side``, 1 or -1, at no cost in likelihood."""
+        one = jnp.ones_like(self.argument)
+        gradient = -stacked([self.lead, self._pick(0 * one, self.argument, one)], self.lead)
+        # A life is a ratio to the shape, and so stays finite if the shape grows too.
+        held = (places(gradient) == len(gradient) - 1) & (self.kind < Kind.SURVIVAL.value)
+        design, target = lax.stop_gradient((design, side * gradient))
+        return jnp.any(nearest_direction(design, target, design.free & ~held, active) != 0, 0)
+
 
 class _Peak(NamedTuple):
-    """The likelihood about its maximum. A faint ``ridge`` gives one to a likelihood without."""
+    """The likelihood about its maximum.
+
+    Two faint penalties give a maximum to a likelihood that has only a limit: a ``ridge`` on the
+    point's squared length, and a ``barrier`` on minus the log of its shape.
+    """
 
     model: Model
     design: Design
     ridge: Each
+    barrier: Each
     active: Each
     point: Vector
 
     def misfit(self, point: Vector) -> Expansion:
-        effects = (places(point) > 0) & (places(point) < len(point) - 1)
-        weight = jnp.where(effects, self.ridge[None], 0)
-        ridge = Expansion(
-            dot(weight * point, point) / 2, weight * point, identity(point) * weight[None]
+        """Minus the log likelihood, with the penalties."""
+        is_last, shape = places(point) == len(point) - 1, point[-1]
+        wall = jnp.where(is_last, (self.barrier / shape)[None], 0)
+        penalties = Expansion(
+            self.ridge * dot(point, point) / 2 - self.barrier * log(shape),
+            self.ridge[None] * point - wall,
+            identity(point) * (self.ridge[None] + wall / shape[None])[None],
         )
-        return expanded_misfit(self.model.family, self.design, point).plus(ridge)
+        return expanded_misfit(self.model.family, self.design, point).plus(penalties)
 
     def settled(
         self, start: Vector, plane: tuple[Vector, Each] | None = None
     ) -> tuple[Vector, Each]:
         """The best point, on the plane if given, with its derivative; and whether it was found."""
-        design, ridge, normal = lax.stop_gradient((self.design, self.ridge, plane and plane[0]))
+        design, normal = lax.stop_gradient((self.design, plane and plane[0]))
+        faint = jnp.maximum(self.ridge, self.barrier)
         best = minimise(
-            self._replace(design=design, ridge=ridge).misfit,
+            self._replace(design=design).misfit,
             lax.stop_gradient(start),
             design.free,
             self.active,
-            tolerance_for(design) * jnp.where(ridge > 0, 1e-3, 1).astype(ridge.dtype),
+            jnp.where(faint > 0, faint / 100, tolerance_for(design)),
             normal=normal,
         )
         point = benign_point(best.converged, best.point)
@@ -144,19 +179,31 @@ class _Peak(NamedTuple):
         return jnp.where(free[None] & free[:, None], inverse, 0), log_determinant
 
 
-def _peak(model: Model, cases: Cases, used: Array | None) -> tuple[_Peak, Each, Each]:
+def _peak(model: Model, cases: Cases, used: Array | None) -> tuple[_Peak, Each, Verdict]:
+    """The peak, each dataset's ``Basis``, and what if anything is wrong with it."""
     problem = problem_of(cases, used, None)
     frozen = lax.stop_gradient(problem)
-    found = search(model, *frozen.prepared(model), screened(frozen.sample, frozen.x))
-    flat = found.verdict.status == Status.UNBOUNDED_COEFFICIENT.value
-    flat &= found.point.dtype == np.float64
-    status = jnp.where(flat, 0, found.verdict.status)
-    ok = status == 0
-    ridge = jnp.where(flat, 1e-8, jnp.zeros_like(found.value))
-    peak = _Peak(model, problem.benign_unless(ok).prepared(model)[0], ridge, ok, found.point)
-    point, converged = peak.settled(benign_point(ok, found.point))
-    status = unless_failed(status, (~converged, Status.NOT_CONVERGED))
-    return peak._replace(point=point), status, found.verdict.column
+    design = frozen.prepared(model)[0]
+    found = search(model, design, None, None, screened(frozen.sample, frozen.x))
+    status = found.verdict.status
+    limit = has_a_limit(model, design, status)
+    if design.sample.entry is not None:
+        # The likelihood is not concave, so a limit in the spread need not be its highest value.
+        limit &= (status == Status.UNBOUNDED_COEFFICIENT.value) | ~jnp.any(
+            design.sample.entry > 0, 0
+        )
+    of_spread = (Status.EXACT_FIT, Status.NO_SPREAD, Status.UNIDENTIFIED_SPREAD, Status.RUNS_AWAY)
+    nothing = ~limit & among(status, *of_spread)
+    ok, faint = (status == 0) | limit, np.finfo(found.value.dtype).eps ** 0.5
+    # With one inspection each, the likelihood stays finite as the shape falls to 0.
+    walled = ok & design.sample.inspected_once & (not model.known_spread)
+    ridge, barrier = (faint * x.astype(found.value.dtype) for x in (limit, walled))
+    design = problem.benign_unless(ok).prepared(model)[0]
+    peak = _Peak(model, design, ridge, barrier, ok, found.point)
+    point, converged = peak.settled(benign_point(status == 0, found.point))
+    basis = first_fault((limit, Basis.LIMIT.value), (nothing, Basis.NOTHING.value))
+    status = first_fault((~ok & ~nothing, status), (ok & ~converged, Status.NOT_CONVERGED))
+    return peak._replace(point=point), basis, found.verdict._replace(status=status)
 
 
 def _log_prior(peak: _Peak, point: Vector) -> Each:
@@ -196,45 +243,61 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
     Only the first ``asked`` questions are answered, if that is given.
     """
     (used, x, arguments), (tail, kinds, asked) = each, shared
-    peak, status, column = _peak(request.model, cases, used)
-    x, arguments = benign_unless(status == 0, (x, arguments))
+    peak, basis, (status, column) = _peak(request.model, cases, used)
+    x, arguments = benign_unless(peak.active, (x, arguments))
     design, lowest = peak.design, peak.misfit(peak.point)
     covariance, log_determinant = peak.covariance(lowest.hessian)
     z = -ndtri(tail)
+    log_prior = _log_prior(peak, peak.point) if request.method == "matching" else None
 
-    def signed_root(question: _Question, estimate: Each, value: Each) -> tuple[Each, Each]:
-        """And how hard the ridge alone pushes back."""
+    def signed_root(
+        question: _Question, estimate: Each, value: Each, wanted: Each
+    ) -> tuple[Each, Each]:
+        """A standard normal score for ``value``, and the penalties' share in setting it."""
         plane = question.plane(value)
-        point, converged = peak.settled(_start_on(plane, peak, covariance), plane)
+        point, converged = peak._replace(active=wanted).settled(
+            _start_on(plane, peak, covariance), plane
+        )
         here, side = peak.misfit(point), jnp.sign(value - estimate)
         root = jnp.sqrt(2 * jnp.maximum(here.value - lowest.value, 1e-30))
-        if request.method == "matching":
-            normal = jnp.where(design.free, plane[0], 0)
-            size = dot(normal, normal)
+        normal = jnp.where(design.free, plane[0], 0)
+        size = dot(normal, normal)
+        score = jnp.abs(dot(normal, here.gradient)) / size
+        if log_prior is not None:
             stiff = outer(normal * lax.stop_gradient(lowest.hessian[0, 0] / size)[None], normal)
             inverse, volume = peak.covariance(here.hessian + stiff)
             volume += log(dot(normal, times(inverse, normal))) - log_determinant
-            log_score = log(jnp.abs(dot(normal, here.gradient)) / size + 1e-30) + volume / 2
-            log_score += _log_prior(peak, peak.point) - _log_prior(peak, point)
+            log_score = log(score + 1e-30) + volume / 2
+            log_score += log_prior - _log_prior(peak, point)
             usable = (root > 0.02) & (peak.ridge == 0)
             root += jnp.where(usable, (log_score - log(root)) / jnp.where(usable, root, 1), 0)
-        push = peak.ridge * dot(point[1:-1], point[1:-1])
-        return side * jnp.where(converged & jnp.isfinite(root), root, 1e6), push
+        slope = score * question._pick(point[-1], 1 + 0 * score, point[-1])
+        push = peak.ridge * dot(point, point) + peak.barrier
+        share = push / (slope * (1 + jnp.abs(value)) + 1e-30)
+        return side * jnp.where(converged & jnp.isfinite(root), root, 1e6), share
 
     def bound(question: _Question, estimate: Each, error: Each, target: Array) -> Each:
-        def excess(value: Each) -> Each:
-            return jnp.arcsinh(signed_root(question, estimate, value)[0]) - jnp.arcsinh(target)
+        endless = question.recedes(design, jnp.sign(target), peak.ridge > 0)
+        wanted, spread = peak.active & ~endless, 1 / jnp.maximum(peak.point[-1], 0.1)
+        step = jnp.minimum(error, 5 * question._pick(spread, 1 + 0 * error, 1 + 0 * error))
+        # Without a maximum, the estimate may lie any distance from a bound.
+        start = jnp.where(peak.ridge > 0, jnp.clip(estimate, -10, 10), estimate + target * step)
+        # The likelihood is taken to be level beyond this, where rounding rules it.
+        horizon = step * np.finfo(step.dtype).eps ** -0.4
 
-        step = jnp.minimum(
-            error, 5 * question._pick(1 / peak.point[-1], 1 + 0 * error, 1 + 0 * error)
-        )
-        value = find_root(excess, estimate + target * step, step)
-        root, push = lax.stop_gradient(signed_root(question, estimate, value))
-        reach = jnp.abs(value - estimate) / step
+        def scored(value: Each) -> tuple[Each, Each]:
+            value = jnp.clip(value, start - horizon, start + horizon)
+            return signed_root(question, estimate, value, wanted)
+
+        def excess(value: Each) -> Each:
+            return jnp.where(wanted, jnp.arcsinh(scored(value)[0]) - jnp.arcsinh(target), jnp.nan)
+
+        value = find_root(excess, start, step)
+        root, share = lax.stop_gradient(scored(value))
+        reach = jnp.abs(value - start) / step
         sound = (jnp.abs(root - target) < 0.01) | (jnp.abs(target) < 0.5)
-        # The likelihood is level out there, and the data set no bound.
-        level = (push > 0.01) | (reach == jnp.inf) | (~sound & (reach > 1e3))
-        return jnp.where(level, jnp.sign(target) * jnp.inf, jnp.where(sound, value, jnp.nan))
+        endless |= (reach == jnp.inf) | jnp.where(sound, share > 0.05, reach > 1e3)
+        return jnp.where(endless, jnp.sign(target) * jnp.inf, jnp.where(sound, value, jnp.nan))
 
     def answer(place: Array, found: Array) -> Array:
         kind, row, argument = (
@@ -245,22 +308,25 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
         estimate, back = jax.vjp(question.value, peak.point)
         slope = back(jnp.ones_like(estimate))[0]
         variance = dot(slope, times(covariance, slope))
-        fixed = variance <= 0
-        error = jnp.sqrt(jnp.where(fixed, 1, variance))
+        known = ~jnp.any(design.free & (slope != 0), 0)
+        error = jnp.sqrt(jnp.where(variance <= 0, 1, variance))
         vague = variance * peak.ridge > 1e-4 * dot(slope, slope)
+        vague |= covariance[-1, -1] * peak.barrier > 0.01 * peak.point[-1] ** 2
         if request.method == "wald":
             half = z * jnp.where(vague, jnp.inf, error)
             ends = jnp.stack([estimate - half, estimate + half])
         else:
             ends = lax.map(lambda x: bound(question, estimate, error, x), jnp.stack([-z, z]))
+        unbounded = (basis == Basis.NOTHING.value) & ~known
+        ends = jnp.where(unbounded[None], jnp.stack([-z, z])[:, None] * jnp.inf, ends)
         ends = question.origin[None] + question.unit[None] * jnp.where(
-            fixed[None], estimate[None], ends
+            known[None], estimate[None], ends
         )
-        error = jnp.where(vague, jnp.inf, jnp.where(fixed, 0, error * question.unit))
+        error = jnp.where(vague | unbounded, jnp.inf, jnp.where(known, 0, error * question.unit))
         return lax.dynamic_update_index_in_dim(found, stacked([ends, error], ends), place, 0)
 
     found = jnp.zeros((len(kinds), 3, len(status)), arguments.dtype)
     count = len(kinds) if asked is None else asked.astype(np.int32)
     found = jnp.moveaxis(lax.fori_loop(0, count, answer, found), -1, 0)
     status = unless_failed(status, (jnp.any(jnp.isnan(found), (1, 2)), Status.NOT_CONVERGED))
-    return nan_unless(status == 0, found), status, column
+    return nan_unless(status == 0, found), basis, status, column

@@ -12,10 +12,10 @@ from ..._numerics.shapes import Numeric
 from ..._observations.arguments import choice
 from ..._observations.cases import Cases, raise_for_column
 from ..._observations.covariates import Coding
-from ..._observations.wording import Message
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
-from .bounds import Kind, Request, bounds_block
+from ..intervals import block
+from .bounds import Basis, Kind, Request, bounds_block
 
 # One dataset's questions are padded to a multiple of this, so that one program serves them all.
 _QUESTION_PLACES = 64
@@ -35,13 +35,18 @@ class Answer(NamedTuple):
     standard_error: Numeric
 
 
-def resolve_method(method: str, cases: Cases) -> str:
+def _resolved(method: str, cases: Cases) -> str:
     choice(method, "interval method", ("auto", "matching", "profile", "wald"))
-    late = cases.data.entry is not None
-    if late and method == "matching":
-        text = "Late entry makes the posterior of matching intervals improper. "
-        raise ValueError(Message(text + "Use {intervals:profile}."))
-    return method if method != "auto" else "profile" if late else "matching"
+    # Where fit's bounds are conditional, the matching prior is the conditional one.
+    return block.resolve_method(method, cases.data).replace("conditional", "matching")
+
+
+def method_used(method: str, cases: Cases, basis: Numeric) -> str:
+    """The name of what gave one dataset's bounds, or ``NO_METHOD``."""
+    if basis == Basis.NOTHING.value:
+        return block.NO_METHOD
+    method = _resolved(method, cases)
+    return "profile" if method == "matching" and basis == Basis.LIMIT.value else method
 
 
 def answers(
@@ -52,7 +57,8 @@ def answers(
     questions: Sequence[Question],
     tail: float,
     method: str,
-) -> list[Answer]:
+) -> tuple[list[Answer], Numeric]:
+    """Each question's answer, with ``tail`` outside each bound, and each dataset's ``Basis``."""
     batch, width = cases.data.batch, cases.x.shape[-1]
     precision = Precision.of((cases, [question[1:] for question in questions]))
     shapes = [np.broadcast_shapes(x.shape[:-1], np.shape(y)) for _, x, y in questions]
@@ -82,8 +88,8 @@ def answers(
                 np.pad(kinds, spare),
             )
         shared = precision.cast((tail, kinds, asked))
-    request = Request(dataclasses.replace(model, method="ml"), resolve_method(method, cases))
-    found, status, column = map_datasets(
+    request = Request(dataclasses.replace(model, method="ml"), _resolved(method, cases))
+    found, basis, status, column = map_datasets(
         bounds_block, request, precision, cases, (used, x, argument), shared
     )
     raise_for_column(status, column, cases, coding)
@@ -91,4 +97,4 @@ def answers(
     return [
         Answer(*(part[..., i].reshape(shape)[()] for i in range(3)))
         for part, shape in zip(parts, shapes, strict=False)
-    ]
+    ], basis

@@ -1,5 +1,6 @@
 """The result of ``regress``."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -15,19 +16,24 @@ from ..._model.priors import Prior
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import checked, choice, probability
-from ..._observations.cases import Cases
+from ..._observations.cases import REGRESSION_OPTIONS, Cases
 from ..._observations.covariates import Coding
 from ..._observations.data import broadcast
+from ..._observations.explain import advising
 from ..._observations.status import DataError, Status
+from ..._observations.wording import reworded
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, evaluate, is_traced, library_of
 from .. import tables
 from ..fit.result import FitResult
+from ..intervals import block
 from ..intervals.entry import Interval, on_side, tail_probability
+from ..intervals.quantities import Survival
 from ..with_status import WithStatus
 from .block import problem_of
 from .bounds import Kind
-from .questions import Answer, Question, answers, resolve_method
+from .questions import Answer, Question, answers, method_used
+from .residuals import residuals
 
 # With more failures than this, a printed table has Wald intervals, which are then as good.
 _MANY_FAILURES = 2000
@@ -85,20 +91,28 @@ class Regression(WithStatus):
         return self._at_rows(self._rows(x))
 
     def residuals(self) -> Numeric:
-        """Each row's ``w``. Under the model they are a sample of the family's standard law."""
-        law, time = self._at_rows(self._cases.x), self._cases.data.time
-        return evaluate(_standardised, law, time)
+        """Each row's ``w``. Under the model they are a sample of the family's standard law.
 
+        A survivor's is censored, as its time is. A failure in an interval is placed within it, by
+        the fitted law and a fixed sequence that stands for random draws. After late entry, it is
+        the ``w`` whose cumulative hazard is that met since entry.
+        """
+        data = self._cases.data
+        rows = (data.time, data.upper, data.entry, data.count)
+        return evaluate(residuals, self._at_rows(self._cases.x), *rows)
+
+    @advising(REGRESSION_OPTIONS)
     def standard_errors(self) -> dict[str, Numeric]:
         """Of the ML ``intercept``, ``coefficients`` and ``log_spread``, by observed information."""
         if self._plain is not None:
             errors = self._plain.standard_errors()
             found = (errors["location"], self.coefficients, errors["log_spread"])
         else:
-            asked = self._answers(self._parameter_questions(), 0.025, "wald")
+            asked = self._answers(self._parameter_questions(), 0.025, "wald")[0]
             found = tuple(x.standard_error for x in asked)  # type: ignore[assignment]
         return dict(zip(("intercept", "coefficients", "log_spread"), found, strict=True))
 
+    @advising(REGRESSION_OPTIONS)
     def interval(
         self, name: str, level: float = 0.95, *, side: str = "two-sided", method: str = "auto"
     ) -> Interval:
@@ -114,7 +128,7 @@ class Regression(WithStatus):
             question = question._replace(x=question.x[..., self.names.index(name), :])
         else:
             question = {"intercept": intercept, "spread": spread}.get(name, question)
-        ends = self._answers([question], tail_probability(level, side), method)[0][:2]
+        ends = self._ends(question, level, side, method)
         if question is spread:
             return on_side(_exponentials(ends), side, (0, np.inf))
         return on_side(ends, side, (-np.inf, np.inf))
@@ -137,8 +151,8 @@ class Regression(WithStatus):
         if self._plain is not None:
             return self._without_covariates("quantile_interval", p, rows, level, side, method)
         w = evaluate(as_family(self._model.family).standard_quantile, p)
-        found = self._answers([Question(Kind.LIFE, rows, w)], tail_probability(level, side), method)
-        return on_side(_exponentials(found[0][:2]), side, (0, np.inf))
+        ends = self._ends(Question(Kind.LIFE, rows, w), level, side, method)
+        return on_side(_exponentials(ends), side, (0, np.inf))
 
     def survival_interval(
         self,
@@ -154,7 +168,7 @@ class Regression(WithStatus):
         if self._plain is not None:
             return self._without_covariates("survival_interval", time, rows, level, side, method)
         question = Question(Kind.SURVIVAL, rows, evaluate(_log_unless_zero, time))
-        ends = self._answers([question], tail_probability(level, side), method)[0][:2]
+        ends = self._ends(question, level, side, method)
         return on_side(evaluate(_survivals, ends, time, family=self._model.family), side, (0, 1))
 
     def to_dict(self) -> dict[str, Any]:
@@ -180,44 +194,46 @@ class Regression(WithStatus):
         if np.ndim(self.status):
             return f"{title} on {self.names}, datasets: {tables.status_summary(self.status)}"
         if not self.ok:
-            return f"{title}\n{Status(int(self.status)).advice}"
+            return f"{title}\n{reworded(Status(int(self.status)).advice, REGRESSION_OPTIONS)}"
         data = self._cases.data
         many = data.time.size > _MANY_FAILURES and np.sum(data.failed) > _MANY_FAILURES
-        method = resolve_method("wald" if many else "auto", self._cases)
         try:
-            rows, note = (
-                self._table(0.025, method),
-                f"Bounds: 95% two-sided, by the {method} method.",
-            )
+            rows, method = self._table(0.025, "wald" if many else "auto")
+            note = block.bounds_in_words(method, 0.95, "two-sided")
         except DataError as error:
-            rows, note = self._table(0.025, None), f"The likelihood gives no bounds. {error}"
+            rows, note = self._table(0.025, None)[0], f"The likelihood gives no bounds. {error}"
         body = [["", "estimate", "std. error", "lower", "upper"][: 1 + len(rows["intercept"])]]
         body += [[name, *values] for name, values in rows.items()]
         totals = f"log likelihood {self.log_likelihood:.6g}, codelength {self.codelength:.6g} nats"
         return "\n".join([title, tables.text_table(body), totals, note])
 
-    def _table(self, tail: float, method: str | None) -> dict[str, tuple]:
-        """One dataset's estimates, with their standard errors and bounds if there is a method."""
+    def _table(self, tail: float, method: str | None) -> tuple[dict[str, tuple], Any]:
+        """One dataset's estimates by name, and the method that bounded them.
+
+        If a ``method`` is given, each is followed by its standard error and bounds.
+        """
         columns: list[Any] = [np.hstack([self.intercept, self.coefficients, self.spread])]
         if method is not None and self._plain is None:
-            found = self._answers(self._parameter_questions(), tail, method)
+            found, basis = self._answers(self._parameter_questions(), tail, method)
+            method = method_used(method, self._cases, basis)
             lower, upper, error = (np.hstack(x) for x in zip(*found, strict=True))
             lower[-1], upper[-1] = _exponentials((lower[-1], upper[-1]))
             error[-1] *= self.spread
             columns += [error, lower, upper]
-        elif method is not None:
+        elif method is not None and self._plain is not None:
             errors = self.standard_errors()
             ends = [self.interval(x, 1 - 2 * tail, method=method) for x in ("intercept", "spread")]
             columns += [
                 [errors["intercept"], errors["log_spread"] * self.spread],
                 *np.transpose(ends),
             ]
+            method = block.method_used(method, self._plain._kept)
         names = [f"{x} (covariate)" if x in ("intercept", "spread") else x for x in self.names]
         rows = dict(
             zip(["intercept", *names, "spread"], np.transpose(columns).tolist(), strict=True)
         )
         shown = [True, *([True] * len(names) if self._used is None else self._used), True]
-        return {name: tuple(row) for (name, row), x in zip(rows.items(), shown, strict=True) if x}
+        return {name: tuple(rows[name]) for name in itertools.compress(rows, shown)}, method
 
     def _rows(self, x: Any) -> Numeric:
         """Coded, with the datasets' axes in front."""
@@ -244,14 +260,20 @@ class Regression(WithStatus):
             Question(Kind.LOG_SPREAD, zero),
         ]
 
-    def _answers(self, questions: list[Question], tail: float, method: str) -> list[Answer]:
-        found = answers(self._model, self._cases, self._coding, self._used, questions, tail, method)
-        return (
-            evaluate(nan_unless, self.ok, found)
-            if np.ndim(self.status) or is_traced(self)
-            else found
+    def _answers(
+        self, questions: list[Question], tail: float, method: str
+    ) -> tuple[list[Answer], Numeric]:
+        found, basis = answers(
+            self._model, self._cases, self._coding, self._used, questions, tail, method
         )
+        if np.ndim(self.status) or is_traced(self) or not self.ok:
+            found = evaluate(nan_unless, self.ok, found)
+        return found, basis
 
+    def _ends(self, question: Question, level: float, side: str, method: str) -> Interval:
+        return self._answers([question], tail_probability(level, side), method)[0][0][:2]
+
+    @advising(REGRESSION_OPTIONS)
     def _without_covariates(
         self, name: str, argument: Numeric, rows: Numeric, level: float, side: str, method: str
     ) -> Interval:
@@ -287,20 +309,13 @@ def _distribution(
     return nan_unless(ok, family.from_location_spread(location, spread + jnp.zeros_like(location)))
 
 
-def _standardised(law: Family, time: jax.Array) -> jax.Array:
-    return jnp.where(time > 0, law.standardise(jnp.where(time > 0, time, 1)), -jnp.inf)
-
-
 def _log_unless_zero(time: jax.Array) -> jax.Array:
     return jnp.log(jnp.where(time > 0, time, 1))
 
 
 def _survivals(ends: tuple, time: jax.Array, *, family: type[Family]) -> Interval:
-    def survival(value: jax.Array) -> jax.Array:
-        alive = jnp.exp(family.standard_log_survival(-jnp.clip(value, -1e3, 1e3)))
-        return jnp.where((jnp.broadcast_to(time, value.shape) > 0) | jnp.isnan(value), alive, 1)
-
-    return survival(ends[0]), survival(ends[1])
+    quantity = Survival(jnp.broadcast_to(time, ends[0].shape), jnp.ones_like(ends[0]), family)
+    return quantity.natural(ends[0]), quantity.natural(ends[1])
 
 
 def _codelength_block(model: Model, cases: Cases, each: tuple, prior: Prior) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._fitting.regression.search import Model, screened, search
+from ..._fitting.regression.search import Model, has_a_limit, screened, search
 from ..._model.families.base import Family
 from ..._model.families.by_name import as_family
 from ..._model.priors import Prior
@@ -18,7 +18,8 @@ from ..._numerics.shapes import Numeric, Observed, PerDataset
 from ..._observations.arguments import choice
 from ..._observations.cases import Cases
 from ..._observations.data import Data
-from ..._observations.status import DataError, Status
+from ..._observations.explain import advising
+from ..._observations.status import DataError
 from ..._runtime.cache_blocks import block_rows
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import is_traced, library_of
@@ -69,6 +70,7 @@ class CovariateSelection(WithStatus):
         return f"{self.criterion.upper()} keeps {kept}, by {self.margin:.2f} nats.\n{self.fit}"
 
 
+@advising({"method": "criterion"})
 def select_covariates(
     time: Observed,
     event: Observed = None,
@@ -139,8 +141,7 @@ def _selection_block(contest: _Contest, cases: Cases, _: None, prior: Prior | No
                 1 if criterion == "aic" else jnp.log(sample.n) / 2
             )
         # A likelihood without a maximum still has its limit. If that wins, the fit says so.
-        status = found.verdict.status
-        usable = (status == 0) | (status == Status.UNBOUNDED_COEFFICIENT.value)
+        usable = (found.verdict.status == 0) | has_a_limit(model, own, found.verdict.status)
         return jnp.where(usable & jnp.isfinite(found.value), found.value + cost, jnp.inf)
 
     together = 2 ** int(math.log2(block_rows(sample.time.size) + 3))
