@@ -7,7 +7,6 @@ import pytest
 from mmljax._runtime import compiler, host_feed
 from mmljax._studies import kernel
 
-os.environ["MMLJAX_NO_CACHE"] = "1"
 # Nearly all of a test's time would be the optimiser's. A few turn it back on.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "

@@ -11,12 +11,12 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 import mmljax as mml
-from mmljax._runtime import small_programs
+from mmljax._runtime import small_programs, traced_function
 from mmljax._runtime.compiler import compile_with
 from mmljax._runtime.interpreter import numpy_primitives
 from mmljax._runtime.interpreter.listing import list_steps
 from mmljax._runtime.interpreter.run import interpreted
-from tests.helpers import FAMILIES, censored_sample, counting_compilations
+from tests.helpers import FAMILIES, censored_sample, counting_compilations, first_time, run_python
 
 ODD = np.array([[0.0, -0.0, 1.5, -2.25], [np.nan, np.inf, -np.inf, 3e9], [0.5, 0.5, 7.0, -1e-3]])
 PLACES = np.array([[2, 0, -1, 7], [1, 1, 0, -9]], np.int32)
@@ -135,3 +135,66 @@ def test_what_numpy_cannot_run_is_compiled(monkeypatch):
     monkeypatch.setitem(numpy_primitives.RULES, "exp", lambda unheard_of: np.log)
     found = small_programs.run_small(function, (), (np.float32(0),), jax.jit(function))
     assert isinstance(found, jax.Array) and found == 2
+
+
+def broken(*_, **__):
+    raise AttributeError("JAX has changed")
+
+
+@pytest.mark.parametrize("stage", ["listing", "building", "running"])
+def test_any_failure_of_the_numpy_runner_ends_in_a_compiled_run(monkeypatch, stage):
+    def function(x):
+        return jnp.exp(x) + 1
+
+    name = "list_steps" if stage == "listing" else "interpreted"
+    monkeypatch.setattr(small_programs, name, (lambda _: broken) if stage == "running" else broken)
+    for _ in range(2):
+        found = small_programs.run_small(function, (), (np.float32(0),), jax.jit(function))
+        assert isinstance(found, jax.Array) and found == 2
+
+
+@pytest.mark.parametrize("name", ["opened", "_content", "_Structure.run"])
+def test_a_users_function_whose_trace_is_unreadable_is_compiled_afresh(monkeypatch, name):
+    def length(rate):
+        return mml.codelength(mml.Exponential(2.0), [1.0], prior=lambda p: -rate * p.scale)
+
+    traced_function._rehearse.cache_clear()
+    monkeypatch.setattr(f"{traced_function.__name__}.{name}", broken)
+    assert_allclose(length(3.0) - length(1.0), 4)
+    if name == "opened":
+        assert_allclose(jax.jit(jax.grad(length))(1.0), 2, rtol=1e-6)
+        study = mml.monte_carlo(mml.Exponential(2.0), 3, first_time, replicates=2000)
+        assert_allclose(study.rows[0]["value"], 2, rtol=0.1)
+
+
+def test_a_users_error_is_raised_once():
+    def function(x):
+        raise ValueError("mine")
+
+    for attempt in (
+        lambda: small_programs.run_small(function, (), (np.float32(0),), jax.jit(function)),
+        lambda: mml.fit([1.0, 2.0], prior=function),
+    ):
+        with pytest.raises(ValueError, match="mine") as caught:
+            attempt()
+        assert caught.value.__context__ is None
+
+
+def test_a_process_stores_nothing_and_a_thread_that_outlives_it_still_works(tmp_path):
+    code = f"""
+import os, threading
+os.environ.update(HOME={str(tmp_path)!r}, XDG_CACHE_HOME={str(tmp_path)!r})
+import numpy as np, mmljax as mml
+time = np.random.default_rng(0).weibull(2.0, (20_000, 20))
+print(mml.Weibull(1.0, 1.0).cdf(0.0))
+
+def work():
+    threading.main_thread().join()
+    print(mml.fit(time, method="menon").ok.sum())
+    study = mml.monte_carlo(mml.Exponential(2.0), 3, lambda t, e: {{"y": t[0]}}, replicates=20_000)
+    print(round(study.rows[0]["value"]))
+
+threading.Thread(target=work).start()
+"""
+    assert run_python(code).split() == ["0.0", "20000", "2"]
+    assert not list(tmp_path.iterdir())

@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 def _run(command: list[str], folder: str) -> str:
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg", "XDG_CACHE_HOME": folder}
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{command[-1][:200]}\n{done.stderr}")

@@ -1,9 +1,10 @@
 """Small host inputs are run by NumPy, until compiling their program would pay.
 
 XLA takes seconds to compile what NumPy runs in milliseconds on one dataset. Both run a trace
-of the same formulas, so they agree to rounding.
+of the same formulas, so they agree to rounding. If NumPy fails in any way, XLA takes over.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -12,7 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import disk_cache
 from .collector import collector_paused
 from .interpreter.listing import Listing, list_steps
 from .interpreter.run import interpreted
@@ -38,19 +38,12 @@ class _Signature:
     double: bool
     edition: int
 
-    def trace(self) -> tuple[Listing, Any] | None:
-        """The listing, and a template of its results: Equinox's tree structures do not pickle."""
+    def trace(self) -> tuple[Listing, Any]:
+        """The listing, and the tree structure of its results."""
         forms = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.avals]
         tracer = jax.make_jaxpr(functools.partial(self.function, *self.static), return_shape=True)
         jaxpr, results = tracer(*jax.tree.unflatten(self.structure, forms))
-        try:
-            return list_steps(jaxpr), jax.tree.map(lambda _: 0, results)
-        except NotImplementedError:
-            return None
-
-    def file_name(self) -> str | None:
-        forms = jax.tree.unflatten(self.structure, map(repr, self.avals))
-        return disk_cache.name_for((self.function, self.static, forms, self.double))
+        return list_steps(jaxpr), jax.tree.structure(results)
 
 
 @dataclasses.dataclass
@@ -66,19 +59,13 @@ class _Program:
 def _program(signature: _Signature) -> _Program:
     if not all(isinstance(aval.dtype, np.dtype) for aval in signature.avals):
         return _Program()
-    name = signature.file_name()
-    found = None if name is None else disk_cache.load(name)
-    if found is None:
-        with waiting_for("preparing the calculation"):
-            found = signature.trace()
-        if found is None:
-            return _Program()
-        if name is not None:
-            disk_cache.save(name, found)
-    listing, template = found
-    compiling = _LEAST_COMPILE_MICROSECONDS + _COMPILE_MICROSECONDS_PER_STEP * listing.length
-    runs = min(MOST_RUNS, int(compiling / (1 + listing.work)))
-    return _Program(interpreted(listing), jax.tree.structure(template), runs)
+    # An error that is the user's will be raised by the compiled run.
+    with contextlib.suppress(Exception), waiting_for("preparing the calculation"):
+        listing, results = signature.trace()
+        compiling = _LEAST_COMPILE_MICROSECONDS + _COMPILE_MICROSECONDS_PER_STEP * listing.length
+        runs = min(MOST_RUNS, int(compiling / (1 + listing.work)))
+        return _Program(interpreted(listing), results, runs)
+    return _Program()
 
 
 def run_small(
@@ -92,12 +79,12 @@ def run_small(
     )
     if program.compiled:
         return compiled(*static, *arguments)
-    if program.runs_left <= 0:
-        program.compiled = True
-        with waiting_for("compiling"):
-            return compiled(*static, *arguments)
-    program.runs_left -= 1
-    with waiting_for("calculating"), np.errstate(all="ignore"):
-        found = program.run(*(np.asarray(x, y.dtype) for x, y in zip(leaves, avals, strict=True)))
-    # Copied, since a result may be a view of an argument or of a constant.
-    return jax.tree.unflatten(program.results, map(np.array, found))
+    if program.runs_left > 0:
+        program.runs_left -= 1
+        with contextlib.suppress(Exception), waiting_for("calculating"), np.errstate(all="ignore"):
+            found = program.run(*map(np.asarray, leaves, (aval.dtype for aval in avals)))
+            # Copied, since a result may be a view of an argument or of a constant.
+            return jax.tree.unflatten(program.results, map(np.array, found))
+    program.compiled = True
+    with waiting_for("compiling"):
+        return compiled(*static, *arguments)

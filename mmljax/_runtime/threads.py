@@ -1,10 +1,12 @@
 """Worker threads."""
 
 import collections
+import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -26,6 +28,26 @@ def _helpers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(worker_count(jax.local_device_count()), "mmljax")
 
 
+def hand_over(pool: ThreadPoolExecutor, work: Callable[[], Any]) -> Future:
+    """``pool.submit(work)``. Once the main thread has ended pools refuse, and the caller works."""
+    future: Future = Future()
+    # A pool that cannot start a thread refuses too, yet keeps the work in its queue.
+    unclaimed = threading.Lock()
+
+    def run() -> None:
+        if unclaimed.acquire(blocking=False) and future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+    with contextlib.suppress(RuntimeError):
+        pool.submit(run)
+        return future
+    run()
+    return future
+
+
 def run_in_threads(work: Callable[[Any], Any], tasks: Sequence, devices: int = 1) -> list:
     """``map(work, tasks)``. The caller works too, so a busy pool cannot hold it up."""
     waiting, results = collections.deque(enumerate(tasks)), [None] * len(tasks)
@@ -42,7 +64,8 @@ def run_in_threads(work: Callable[[Any], Any], tasks: Sequence, devices: int = 1
             # After an error or an interrupt, the other threads stop too.
             waiting.clear()
 
-    helpers = [_helpers().submit(drain) for _ in range(min(worker_count(devices), len(tasks)) - 1)]
+    others = min(worker_count(devices), len(tasks)) - 1
+    helpers = [hand_over(_helpers(), drain) for _ in range(others)]
     drain()
     for helper in helpers:
         if not helper.cancel():

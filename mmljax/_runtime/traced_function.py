@@ -2,10 +2,13 @@
 
 JAX knows a function by its identity, and would miss a change to a variable that it reads.
 Here it is traced at each use. Its numbers become arguments, and the rest is compared by
-content, so only a change of structure compiles again.
+content, so only a change of structure compiles again. If a trace cannot be read or replayed,
+the function is compiled afresh at each use.
 """
 
+import contextlib
 import dataclasses
+import functools
 import hashlib
 import math
 import weakref
@@ -19,6 +22,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from .keys import host_array
+from .open_jaxpr import opened
 
 # Parameters that only derivatives read, or that another parameter states as a jaxpr.
 _UNREAD = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "computation")
@@ -31,25 +35,50 @@ class _Structure:
     results: Any  # their tree structure
     jaxpr: Any = dataclasses.field(compare=False)
 
+    def run(self, constants: list, arguments: tuple) -> Any:
+        found = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.results, found)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Opaque:
+    """Stands in for a structure, and equals no other."""
+
+    function: Callable
+    jaxpr = None
+
+    def run(self, constants: list, arguments: tuple) -> Any:
+        return self.function(*arguments, *constants)
+
+
+@functools.lru_cache(maxsize=256)
+def _rehearse(structure: _Structure) -> None:
+    """Raises now if a replay would, while there is still another way."""
+    avals = (x.aval for x in structure.jaxpr.invars)
+    forms = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
+    jax.eval_shape(structure.run, forms, ())
+
 
 class TracedFunction(eqx.Module):
     constants: list
-    structure: _Structure = eqx.field(static=True)
+    structure: _Structure | _Opaque = eqx.field(static=True)
 
     @classmethod
     def of(cls, function: Callable, *examples: Any, tag: Hashable = None) -> "TracedFunction":
         """``tag`` stands for whatever else matters, such as rules for derivatives."""
         # A new function each time, which JAX's cache of traces cannot know.
         closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
-        jaxpr, constants = _with_numbers_as_arguments(closed)
-        return cls(
-            constants, _Structure((tag, _content(jaxpr)), jax.tree.structure(results), jaxpr)
-        )
+        with contextlib.suppress(Exception):
+            jaxpr, constants = _with_numbers_as_arguments(closed)
+            structure = _Structure((tag, _content(jaxpr)), jax.tree.structure(results), jaxpr)
+            _rehearse(structure)
+            return cls(constants, structure)
+        zeros = jax.tree.map(jnp.zeros_like, examples)
+        converted, constants = jax.closure_convert(lambda *x: function(*x), *zeros)
+        return cls(list(constants), _Opaque(converted))
 
     def __call__(self, *arguments: Any) -> Any:
-        inputs = (*self.constants, *jax.tree.leaves(arguments))
-        results = jax.core.eval_jaxpr(self.structure.jaxpr, [], *inputs)
-        return jax.tree.unflatten(self.structure.results, results)
+        return self.structure.run(self.constants, arguments)
 
     def fingerprint(self) -> Hashable:
         """Equal only for functions that compute the same, numbers included."""
@@ -58,18 +87,21 @@ class TracedFunction(eqx.Module):
     def outline(self) -> list[float]:
         """Numbers that another machine's trace of the same function has too, to rounding."""
         jaxpr = self.structure.jaxpr
+        if jaxpr is None:
+            return []
         atoms = [*(x for equation in jaxpr.eqns for x in equation.invars), *jaxpr.outvars]
         values = [*self.constants, *(x.val for x in atoms if isinstance(x, Literal))]
         arrays = (host_array(x).astype(float).ravel() for x in values)
         return [len(jaxpr.eqns), *(float(x @ np.sqrt(np.arange(1, len(x) + 1))) for x in arrays)]
 
     def largest_array(self) -> int:
-        """The number of values in the largest array that the function makes."""
-        return max(_sizes(self.structure.jaxpr), default=1)
+        """The number of values in the largest array that the function is known to make."""
+        jaxpr = self.structure.jaxpr
+        return 1 if jaxpr is None else max(_sizes(jaxpr), default=1)
 
 
 def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list]:
-    jaxpr = closed.jaxpr
+    jaxpr = opened(closed)
     variables = list(jaxpr.constvars)
     # Copied, so that a later change to a user's NumPy array cannot reach work in progress.
     values = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
@@ -123,7 +155,7 @@ def _parameter(value: Any) -> Hashable:
         # JAX reuses the traces of jitted functions, so most of these have been seen before.
         if value not in _inner_contents:
             constants = tuple(map(_value, getattr(value, "consts", ())))
-            _inner_contents[value] = _Hashed((_content(getattr(value, "jaxpr", value)), constants))
+            _inner_contents[value] = _Hashed((_content(opened(value)), constants))
         return _inner_contents[value]
     return _value(value) if isinstance(value, np.ndarray | jax.Array) else value
 

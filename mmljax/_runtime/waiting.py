@@ -52,7 +52,9 @@ def waiting_for(activity: str) -> Iterator[None]:
             stack.callback(_watching.release)
             finished = threading.Event()
             watcher = threading.Thread(target=_watch, args=(finished,), daemon=True)
-            watcher.start()
-            stack.callback(watcher.join)
-            stack.callback(finished.set)
+            # Some versions of Python start no thread once the main one has ended.
+            with contextlib.suppress(RuntimeError):
+                watcher.start()
+                stack.callback(watcher.join)
+                stack.callback(finished.set)
         yield

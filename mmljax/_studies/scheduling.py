@@ -2,13 +2,14 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from .._runtime.devices import working_devices
-from .._runtime.threads import worker_count
+from .._runtime.threads import hand_over, worker_count
 from .kernel import Runner, Tally
 
 
@@ -47,6 +48,8 @@ def local_backend(runner: Runner, workers: int | None) -> Iterator[Backend]:
     workers = workers or worker_count(len(devices)) + 1
     turns = itertools.cycle(devices)
     with ThreadPoolExecutor(workers) as pool:
-        yield Backend(
-            lambda task: pool.submit(runner.run, *task, next(turns)), lambda: workers, Future.result
-        )
+
+        def submit(task: Task) -> Future:
+            return hand_over(pool, functools.partial(runner.run, *task, next(turns)))
+
+        yield Backend(submit, lambda: workers, Future.result)

@@ -1,4 +1,4 @@
-"""A traced function as plain data: a list of steps that NumPy can run, and a file can hold."""
+"""A traced function as plain data: a list of steps that NumPy can run."""
 
 import enum
 import math
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.dtypes import float0
 
+from ..open_jaxpr import opened
 from .numpy_primitives import HINTS, RULES
 
 # Calls that are written out in place, and the parameter that holds each one's body.
@@ -96,7 +97,7 @@ class _Writer:
         return self.known[key]
 
     def write(self, closed: Any, arguments: Sequence[int]) -> list[int]:
-        jaxpr = closed.jaxpr
+        jaxpr = opened(closed)
         pairs = zip(jaxpr.constvars, closed.consts, strict=True)
         numbers = {variable: self.constant(x, variable.aval) for variable, x in pairs}
         numbers.update(zip(jaxpr.invars, arguments, strict=True))
@@ -136,7 +137,7 @@ class _Writer:
 
     def _reductions(self, equation: Any, inputs: list[int]) -> list[int]:
         """Several sums or maxima in one pass, as ``reduce_rows`` writes them."""
-        body, count = equation.params["jaxpr"].jaxpr, len(equation.outvars)
+        body, count = opened(equation.params["jaxpr"]), len(equation.outvars)
         if len(body.eqns) != count:
             raise NotImplementedError("reduce")
         outputs: list[int] = []
