@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import mmljax as mml
 from benchmarks.covariates import three_leaves
+from benchmarks.window_trees import watched
 
 
 def test_three_leaves_their_codelength_and_their_rules():
@@ -66,3 +67,33 @@ def test_a_tree_goes_through_jit_and_pickle():
         assert_allclose(scale, [*scales, np.nan], rtol=1e-6)
         assert places[3] == -1
         assert_allclose(length, tree.codelength, rtol=1e-6)
+
+
+@pytest.mark.parametrize("scheme", ["visits of their own", "late entry"])
+def test_inspections_and_late_entry(scheme):
+    rng = np.random.default_rng(0)
+    x = rng.random((120, 2))
+    data = watched(rng, np.where(x[:, 0] < 0.5, 0.5, 1.5), scheme)
+    tree = mml.fit_tree(**data, x=x)
+    places = tree.leaf_of(x)
+    assert tree.n_leaves == 2 and np.mean(places == (x[:, 0] >= 0.5)) > 0.95
+    fits = [
+        mml.fit(**{name: column[places == i] for name, column in data.items()}, prior="exposure")
+        for i in range(2)
+    ]
+    naming = np.log([2**3, 2, 119]).sum()
+    assert_allclose(tree.codelength, naming + sum(x.codelength for x in fits), rtol=1e-10)
+    law, time = tree.at(x).to_scipy(), data["time"]
+    if "upper" in data:
+        rows = np.log(law.sf(time) - law.sf(data["upper"]))
+    else:
+        rows = np.where(data["event"], law.logpdf(time), law.logsf(time)) - law.logsf(data["entry"])
+    assert_allclose(tree.log_likelihood, rows.sum(), rtol=1e-10)
+
+
+def test_a_later_entry_is_not_taken_for_a_longer_life():
+    rng, site = np.random.default_rng(0), np.resize(["new", "old"], 120)
+    entry = np.where(site == "old", 1.5, 0)
+    time = np.sqrt(entry**2 + rng.exponential(size=120))
+    assert mml.fit_tree(time, x={"site": site}).n_leaves == 2
+    assert mml.fit_tree(time, x={"site": site}, entry=entry).n_leaves == 1

@@ -93,13 +93,15 @@ def fit_tree(
     *,
     x: Any,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     family: str | type[Family] = "weibull",
     prior: Any = "exposure",
 ) -> Tree:
-    """Divide one right-censored dataset by its covariates, with a distribution for each part.
+    """Divide one dataset by its covariates, with a distribution for each part.
 
-    ``x`` is as for ``regress``. A split is kept only if it shortens the whole message, so there is
-    nothing to tune. Every leaf has a failure.
+    The arguments are ``regress``'s. A split is kept only if it shortens the whole message, so there
+    is nothing to tune. Every leaf has an estimate of its own, and so a failure.
 
     >>> import numpy as np, mmljax as mml
     >>> rng = np.random.default_rng(0)
@@ -108,7 +110,7 @@ def fit_tree(
     >>> print(tree.n_leaves, tree.leaf_of({"line": ["a", "b", "c"], "load": 0.5}))
     2 [0 1 0]
     """
-    data, law = Data.right_censored("fit_tree", time, event, count, x=x), as_family(family)
+    data, law = Data.of(time, event, count, "auto", upper, entry, x=x), as_family(family)
     coding = Coding.of(x, data.time.shape[-1], data.count)
     values = coding.values(x, fitting=True) if coding.terms else np.empty((data.time.shape[-1], 0))
     cases = Cases.of(data, values)
@@ -125,12 +127,10 @@ def fit_tree(
     for column in np.flatnonzero(~np.isfinite(values[rows]).all(0)):
         uncoded = Coding(tuple(term._replace(levels=None) for term in coding.terms), coding.named)
         raise_for_column(Status.INVALID_COVARIATE, column, cases, uncoded)
-    event, levels = data.failed > 0, [len(term.levels or ()) for term in coding.terms]
+    data = data._replace(count=count, event=data.failed > 0 if data.upper is None else None)
+    grower = Grower(data, values, [len(term.levels or ()) for term in coding.terms], law, prior)
     part = Part(rows, whole.codelength, whole.params.location, whole.params.spread)
-    root = Grower(data.time, event, count, values, levels, law, prior).grow(part)
+    root = grower.grow(part)
     places = root.leaf_of(values[rows])
-    leaves = (
-        fit(data.time[own], event[own], count=count[own], family=law, prior=prior)
-        for own in (rows[places == place] for place in range(root.leaves))
-    )
+    leaves = (grower.fit(rows[places == place]) for place in range(root.leaves))
     return Tree(tuple(leaves), root, coding)

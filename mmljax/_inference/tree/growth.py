@@ -10,9 +10,12 @@ import numpy as np
 
 from ..._model.families.base import Family
 from ..._model.families.weibull import Exponential
+from ..._model.likelihood import Point, log_reaching_entry, row_log_likelihoods
 from ..._numerics.elementary import slope_of
+from ..._observations.data import Data
 from ..._runtime.precision import evaluate
 from ..fit.entry import fit
+from ..fit.result import FitResult
 from .candidates import Ordering, estimated_gains, level_order, score_terms
 from .nodes import Node, Split
 
@@ -47,13 +50,20 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass
 class Grower:
-    time: np.ndarray
-    event: np.ndarray
-    count: np.ndarray
+    data: Data  # on the host, with a count
     values: np.ndarray
     levels: list[int]  # for each column; 0 if it is numeric
     family: type[Family]
     prior: Any
+
+    def fit(self, rows: np.ndarray, count: np.ndarray | None = None) -> FitResult:
+        """With a ``count`` for each of several datasets, a batch."""
+        own = self._only(rows)
+        own = own if count is None else own._replace(count=count)
+        return fit(**own.options(), family=self.family, prior=self.prior)
+
+    def _only(self, rows: np.ndarray) -> Data:
+        return jax.tree.map(lambda column: column[rows], self.data)
 
     def grow(self, part: Part, depth: int = 0, hopeful: bool = True) -> Node:
         leaf = Node(float(part.codelength) + _NODE_COST)
@@ -78,7 +88,7 @@ class Grower:
     def _trials(self, part: Part) -> list[Trial]:
         """The best splits found, in order."""
         rows = part.rows
-        count, values = self.count[rows], self.values[rows]
+        count, values = self.data.count[rows], self.values[rows]
         _, *scores, weight = (x[0] for x in self._row_terms(rows, [part]))
         terms = score_terms(np.array(scores), count, count * weight)
         varying = np.flatnonzero(values.min(0) < values.max(0)).tolist()
@@ -101,14 +111,14 @@ class Grower:
         return sorted((x for x in trials if x.length < np.inf), key=lambda x: x.length)
 
     def _orderings(self, rows: np.ndarray, columns: list[int], terms: np.ndarray) -> list[Ordering]:
-        found = []
+        found, failed = [], self._only(rows).failed
         for column in columns:
             values, categorical = self.values[rows, column], self.levels[column] > 0
             if categorical:
                 orders = [level_order(values, score, terms[-1]) for score in terms[:2]]
             else:
                 orders = [np.argsort(values)]
-            found += [Ordering.of(column, values, x, self.event[rows], categorical) for x in orders]
+            found += [Ordering.of(column, values, x, failed, categorical) for x in orders]
         return [ordering for ordering in found if len(ordering.cuts)]
 
     def _moved(
@@ -119,7 +129,7 @@ class Grower:
             (x, trial) for x, trial in zip(chosen, trials, strict=True) if trial.length < np.inf
         ]
         each = self._row_terms(rows, [part for _, trial in usable for part in trial.parts])[0]
-        each = self.count[rows] * np.maximum(each, -1e6)
+        each = self.data.count[rows] * np.maximum(each, -1e6)
         moved = [
             (ordering, int(ordering.totals(left - right).argmax()), place)
             for ((ordering, place), _), left, right in zip(
@@ -130,7 +140,7 @@ class Grower:
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         """Repeats of the last row, up to one of the few lengths that programs are made for."""
-        size = max(2 ** math.ceil(math.log2(len(self.time))), 2048)
+        size = max(2 ** math.ceil(math.log2(len(self.data.time))), 2048)
         while size // 4 >= max(len(rows), 2048):
             size //= 4
         size = next((x for x in _SMALL_SIZES if len(rows) <= x), size)
@@ -139,9 +149,8 @@ class Grower:
     def _row_terms(self, rows: np.ndarray, parts: list[Part]) -> list[np.ndarray]:
         padded, laws = self._padded(rows), np.array([part[2:] for part in parts])
         laws = np.resize(laws, (1 if len(parts) == 1 else 2 * _CANDIDATES, 2))
-        found = evaluate(
-            _row_terms, self.time[padded], self.event[padded], laws, family=self.family
-        )
+        units = self._only(padded)._replace(count=None).with_batch((1,), None)
+        found = evaluate(_row_terms, units, laws, family=self.family)
         return [x[: len(parts), : len(rows)] for x in found]
 
     def _fitted(
@@ -152,10 +161,8 @@ class Grower:
         left = [split.goes_left(self.values[rows, split.column]) for split in splits]
         sides, padded = np.array([side for x in left for side in (x, ~x)]), self._padded(rows)
         count = np.zeros((2 * _CANDIDATES, len(padded)))
-        count[: len(sides), : len(rows)] = sides * self.count[rows]
-        found = fit(
-            self.time[padded], self.event[padded], count=count, family=self.family, prior=self.prior
-        )
+        count[: len(sides), : len(rows)] = sides * self.data.count[rows]
+        found = self.fit(padded, count)
         fields = (
             np.where(found.ok, found.codelength, np.inf),
             found.params.location,
@@ -170,18 +177,27 @@ class Grower:
         ]
 
 
-def _row_terms(
-    time: jax.Array, event: jax.Array, laws: jax.Array, *, family: type[Family]
-) -> tuple:
+def _row_terms(units: Data, laws: jax.Array, *, family: type[Family]) -> tuple:
     """Under each law, each row's log likelihood, two scores, and share of the information."""
-    location, spread, failed = laws[:, :1], laws[:, 1:], event[None]
-    w = jnp.minimum((jnp.log(time)[None] - location) / spread, 100)
+    sample, location, spread = units.screen(), laws[None, :, 0], laws[None, :, 1]
+    zero = jnp.zeros((len(sample.time), len(laws)), laws.dtype)
+    sample = jax.tree.map(lambda x: jnp.broadcast_to(x, zero.shape) if x.ndim == 2 else x, sample)
 
-    def log_likelihood(w: jax.Array) -> jax.Array:
-        density = family.standard_log_pdf(w) - jnp.log(spread)
-        return jnp.where(failed, density, family.standard_log_survival(w))
+    def standardise(time: jax.Array) -> jax.Array:
+        return jnp.minimum((jnp.log(time) - location) / spread, 100)
 
-    value, slope = slope_of(log_likelihood, w)
-    seen = failed.astype(w.dtype)
-    spread_score = (w * slope + seen) * float(family is not Exponential)
-    return value, slope, spread_score, seen - family.standard_log_survival(w)
+    def log_likelihoods(shift: jax.Array, stretch: jax.Array) -> jax.Array:
+        point = Point(
+            location, jnp.log(spread) - stretch, lambda t: standardise(t) * jnp.exp(stretch) + shift
+        )
+        return row_log_likelihoods(family, point, sample)
+
+    value, location_score = slope_of(lambda x: log_likelihoods(x, zero), zero)
+    spread_score = slope_of(lambda x: log_likelihoods(zero, x), zero)[1]
+    # The failure seen and the failures expected while the unit was seen alive.
+    alive = family.standard_log_survival(standardise(sample.time))
+    if sample.entry is not None:
+        alive -= log_reaching_entry(family, standardise, sample)
+    weight = sample.failed - jnp.where(sample.seen_alive, alive, 0)
+    spread_score *= float(family is not Exponential)
+    return value.T, location_score.T, spread_score.T, weight.T
