@@ -11,6 +11,7 @@ from ._inference.koziol_green.bayes import koziol_green
 from ._inference.koziol_green.ml import koziol_green_ml
 from ._inference.mixture.fit import fit_mixture
 from ._inference.nonparametric.henze import henze_test
+from ._inference.nonparametric.interval_curve import turnbull
 from ._inference.nonparametric.kaplan_meier import kaplan_meier
 from ._inference.regression.entry import regress
 from ._inference.regression.subsets import select_covariates
@@ -91,6 +92,7 @@ __all__ = [
     "select",
     "select_covariates",
     "simulate",
+    "turnbull",
     "unbiasing_factor",
     "weibayes",
 ]

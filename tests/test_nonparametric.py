@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import mmljax as mml
+from mmljax._inference.nonparametric import turnbull as iteration
+
+INF = np.inf
 
 
 @pytest.mark.filterwarnings("ignore:The confidence interval is undefined")
@@ -95,3 +98,106 @@ def test_kaplan_meier_quantiles():
     fans = mml.kaplan_meier(*mml.load_dataset("genfan"))
     assert np.isnan(fans.median())
     assert fans.quantile_interval(0.9) == (11500, np.inf)
+
+
+def test_kaplan_meier_with_late_entry_against_its_risk_sets():
+    rng = np.random.default_rng(0)
+    entry = rng.integers(0, 6, (4, 30)) * 1.0
+    time, event = entry + rng.integers(0, 6, entry.shape), rng.random(entry.shape) < 0.5
+    count, ages = rng.choice([0, 0.1, 1, 2.7], entry.shape), np.arange(11.0)[:, None, None]
+    failing = event & (time == ages)
+    watched = ((entry < ages) | (entry == 0) | failing) & (time >= ages)
+    failed, at_risk = (np.sum(count * x, -1) for x in (failing, watched))
+    survival = np.cumprod(1 - failed / np.maximum(at_risk, 0.01), 0)
+    greenwood = np.cumsum(failed / np.maximum(at_risk * (at_risk - failed), 1e-9), 0)
+    curve = mml.kaplan_meier(time, event, count=count, entry=entry)
+    assert_allclose(curve.at(ages[..., 0]), survival, atol=1e-14)
+    errors = np.take_along_axis((survival * np.sqrt(greenwood)).T, curve.time.astype(int), 1)
+    assert_allclose(curve.standard_error, errors, atol=1e-14)
+    entry[1, count[1].argmax()] = 99
+    traced = jax.jit(lambda x: mml.kaplan_meier(time, event, count=count, entry=x))(entry)
+    assert list(traced.status) == [0, mml.Status.ENTRY_AFTER_TIME, 0, 0]
+    assert_allclose(traced.at(5.0), survival[5] * [1, np.nan, 1, 1], atol=1e-6)
+
+
+def test_turnbull_is_kaplan_meier_for_exact_times():
+    time, event = mml.load_dataset("pbc_group4")
+    upper, ages, p = np.where(event, time, INF), np.append(time, time * 0.99), [0.1, 0.5, 0.99]
+    theirs = stats.ecdf(stats.CensoredData.right_censored(time, event == 0)).sf
+    assert_allclose(mml.turnbull(time, upper=upper).at(ages), theirs.evaluate(ages), atol=1e-13)
+    entry = np.resize([0, 0, 0.5], len(time)) * time
+    curve, limit = (
+        mml.turnbull(time, upper=upper, entry=entry),
+        mml.kaplan_meier(time, event, entry=entry),
+    )
+    assert_allclose(curve.at(ages), limit.at(ages), atol=1e-13)
+    assert_allclose(curve.quantile(p), limit.quantile(p))
+    assert_allclose(curve.start, curve.time, rtol=0)
+
+
+def test_turnbull_is_isotonic_regression_for_one_inspection_each():
+    rng = np.random.default_rng(0)
+    age, count = np.sort(rng.uniform(0, 2, 2000)), 10 ** rng.uniform(0, 4, 2000)
+    failed = rng.weibull(2, 2000) < age
+    curve = mml.turnbull(np.where(failed, 0, age), upper=np.where(failed, age, INF), count=count)
+    expected = optimize.isotonic_regression(failed, weights=count).x
+    assert_allclose(1 - curve.at(age), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_turnbull_against_a_direct_maximisation(seed):
+    rng, ages = np.random.default_rng(seed), np.arange(1, 17) / 2
+    entry = rng.integers(0, 4, 25) * (seed % 2)
+    time = entry + rng.integers(0, 3, 25)
+    upper = np.maximum(time + rng.choice([0, 1, 2, 3, INF], 25), entry + 1)
+    # One unit outlives the rest, so that no hazard is infinite.
+    time[0], upper[0], entry[0], count = 8, INF, 0, rng.uniform(0.5, 5, 25)
+    lower = np.where(time == upper, time - 0.5, time)
+
+    def misfit(survival):
+        def at(age):
+            return np.interp(age, [0, *ages, 9], [1, *survival, 0])
+
+        return -count @ np.log(np.maximum((at(lower) - at(upper)) / at(entry), 1e-300))
+
+    best = optimize.minimize(
+        lambda hazard: misfit(np.exp(-np.cumsum(hazard))),
+        np.full(16, 0.2),
+        method="SLSQP",
+        bounds=[(1e-12, 5)] * 16,
+        tol=1e-13,
+    )
+    found = misfit(mml.turnbull(time, upper=upper, count=count, entry=entry).at(ages))
+    assert best.fun - 1e-6 < found < best.fun + 1e-9
+
+
+def test_turnbulls_curve_may_fall_just_before_an_entry():
+    curve = mml.turnbull([0, 6, 6], upper=[5, INF, INF], entry=[0, 2, 0])
+    assert_allclose([curve.start, curve.time, curve.survival], [[0, 6], [2, 6], [0.5, 0.5]])
+
+
+def test_turnbull_in_a_batch_and_on_bad_input():
+    time, upper = [[0, 1, 2], [3, 1, 2], [1, 2, 3]], [[1, 2, 3], [2, 2, 3], [INF] * 3]
+    batch = mml.turnbull(jnp.array(time, float), upper=upper)
+    assert list(batch.status) == [0, mml.Status.UPPER_BELOW_TIME, 0]
+    assert batch.survival.dtype == np.float32
+    assert_allclose(batch.at(2.0), [1 / 3, np.nan, 1], rtol=1e-6)
+    assert_allclose(batch.median(), [2, np.nan, np.nan])
+    with pytest.raises(mml.DataError, match=r"Row 0 .*upper bound is below"):
+        mml.turnbull(time[1], upper=upper[1])
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(mml.turnbull)(jnp.ones(3))
+    intervals = stats.CensoredData(left=[1], interval=[[1, 2]])
+    with pytest.raises(mml.DataError, match="Use turnbull"):
+        mml.kaplan_meier(intervals)
+    assert_allclose(mml.turnbull(intervals).survival, [0.5, 0])
+
+
+def test_turnbull_says_if_it_stopped_short(monkeypatch):
+    monkeypatch.setattr(iteration, "_MOST_STEPS", 1)
+    time, upper = [0, 0, 1, 2], [1, 2, 2, INF]
+    with pytest.raises(mml.DataError, match="did not reach the maximum"):
+        mml.turnbull(time, upper=upper, count=[1, 4, 3, 2])
+    batch = mml.turnbull(time, upper=upper, count=[[1, 4, 3, 2], [1, 0, 1, 2]])
+    assert list(batch.status) == [mml.Status.NOT_CONVERGED, 0]
+    assert_allclose(batch.at(1), [np.nan, 0.75])

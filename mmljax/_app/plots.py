@@ -8,7 +8,7 @@ import numpy as np
 from .._inference.fit.rank_regression import plotting_points
 from .._inference.fit.result import FitResult
 from .._inference.nonparametric.kaplan_meier import kaplan_meier
-from .._inference.nonparametric.turnbull import Drops, turnbull
+from .._inference.nonparametric.turnbull import Drops, drops_of
 from .._model.families.base import Family
 from .._model.families.by_name import as_family
 from .._model.families.shape_scale import ShapeScale
@@ -65,13 +65,10 @@ def _drops(params: Family, rows: Data) -> tuple[Drops, float, str]:
 
     The data say nothing of earlier ages, so that level is the fit's.
     """
-    upper = np.where(_failed(rows), rows.time, np.inf) if rows.upper is None else rows.upper
-    entry = np.zeros_like(rows.time) if rows.entry is None else rows.entry
-    drops, level = (
-        turnbull(rows.time, upper, entry, rows.count),
-        float(params.survival(entry.min())),
-    )
+    drops = drops_of(rows)
+    level = 1.0 if rows.entry is None else float(params.survival(rows.entry.min()))
     name = "Kaplan-Meier, late entry" if rows.upper is None else "Turnbull"
+    name += "" if drops.converged else ", not converged"
     return drops._replace(survival=level * drops.survival), level, name
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,28 +14,21 @@ from ..._numerics.shapes import Numeric, Observed, PerDataset
 from ..._observations.arguments import as_numeric, choice, probability
 from ..._observations.data import Data
 from ..._observations.explain import raise_for_status
-from ..._observations.status import Status
+from ..._observations.sample import Sample
+from ..._observations.status import DataError, Status
 from ..._runtime.precision import evaluate
 from ..with_status import WithStatus
 
 
-class KaplanMeier(WithStatus):
-    """The survival curve and Greenwood's standard error at each row's time, in order."""
+class StepCurve(WithStatus):
+    """A survival curve that steps to each value of ``survival`` at its ``time``."""
 
-    time: Observed
-    survival: Observed
-    standard_error: Observed
-    status: PerDataset
+    time: eqx.AbstractVar[Numeric]
+    survival: eqx.AbstractVar[Numeric]
 
     def at(self, time: Numeric) -> Numeric:
         """The curve at ``time``, which broadcasts against the datasets."""
         return evaluate(_step_at, self.time, self.survival, as_numeric(time, "time"))
-
-    def band(self, level: float = 0.95, method: str = "log-log") -> tuple[Numeric, Numeric]:
-        """Greenwood's pointwise limits, on the ``"log-log"`` or the ``"linear"`` scale."""
-        linear = choice(method, "method", ("log-log", "linear")) == "linear"
-        level = probability(level, "level")
-        return evaluate(_band, self.survival, self.standard_error, level, linear=linear)
 
     def quantile(self, p: Numeric) -> Numeric:
         """The first time by which a fraction ``p`` has failed, or NaN if it never has.
@@ -47,6 +41,21 @@ class KaplanMeier(WithStatus):
     def median(self) -> Numeric:
         return self.quantile(0.5)
 
+
+class KaplanMeier(StepCurve):
+    """The survival curve and Greenwood's standard error at each row's time, in order."""
+
+    time: Observed
+    survival: Observed
+    standard_error: Observed
+    status: PerDataset
+
+    def band(self, level: float = 0.95, method: str = "log-log") -> tuple[Numeric, Numeric]:
+        """Greenwood's pointwise limits, on the ``"log-log"`` or the ``"linear"`` scale."""
+        linear = choice(method, "method", ("log-log", "linear")) == "linear"
+        level = probability(level, "level")
+        return evaluate(_band, self.survival, self.standard_error, level, linear=linear)
+
     def quantile_interval(
         self, p: Numeric, level: float = 0.95, method: str = "log-log"
     ) -> tuple[Numeric, Numeric]:
@@ -58,8 +67,13 @@ class KaplanMeier(WithStatus):
         return evaluate(_quantile_bounds, self.time, self.survival, band, probability(p, "p"))
 
 
-def kaplan_meier(time: Observed, event: Observed = None, *, count: Observed = None) -> KaplanMeier:
+def kaplan_meier(
+    time: Observed, event: Observed = None, *, count: Observed = None, entry: Observed = None
+) -> KaplanMeier:
     """The product-limit estimate (Kaplan and Meier 1958). At a tie, failures come first.
+
+    A unit with an ``entry`` age is at risk only after it. The curve is then that of units which
+    live to the first entry age.
 
     >>> import mmljax as mml
     >>> mml.kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0]).survival
@@ -67,20 +81,48 @@ def kaplan_meier(time: Observed, event: Observed = None, *, count: Observed = No
     >>> print(mml.kaplan_meier([0, 8, 13]).median())  # a time may be 0
     8.0
     """
-    data = Data.right_censored("kaplan_meier", time, event, count)
+    data = Data.of(time, event, count, entry=entry)
+    if data.upper is not None:
+        raise DataError(
+            "kaplan_meier does not apply to left- or interval-censored rows. Use turnbull."
+        )
     curve = evaluate(_product_limit, data)
     raise_for_status(curve.status, data)
     return curve
+
+
+def status_of_rows(data: Data) -> Array:
+    """A curve needs valid rows, but no failure."""
+    status = data.screen().status
+    return jnp.where(status == Status.NO_FAILURES.value, 0, status)
+
+
+def _at_risk(sample: Sample) -> tuple[Array, Array, Array]:
+    """In the order of the rows' times: those times, the failures, and the units under watch."""
+    time, count, failed = sample.in_order()
+    if sample.entry is None:
+        return time, failed, lax.cumsum(count, 0, reverse=True)
+    # At a tie, an entry comes after the failures, unless its own unit is among them.
+    instant = (sample.failed > 0) & (sample.entry == sample.time)
+    ranks = [jnp.where(count > failed, 3, 1), jnp.where(instant, 0, 2)]
+    ages = lax.stop_gradient(jnp.concatenate([time, sample.entry]))
+    index = lax.broadcasted_iota(np.int32, ages.shape, 0)
+    order = lax.sort((ages, jnp.concatenate(ranks), index), 0, num_keys=2)[2]
+    leaving = jnp.take_along_axis(jnp.concatenate([count, -sample.count]), order, 0)
+    # Rows are counted too, since rounding can hide that only one is left.
+    units, rows = (
+        jnp.take_along_axis(lax.cumsum(x, 0, reverse=True), jnp.argsort(order, 0)[: len(time)], 0)
+        for x in (leaving, jnp.sign(leaving).astype(np.int32))
+    )
+    return time, failed, jnp.where(rows == 1, count, jnp.maximum(units, count))
 
 
 def _product_limit(data: Data) -> KaplanMeier:
     # No log is taken here, so the least positive time can stand in for 0.
     least = np.finfo(data.time.dtype).tiny
     data = data._replace(time=jnp.where(jnp.abs(data.time) < least, least, data.time))
-    status = data.screen().status
-    status = jnp.where(status == Status.NO_FAILURES.value, 0, status)
-    time, count, failed = benign_unless(status == 0, data).screen().in_order()
-    at_risk = lax.cumsum(count, 0, reverse=True)
+    status = status_of_rows(data)
+    time, failed, at_risk = _at_risk(benign_unless(status == 0, data).screen())
     survival = lax.cumprod(1 - failed / jnp.where(failed > 0, at_risk, 1), 0)
     left = at_risk - failed
     variance = jnp.cumsum(failed / jnp.where(left > 0, at_risk * left, jnp.inf), 0)
