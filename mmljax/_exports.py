@@ -22,8 +22,13 @@ from ._inference.tree.entry import fit_tree
 from ._inference.user_model.model import Model
 from ._model.divergence import kl_divergence
 from ._model.families.base import Family
+from ._model.families.competing import Competing
+from ._model.families.cure import Cure
+from ._model.families.distribution import Distribution
+from ._model.families.gamma import Gamma, GeneralizedGamma
 from ._model.families.loglogistic import LogLogistic
 from ._model.families.lognormal import LogNormal
+from ._model.families.mixture import Mixture
 from ._model.families.weibull import Exponential, Weibull
 from ._model.priors import ExposurePrior, HalfCauchyPrior
 from ._model.public.information_matrices import (
@@ -42,16 +47,22 @@ from ._studies.study_result import StudyResult
 from ._studies.unbiasing import unbiasing_factor
 
 __all__ = [
+    "Competing",
+    "Cure",
     "DataError",
+    "Distribution",
     "Estimator",
     "Exponential",
     "ExposurePrior",
     "Family",
     "FitResult",
+    "Gamma",
+    "GeneralizedGamma",
     "HalfCauchyPrior",
     "Inspections",
     "LogLogistic",
     "LogNormal",
+    "Mixture",
     "Model",
     "RandomCensoring",
     "RankRegression",

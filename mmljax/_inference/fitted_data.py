@@ -26,10 +26,12 @@ def keep(data: Data, precision: Precision) -> Data:
 
 class FittedData(NamedTuple):
     data: Data
-    params: Family
+    params: Any
     log_likelihood: PerDataset
     ok: PerDataset
     known_shape: bool
+    # Makes one dataset's ``Likelihood``, if its rows are not simply a sample of ``params``.
+    likelihood_of: Any = None
 
     @property
     def shape(self) -> Numeric:
@@ -47,7 +49,7 @@ class FittedData(NamedTuple):
     ) -> Any:
         """``map_datasets`` over these data, or over ``data``, a broadcast of them."""
         precision = Precision.of((self.data, each, shared))
-        if precision.on_host and self.data.time.size > _COPIED_POINTS:
+        if precision.on_host and self.data.time.size > _COPIED_POINTS and not self.likelihood_of:
             self._check_unchanged(precision)
         with precision.scope():
             shared = precision.cast(shared)
@@ -59,7 +61,9 @@ class FittedData(NamedTuple):
     def _check_unchanged(self, precision: Precision) -> None:
         now = map_datasets(_log_likelihood_block, None, precision, self.data, self.params)
         # The location is rounded, which matters when the spread is tiny.
-        rounding = 1e-13 * (1 + np.abs(self.params.location)) / self.params.spread
+        rounding = 1e-9
+        if isinstance(self.params, Family):
+            rounding = 1e-13 * (1 + np.abs(self.params.location)) / self.params.spread
         allowed = (1e-9 + rounding) * (self.data.time.shape[-1] + np.abs(self.log_likelihood))
         if np.any(self.ok & ~(np.abs(now - self.log_likelihood) <= allowed)):
             raise DataError(
@@ -68,9 +72,9 @@ class FittedData(NamedTuple):
             )
 
 
-def _codelength_block(known_shape: bool, data: Data, params: Family, _: None) -> jax.Array:
+def _codelength_block(known_shape: bool, data: Data, params: Any, _: None) -> jax.Array:
     return scores.codelength(params, **data.options(), known_shape=known_shape)
 
 
-def _log_likelihood_block(_: None, data: Data, params: Family, shared: None) -> jax.Array:
+def _log_likelihood_block(_: None, data: Data, params: Any, shared: None) -> jax.Array:
     return scores.log_likelihood(params, **data.options())

@@ -48,7 +48,7 @@ def cell_information(
     if cells.carried is None:
         at_risk = cells.units * jnp.exp(log_alive[0])
     else:
-        at_risk = _expected_at_risk(cells.units, cells.carried, kept)
+        at_risk = expected_at_risk(cells.units, cells.carried, kept)
     at_risk = jnp.where(watched, at_risk / n[None], 0)
 
     wide = jnp.all(regular, 0) & (w[1] - w[0] > _thinnest(w.dtype))
@@ -79,7 +79,9 @@ def cell_information(
     return Information(log_unit, centre, aa, ab, bb), log_unit + log(failing)
 
 
-def _expected_at_risk(entering: Nodes, carried: Nodes, kept: Nodes) -> Nodes:
+def expected_at_risk(entering: Nodes, carried: Nodes, kept: Nodes) -> Nodes:
+    """The units alive and watched at each cell's start, if a share ``kept`` outlives each."""
+
     def step(survivors: Each, cell: tuple) -> tuple[Each, Each]:
         at_risk = cell[0] + cell[1] * survivors
         return at_risk * cell[2], at_risk

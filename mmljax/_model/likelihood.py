@@ -17,6 +17,7 @@ from .._observations.sample import Brackets, Sample
 from .._observations.schemes import RandomCensoring
 from .._observations.wording import Message
 from .families.base import Family
+from .families.distribution import Blueprint
 from .families.placement import Placement
 from .families.weibull import Weibull
 
@@ -128,10 +129,10 @@ def indicator_log_likelihood(fraction: Each, sample: Sample) -> Array:
     return sample.failures * jnp.log(fraction) + sample.survivors * censored
 
 
-def require_common_shape(family: type[Family], data: Data) -> None:
-    if isinstance(data.scheme, RandomCensoring) and not issubclass(family, Weibull):
+def require_common_shape(law: Blueprint, data: Data) -> None:
+    if isinstance(data.scheme, RandomCensoring) and not issubclass(law.kind, Weibull):
         text = "RandomCensoring is a Weibull model and does not apply to the {name} family. "
-        raise ValueError(Message(text + "Use {censoring:auto}.", name=family.name))
+        raise ValueError(Message(text + "Use {censoring:auto}.", name=law.name))
 
 
 def fraction_of(sample: Sample, mml: bool) -> Array | None:

@@ -203,7 +203,7 @@ class ExposurePrior(Prior):
         if known_spread:
             return density
         log_shape = log_slope
-        if family.shape_offset:
+        if is_traced(family.shape_offset) or family.shape_offset:
             log_shape = (
                 apply(log, apply(jnp.exp, log_ratio) + family.shape_offset) * 0.5 - log_spread
             )

@@ -11,14 +11,12 @@ from jax import Array
 
 from .._numerics.jet import apply_two
 from .._observations.arguments import choice
+from .._observations.wording import Message
 from .._runtime.precision import Precision
 from .._runtime.traced_function import TracedFunction
 from .families.base import Family
-from .priors import (
-    PRIORS,
-    Exposure,
-    Prior,
-)
+from .families.distribution import Blueprint
+from .priors import PRIORS, Exposure, ExposurePrior, Prior
 
 
 class FunctionPrior(Prior):
@@ -29,16 +27,16 @@ class FunctionPrior(Prior):
 
     @classmethod
     def trace(
-        cls, log_prior: Callable, family: type[Family], known_spread: bool, dtype: np.dtype
+        cls, log_prior: Callable, law: Blueprint, known_spread: bool, dtype: np.dtype
     ) -> "FunctionPrior":
-        def on_location_and_log_spread(point: Array) -> Array:
-            def natural(point: Array) -> Family:
-                return family.from_location_spread(point[0], jnp.exp(point[1]))
-
-            density = jnp.asarray(log_prior(natural(point)))
+        def on_the_coordinates(point: Array) -> Array:
+            density = jnp.asarray(log_prior(law.law(point)))
             if density.shape != ():
                 raise ValueError(f"A log prior must return one number, not shape {density.shape}.")
-            rows = jax.tree.leaves(jax.jacfwd(natural)(point))
+            if not issubclass(law.kind, Family):
+                rows = jax.jacfwd(lambda x: jnp.stack(law.law(x).free_parameters()))(point)
+                return density.astype(dtype) + jnp.linalg.slogdet(rows)[1]
+            rows = jax.tree.leaves(jax.jacfwd(law.law)(point))
             if known_spread:
                 volume = sum(row[0] for row in rows)
             else:
@@ -50,8 +48,8 @@ class FunctionPrior(Prior):
             getattr(x, "__code__", type(x)) for x in jax.tree.leaves(log_prior) if callable(x)
         )
         tag: Any = (getattr(log_prior, "__code__", type(log_prior)), owners)
-        point = jax.ShapeDtypeStruct((2,), dtype)
-        return cls(TracedFunction.of(on_location_and_log_spread, point, tag=tag), dtype)
+        point = jax.ShapeDtypeStruct((law.size,), dtype)
+        return cls(TracedFunction.of(on_the_coordinates, point, tag=tag), dtype)
 
     def log_density(
         self,
@@ -62,6 +60,10 @@ class FunctionPrior(Prior):
         exposure: Exposure | None,
     ) -> Any:
         return apply_two(self._at, location, log_spread)
+
+    def at(self, point: Array) -> Array:
+        """The log density at one law's coordinates."""
+        return self.function(point.astype(self.dtype)).astype(point.dtype)
 
     def yields_to_ties(self, failures: Array) -> Array:
         return failures < 0
@@ -75,11 +77,26 @@ class FunctionPrior(Prior):
         return density.reshape(points.shape[:-1]).astype(location.dtype)
 
 
+def _for_any_law(prior: Any, law: Blueprint) -> Any:
+    """Such a law has one prior of its own, which both the usual names mean."""
+    if isinstance(prior, str) and choice(prior, "prior", PRIORS) in ("invariant", "exposure"):
+        return "exposure"
+    if isinstance(prior, ExposurePrior) and law.anchored:
+        return prior
+    if isinstance(prior, str | Prior):
+        text = "That prior does not apply to the {name} family. Use {prior:exposure}, for its own."
+        raise ValueError(Message(text, name=law.name))
+    return prior
+
+
 def resolve_prior(
-    prior: Any, family: type[Family], known_spread: bool, others: Any
+    prior: Any, family: type[Family] | Blueprint, known_spread: bool, others: Any
 ) -> tuple[Prior, Precision]:
     """The prior, ready to compute, and the precision of a call that also takes ``others``."""
     precision = Precision.of(others)
+    law = family if isinstance(family, Blueprint) else Blueprint(family)
+    if not issubclass(law.kind, Family):
+        prior = _for_any_law(prior, law)
     if isinstance(prior, Prior) or not callable(prior):
         named = prior if isinstance(prior, Prior) else PRIORS[choice(prior, "prior", PRIORS)]
         if precision.traced or Precision.of(named).traced:
@@ -87,9 +104,9 @@ def resolve_prior(
         with precision.scope():
             return precision.cast(named), precision
     with precision.scope():
-        traced = FunctionPrior.trace(prior, family, known_spread, precision.dtype)
+        traced = FunctionPrior.trace(prior, law, known_spread, precision.dtype)
     if not precision.traced and Precision.of(traced).traced:
         # The prior is being differentiated, so its precision rules.
         precision = Precision.of((others, traced))
-        traced = FunctionPrior.trace(prior, family, known_spread, precision.dtype)
+        traced = FunctionPrior.trace(prior, law, known_spread, precision.dtype)
     return traced, precision

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.families.base import Family, checked_age
+from .._model.families.base import Family
 from .._model.families.by_name import require_params
+from .._model.families.distribution import checked_age
 from .._numerics.shapes import Numeric
 from .._numerics.uniforms import open_uniform
 from .._observations.arguments import positive, whole_number

@@ -34,7 +34,7 @@ class Given(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    params: Family
+    params: Any
     fraction: Each | None  # of units seen to fail, under random censoring
     codelength: Each | None
     log_likelihood: Each

@@ -2,8 +2,10 @@
 
 from typing import Any
 
-from ..._model.families.base import Family
-from ..._model.families.by_name import as_family
+import numpy as np
+
+from ..._model.families.by_name import as_law
+from ..._model.families.distribution import Distribution
 from ..._model.families.weibull import Exponential
 from ..._model.likelihood import require_common_shape
 from ..._model.public.scores import codelength
@@ -14,7 +16,9 @@ from ..._observations.data import Data, per_dataset
 from ..._observations.explain import raise_for_status
 from ..._observations.schemes import Censoring, RandomCensoring
 from ..._observations.wording import Message
+from ..._runtime.precision import is_traced
 from ..fitted_data import keep
+from .any_law import fit_any_law
 from .block import Given
 from .derivatives import fit_datasets
 from .plan import METHODS, SOLVERS, Plan
@@ -29,7 +33,7 @@ def fit(
     count: Observed = None,
     upper: Observed = None,
     entry: Observed = None,
-    family: str | type[Family] = "weibull",
+    family: str | type[Distribution] = "weibull",
     method: str | RankRegression = "mml",
     prior: Any = "invariant",
     censoring: Censoring = "auto",
@@ -48,14 +52,17 @@ def fit(
             an exact failure and is ``inf`` for a survivor; a ``time`` of 0 is left-censored.
             ``time`` may also be a ``scipy.stats.CensoredData``.
         entry: the age at which watching began. A unit that had failed by then went unrecorded.
-        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"exponential"`` or a
-            ``Family`` subclass.
+        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"exponential"``,
+            ``"gamma"``, ``"generalized_gamma"`` or a ``Distribution`` subclass. Any of the first
+            three may end in ``_cure`` (some units never fail), ``_mixture`` (two kinds of unit),
+            ``_competing`` (two unlabelled ways to fail) or ``_threshold`` (none fails young).
         method: ``"mml"``, ``"ml"``, ``"yang_xie"``, ``"ross"``, ``"sirvanci_yang"``,
             ``"menon"``, ``"kls"``, ``"rank_regression"`` or a ``RankRegression``.
         prior: ``"invariant"``, ``"exposure"`` (best with few failures), ``"half_cauchy"``,
             ``"yang_xie"``, an ``ExposurePrior``, a ``HalfCauchyPrior``, or a function from
             the parameters to their log density. It moves MML's estimate alone, but sets
-            the codelength that any method reports.
+            the codelength that any method reports. A law that is not a ``Family`` has one
+            prior of its own, which the first two names both mean.
         censoring: ``"auto"``, ``TypeI(time)``, ``TypeII()``, ``RandomCensoring()`` or
             ``Inspections(times)``.
         solver: ``"newton"`` or ``"lbfgs"``; for Weibull ML also ``"sip"`` and
@@ -75,8 +82,16 @@ def fit(
     Reference: Makalic and Schmidt (2022), Minimum message length inference of the Weibull
     distribution with complete and censored data.
     """
-    data = Data.of(time, event, count, censoring, upper, entry)
-    plan = _plan(family, method, solver, tolerance)
+    data = Data.of(time, event, count, censoring, upper, entry, shape=shape, start=start)
+    result = fit_data(data, plan_of(family, method, solver, tolerance), prior, shape, start)
+    raise_for_status(result.status, data)
+    return result
+
+
+def fit_data(
+    data: Data, plan: Plan, prior: Any, shape: PerDataset = None, start: PerDataset = None
+) -> FitResult:
+    """``fit``, with a status even for a single dataset that has no estimate."""
     known = shape is not None or plan.family is Exponential
     if shape is not None and plan.family is Exponential:
         raise ValueError(
@@ -85,18 +100,22 @@ def fit(
     if isinstance(data.scheme, RandomCensoring) and data.scheme.fraction is not None:
         raise ValueError("fit estimates the failing fraction: give RandomCensoring() without it.")
     plan.check(data, known, start is not None)
-    require_common_shape(plan.family, data)
+    require_common_shape(plan.law, data)
     given = Given(_setting(shape, "shape", data), _setting(start, "start", data))
     data, given = data.with_its_precision(given)
-    resolved, precision = resolve_prior(prior, plan.family, known, (data, given))
+    resolved, precision = resolve_prior(prior, plan.law, known, (data, given))
     mml = plan.method == "mml"
-    fitted = fit_datasets(plan, precision, data, given, resolved if mml else None)
-    raise_for_status(fitted.status, data)
+    if plan.tuned:
+        fitted = fit_datasets(plan, precision, data, given, resolved if mml else None)
+    else:
+        fitted = fit_any_law(plan.law, precision, data, resolved if mml else None)
     scheme = data.scheme if fitted.fraction is None else RandomCensoring(fitted.fraction)
     length = fitted.codelength
-    if not mml and prior != "invariant":
-        options = data._replace(scheme=scheme).options()
-        length = codelength(fitted.params, **options, prior=prior, known_shape=known)
+    if not mml and prior != "invariant" and (plan.tuned or prior != "exposure"):
+        length = fitted.log_likelihood
+        if np.ndim(fitted.status) or is_traced(fitted) or fitted.status == 0:
+            options = data._replace(scheme=scheme).options()
+            length = codelength(fitted.params, **options, prior=prior, known_shape=known)
     return FitResult(
         fitted.params,
         fitted.log_likelihood,
@@ -109,12 +128,14 @@ def fit(
     )
 
 
-def _plan(family: Any, method: Any, solver: str, tolerance: float | None) -> Plan:
+def plan_of(
+    family: Any, method: Any, solver: str = "newton", tolerance: float | None = None
+) -> Plan:
     regression = RankRegression() if method == "rank_regression" else None
     if isinstance(method, RankRegression):
         method, regression = "rank_regression", method
     return Plan(
-        as_family(family),
+        as_law(family),
         choice(method, "method", METHODS),
         choice(solver, "solver", SOLVERS),
         None if tolerance is None else float(positive(tolerance, "tolerance")),

@@ -1,10 +1,11 @@
 """The estimation methods, and what each applies to."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._fitting.classical import SOLVERS as CLASSICAL_SOLVERS
 from ..._model.families.base import Family
+from ..._model.families.distribution import Blueprint
 from ..._model.families.weibull import Weibull
 from ..._observations.data import Data
 from ..._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
@@ -38,11 +39,20 @@ SOLVERS = METHODS["ml"].solvers
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    family: type[Family]
+    law: Blueprint
     method: str
     solver: str = "newton"
     tolerance: float | None = None
     regression: RankRegression | None = None
+
+    @property
+    def family(self) -> Any:
+        return self.law.kind
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the law is a location and a spread, which the tuned path serves."""
+        return issubclass(self.family, Family)
 
     def check(self, data: Data, known_shape: bool, has_start: bool) -> None:
         """Refuse a combination that the method does not cover."""
@@ -53,7 +63,7 @@ class Plan:
                 "by": Message(f"{{solver:{self.solver}}}"),
                 "instead": Message("Use {method:mml} or 'ml'."),
             }
-            raise ValueError(Message(problem, name=self.family.name, **values))
+            raise ValueError(Message(problem, name=self.law.name, **values))
 
     def _conflict(self, data: Data, known_shape: bool, has_start: bool) -> str | None:
         covers, weibull = METHODS[self.method], issubclass(self.family, Weibull)
@@ -62,7 +72,10 @@ class Plan:
             return "{how} does not apply to interval-censored rows or late entry. {instead}"
         if data.windowed and self.solver != "newton":
             return "{by} does not apply to interval-censored rows or late entry."
-        if not weibull and not covers.other_families:
+        if not self.tuned and self.solver != "newton":
+            return "{by} does not apply to the {name} family."
+        served = covers.other_families if self.tuned else self.method in ("mml", "ml")
+        if not weibull and not served:
             return "{how} does not apply to the {name} family. {instead}"
         if known_shape and not weibull:
             return "The {name} family has no shape to fix."

@@ -7,33 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model.families.base import Family, checked_age
+from ..._model.families.base import Family
 from ..._model.families.by_name import require_params
+from ..._model.families.cure import Cure
 from ..._model.families.weibull import Weibull
-from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric, PerDataset
-from ..._observations.arguments import checked, probability
 from ..._observations.data import Data
-from ..._observations.explain import raise_for_status
 from ..._observations.schemes import RandomCensoring
 from ..._observations.status import Status
 from ..._runtime.precision import evaluate, is_traced
 from .. import tables
+from ..answers import FittedLaw
 from ..fitted_data import FittedData
-from ..goodness.entry import GoodnessOfFit, goodness_of_fit
-from ..intervals import block, quantities
-from ..intervals.entry import Interval, bounds
-from ..with_status import WithStatus
 
 
-class FitResult(WithStatus):
+class FitResult(FittedLaw):
     """Estimates and a status for each dataset. A pytree, so it passes through ``jit``.
-
-    Intervals and standard errors come from the data's likelihood, so they are the same
-    whichever method gave the point estimate. Each interval method takes ``level``,
-    ``side`` (``"two-sided"``, ``"lower"`` or ``"upper"``) and ``method``
-    (``"auto"``, ``"matching"``, ``"conditional"``, ``"profile"`` or ``"wald"``), and returns
-    ``(lower, upper)``.
 
     >>> import mmljax as mml
     >>> result = mml.fit([16, 34, 53, 75, 93, 120])
@@ -41,7 +30,7 @@ class FitResult(WithStatus):
     0.66 to 3.06
     """
 
-    params: Family
+    params: Any
     log_likelihood: PerDataset
     iterations: PerDataset
     status: PerDataset
@@ -72,83 +61,18 @@ class FitResult(WithStatus):
     @property
     def detail(self) -> Numeric:
         """The part of the codelength that states the data, given the parameters."""
-        parameters = 2 - self.known_shape + isinstance(self.censoring, RandomCensoring)
-        return parameters / 2 - self.log_likelihood
+        return self._parameters / 2 - self.log_likelihood
+
+    @property
+    def _parameters(self) -> int:
+        """How many were estimated."""
+        size = 2 if isinstance(self.params, Family) else self.params.blueprint.size
+        return size - self.known_shape + isinstance(self.censoring, RandomCensoring)
 
     @property
     def assertion(self) -> Numeric:
         """The part of the codelength that states the parameters."""
         return self.codelength - self.detail
-
-    def interval(
-        self,
-        name: str,
-        level: float = 0.95,
-        *,
-        side: str = "two-sided",
-        method: str = "auto",
-    ) -> Interval:
-        """An interval for a parameter, or for ``"mean"``, the mean life."""
-        return self._interval(*quantities.about(self.params, name), level, side, method)
-
-    def quantile_interval(
-        self,
-        p: Numeric,
-        level: float = 0.95,
-        *,
-        side: str = "two-sided",
-        method: str = "auto",
-    ) -> Interval:
-        """An interval for the time by which a fraction ``p`` has failed."""
-        return self._interval(quantities.Quantile, probability(p, "p"), level, side, method)
-
-    def survival_interval(
-        self,
-        time: Numeric,
-        level: float = 0.95,
-        *,
-        side: str = "two-sided",
-        method: str = "auto",
-    ) -> Interval:
-        """An interval for the probability of surviving past ``time``."""
-        time = checked(time, "time", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
-        return self._interval(quantities.Survival, time, level, side, method)
-
-    def remaining_life_interval(
-        self,
-        age: Numeric,
-        level: float = 0.95,
-        *,
-        side: str = "two-sided",
-        method: str = "auto",
-    ) -> Interval:
-        """An interval for the mean remaining life of a unit that has survived to ``age``."""
-        return self._interval(quantities.RemainingLife, checked_age(age), level, side, method)
-
-    def standard_errors(self) -> dict[str, Numeric]:
-        """The standard errors of the ML estimates, from the observed information.
-
-        Keys are the parameters' names, and ``location`` and ``log_spread``.
-        """
-        family = type(self.params)
-        found, status = self._kept.map(block.standard_error_block, family, self._kept.shape)
-        raise_for_status(status, self._data)
-        return evaluate(_natural_errors, found, self.ok, family=family)
-
-    def goodness_of_fit(self, seed: Numeric = 0, *, replicates: int = 999) -> GoodnessOfFit:
-        """Test whether the family could have given these data at all.
-
-        The statistic is the Anderson-Darling distance between the Kaplan-Meier estimate and
-        the ML fit, or its like for intervals and late entry. The ``p_value`` ranks it among
-        those of ``replicates`` samples from that fit, censored as the data were and refitted.
-        ``seed`` is an integer or a JAX key.
-
-        >>> import mmljax as mml
-        >>> early_and_late = [1, 2, 3, 4, 5, 6, 901, 922, 943, 964, 985, 999]
-        >>> print(mml.fit(early_and_late).goodness_of_fit(seed=0).p_value < 0.01)
-        True
-        """
-        return goodness_of_fit(self._kept, seed, replicates)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values: numbers for one dataset, arrays for a batch."""
@@ -170,10 +94,6 @@ class FitResult(WithStatus):
         head = {name: values.pop(name) for name in ("family", "method")}
         return tables.batch_frame(head | values.pop("params") | values)
 
-    def to_scipy(self) -> Any:
-        """The fitted distribution as a frozen SciPy distribution."""
-        return self.params.to_scipy()
-
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return f"FitResult({self.params.name}, {self.method}, traced)"
@@ -185,17 +105,12 @@ class FitResult(WithStatus):
         if np.ndim(self.status) == 0:
             rows = [[name, float(x)] for name, x in zip(columns, arrays, strict=True)]
             note = "" if self.ok else f"\n{Status(int(self.status)).advice}"
-            return f"{title}\n{tables.text_table(rows)}{note}"
+            return f"{title}\n{tables.text_table(rows)}{note}{immune_note(self.params)}"
         names = tables.status_names(np.ravel(self.status)[:5])
         rows = [[i, name, *(float(x.flat[i]) for x in arrays)] for i, name in enumerate(names)]
         table = tables.text_table([["", "status", *columns], *rows], left=2)
         more = "\n..." if np.size(self.status) > 5 else ""
         return f"{title}, datasets: {tables.status_summary(self.status)}\n{table}{more}"
-
-    def _interval(
-        self, quantity: type[quantities.Quantity], argument: Numeric, *options: Any
-    ) -> Interval:
-        return bounds(self._kept, [quantities.Question(quantity, argument)], *options)[0]
 
     @property
     def _kept(self) -> FittedData:
@@ -204,18 +119,14 @@ class FitResult(WithStatus):
         )
 
 
+def immune_note(law: Any) -> str:
+    """For one law in which some units never fail, a line that says which lives are infinite."""
+    if not isinstance(law, Cure) or not law.susceptible < 1:
+        return ""
+    share = f"{100 * law.susceptible:.3g}"
+    return f"\nOnly {share}% ever fail, so the mean and every B-life from B{share} on are infinite."
+
+
 def _censoring_law(params: Weibull, fraction: jax.Array) -> Weibull:
     location = params.location + params.spread * jnp.log(fraction / (1 - fraction))
     return params.from_location_spread(location, params.spread)
-
-
-def _natural_errors(found: tuple, ok: jax.Array, *, family: type[Family]) -> dict[str, jax.Array]:
-    location, log_spread, location_error, log_spread_error = found
-    # Each parameter of a built-in family depends on one of the two coordinates alone.
-    _, change = jax.jvp(
-        lambda x, y: family.from_location_spread(x, jnp.exp(y)).to_dict(),
-        (location, log_spread),
-        (location_error, log_spread_error),
-    )
-    errors = {name: jnp.abs(x) + jnp.zeros_like(location) for name, x in change.items()}
-    return nan_unless(ok, errors | {"location": location_error, "log_spread": log_spread_error})

@@ -6,16 +6,27 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from ..._fitting.general.search import LAW_COST
+from ..._model.families.base import Family
+from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric
 from ..._observations.arguments import as_numeric, checked, choice
 from ..._observations.data import broadcast, per_dataset
 from ..._observations.explain import raise_for_status
 from ..._observations.status import DataError, Status
 from ..._observations.wording import Message
-from ..._runtime.precision import is_readable, is_traced, library_of
+from ..._runtime.precision import evaluate, is_readable, is_traced, library_of
 from ..fitted_data import FittedData
 from . import block
-from .quantities import Question, Shape, Spread, prepared_with
+from .any_law import (
+    LAW_METHODS,
+    LawRequest,
+    Likelihood,
+    law_error_block,
+    law_interval_block,
+    range_of,
+)
+from .quantities import Parameter, Quantile, Question, Shape, Spread, Survival, prepared_with
 
 Interval = tuple[Numeric, Numeric]
 
@@ -23,25 +34,65 @@ Interval = tuple[Numeric, Numeric]
 # One dataset's questions are padded to a multiple of this, so that one program serves them all.
 _QUESTION_PLACES = 128
 _MANY_DATASETS = 2048
+_LAW_REFUSALS = {
+    Status.NO_MAXIMUM: (
+        "The likelihood has no maximum, so there are no standard errors, and no Wald or profile "
+        "bounds. For bounds, use {intervals:matching}."
+    ),
+    Status.NOT_CONVERGED: (
+        "The bounds did not settle. If the ML estimate of a life is infinite, use "
+        "{intervals:matching}. Otherwise the data say too little: use a simpler family."
+    ),
+}
 
 
 def bounds(
     fitted: FittedData, questions: Sequence[Question], level: float, side: str, method: str
 ) -> list[Interval]:
     """The answers share all the work that does not depend on the question."""
-    methods, tail = [block.resolve_method(method, fitted.data)], tail_probability(level, side)
-    if method == "auto" and methods == ["matching"] and fitted.data.upper is not None:
-        methods.append("profile")
+    methods, tail = _methods(fitted, method), tail_probability(level, side)
     settled = [fitted.known_shape and issubclass(x.kind, Shape) for x in questions]
     open_questions = [x for x, known in zip(questions, settled, strict=True) if not known]
     answers = iter(_answers(fitted, open_questions, tail, methods) if open_questions else [])
     found = []
-    for (kind, _), known in zip(questions, settled, strict=True):
+    for (kind, argument), known in zip(questions, settled, strict=True):
         if known:
             found.append((fitted.params.spread if kind is Spread else fitted.shape,) * 2)
         else:
-            found.append(on_side(next(answers), side, kind.limits))
+            limits = range_of(fitted.params, argument) if kind is Parameter else kind.limits
+            found.append(on_side(next(answers), side, limits))
     return found
+
+
+def _methods(fitted: FittedData, method: str) -> list[str]:
+    """The method that is meant, and any that serves where that has too few failures."""
+    if not isinstance(fitted.params, Family):
+        if choice(method, "interval method", block.INTERVAL_METHODS) not in LAW_METHODS:
+            text = "{method} intervals do not apply to the {name} family. Use {intervals:matching}."
+            raise ValueError(Message(text, method=method.capitalize(), name=fitted.params.name))
+        return ["matching" if method == "auto" else method]
+    resolved = block.resolve_method(method, fitted.data)
+    fallback = method == "auto" and resolved == "matching" and fitted.data.upper is not None
+    return [resolved, "profile"] if fallback else [resolved]
+
+
+def _request(fitted: FittedData, kinds: tuple = (), method: str = "wald") -> LawRequest:
+    return LawRequest(fitted.likelihood_of or Likelihood.of, fitted.params.blueprint, kinds, method)
+
+
+def law_standard_errors(fitted: FittedData) -> dict[str, Numeric]:
+    """Of each parameter's ML estimate, for a law that is not a family."""
+    found, status = fitted.map(law_error_block, _request(fitted), None, cost=LAW_COST)
+    _raise_for_bounds(status, fitted)
+    found = evaluate(nan_unless, fitted.ok, found)
+    return dict(zip(fitted.params.to_dict(), found, strict=True))
+
+
+def _raise_for_bounds(status: Numeric, fitted: FittedData) -> None:
+    alone = np.ndim(status) == 0 and not is_traced(status)
+    if alone and not isinstance(fitted.params, Family) and int(status) in _LAW_REFUSALS:
+        raise DataError(Message(_LAW_REFUSALS[Status(int(status))]), Status(int(status)))
+    raise_for_status(status, fitted.data)
 
 
 def _answers(
@@ -60,7 +111,10 @@ def _answers(
     ]
     kinds = tuple(dict.fromkeys(x.kind for x in questions))
     traced = is_traced((fitted, columns))
-    if not traced:
+    tuned = issubclass(family, Family)
+    if not traced and not tuned:
+        kinds = tuple(dict.fromkeys([Parameter, Quantile, Survival, *kinds]))
+    elif not traced:
         kinds = prepared_with(kinds, family, with_shape=not batch and not fitted.known_shape)
     indices, asked = np.repeat([kinds.index(x.kind) for x in questions], lengths), None
     xp = np if is_readable(columns) else jnp
@@ -76,12 +130,16 @@ def _answers(
     heavy = 4 if many else 32
 
     def by(method: str) -> tuple[Numeric, Numeric]:
+        program: tuple = (law_interval_block, _request(fitted, kinds, method))
+        cost = 16 * LAW_COST
+        if tuned:
+            program = (block.interval_block, block.Request(family, kinds, method))
+            cost = heavy if method in block.POSTERIOR_METHODS or data.windowed else 1
         return fitted.map(
-            block.interval_block,
-            block.Request(family, kinds, method),
+            *program,
             (library_of(arguments).moveaxis(arguments, 0, -1), known),
             (tail, indices, asked),
-            heavy if method in block.POSTERIOR_METHODS or data.windowed else 1,
+            cost,
             data.with_batch(batch, scheme),
         )
 
@@ -97,7 +155,7 @@ def _answers(
         text = "On these data, {name} intervals need at least two failures, or {known_shape}. "
         message = Message(text + "For one failure, use {intervals:profile}.", name=method)
         raise DataError(message, Status.TOO_FEW_FAILURES)
-    raise_for_status(status, data)
+    _raise_for_bounds(status, fitted)
     xp = library_of(found)
     found = xp.where(broadcast(fitted.ok, batch)[..., None, None], found, np.nan)
     parts = xp.split(xp.moveaxis(found, -2, 0), np.cumsum(lengths))

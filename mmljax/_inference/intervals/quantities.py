@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from ..._model.families.base import Family
 from ..._model.families.by_name import FAMILIES
+from ..._model.families.distribution import Distribution
 from ..._numerics.elementary import log_ratio
 from ..._numerics.shapes import Each, Numeric
 from ..._observations.arguments import choice
@@ -117,6 +118,12 @@ class RemainingLife(Quantity):
         return jnp.where(aged & (mean < LOG_OF_INFINITY), _finite(remaining), mean)
 
 
+class Parameter(Quantity):
+    """For a law that is not a family: the parameter whose place in ``to_dict`` is the argument."""
+
+    limits: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+
+
 class OneOf(Quantity):
     """The quantity ``kinds[index]``, so that one compiled program serves them all."""
 
@@ -179,8 +186,13 @@ _BY_NAME: dict[str, type[Quantity]] = {
 }
 
 
-def about(params: Family, name: str) -> Question:
+def about(params: Distribution, name: str) -> Question:
     """The question about a parameter, or the mean life."""
+    if not isinstance(params, Family):
+        names = list(params.to_dict())
+        if choice(name, "parameter", [*names, "mean"]) not in names:
+            return Question(Mean)
+        return Question(Parameter, float(names.index(name)))
     choice(name, "parameter", [*params.to_dict(), "location", "spread", "mean"])
     return Question(_BY_NAME[choice(name, "parameter", _BY_NAME)])
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..._fitting.regression.implicit import benign_point, plain_criterion
 from ..._fitting.regression.search import Model
-from ..._model.families.base import Family, checked_age
+from ..._model.families.base import Family
 from ..._model.families.by_name import as_family
+from ..._model.families.distribution import checked_age
 from ..._model.priors import Prior
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric, PerDataset

@@ -1,13 +1,11 @@
 """What every lifetime family shares: log time is ``location + spread * w``."""
 
 import abc
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +18,9 @@ from ..._numerics.roots import find_root
 from ..._numerics.shapes import Numeric
 from ..._numerics.uniforms import open_uniform
 from ..._observations.arguments import as_numeric, checked
-from ..._runtime.keys import as_key
 from ..._runtime.precision import evaluate
 from .changes import notice_changes
+from .distribution import Distribution
 from .placement import Coordinates, Placement, remember
 
 
@@ -48,27 +46,19 @@ class Information(NamedTuple):
         return self.aa, ab, self.bb + shift * (self.ab + ab)
 
 
-def parameter(value: Any, name: str) -> Numeric:
-    """A positive parameter. NaN is let through: it marks a dataset with no estimate."""
-    return checked(value, name, lambda x: ~((x <= 0) | (x == np.inf)), "positive and finite")
-
-
-class Family(eqx.Module):
+class Family(Distribution):
     """A lifetime distribution with a location and a spread in log time.
 
     A new family subclasses this, declares its two parameters as fields, and supplies
     ``location``, ``spread``, ``from_location_spread`` and the three ``standard_*`` functions
-    of ``w``. It can then be passed as ``family=`` to ``fit``; docs/differentiation.md has
-    an example.
+    of ``w``. It can then be passed as ``family=`` to ``fit``, ``regress`` and the rest, and takes
+    the tuned path. docs/differentiation.md has an example.
     """
 
-    name: ClassVar[str]
     # The value of w past which censoring loses no information.
     saturation: ClassVar[float] = 40.0
     # Whether the log hazard is w itself. The location's information is then the failing fraction.
     proportional_hazards: ClassVar[bool] = False
-    # Added to the square of the hazard's slope, to give that of the Weibull shape most alike.
-    shape_offset: ClassVar[float] = 0.0
 
     @property
     @abc.abstractmethod
@@ -170,6 +160,38 @@ class Family(eqx.Module):
         """The log density of a location ``z`` whose scale ``exp(z)`` is half-Cauchy."""
         return math.log(2 / math.pi) + z - softplus(2 * z)
 
+    def logpdf(self, time: Array) -> Array:
+        return self.standard_log_pdf(self.standardise(time)) - log(self.spread) - log(time)
+
+    def logsf(self, time: Array) -> Array:
+        return self.standard_log_survival(self.standardise(time))
+
+    def coordinates(self) -> tuple[Array, Array]:
+        return self.location, log(self.spread)
+
+    @classmethod
+    def from_coordinates(cls, *values: Array) -> Self:
+        return cls.from_location_spread(values[0], jnp.exp(values[1]))
+
+    @classmethod
+    def start(cls, location: Array, spread: Array) -> Self:
+        return cls.from_location_spread(location, spread)
+
+    def log_prior(self) -> Array:
+        return jnp.zeros_like(self.spread)
+
+    def prior_precision(self) -> Array:
+        return jnp.zeros((2, 2), self.spread.dtype)
+
+    def anchor(self) -> tuple[Array, Array]:
+        return self.coordinates()
+
+    def time_at_hazard(self, hazard: Array) -> Array:
+        w, location, spread = jnp.broadcast_arrays(
+            self.standard_at_hazard(hazard), self.location, self.spread
+        )
+        return jnp.exp(location + spread * w)
+
     def standardise(self, time: Array) -> Array:
         """``w`` for positive, finite times."""
         return (log_ratio(time, jnp.ones((), time.dtype)) - self.location) / self.spread
@@ -180,46 +202,6 @@ class Family(eqx.Module):
         for leaf in jax.tree.leaves(self):
             valid &= jnp.isfinite(leaf)
         return valid
-
-    def log_prob(self, time: Numeric) -> Numeric:
-        """The log density at ``time``."""
-        return self._evaluate(_log_prob, as_numeric(time, "time"))
-
-    def cdf(self, time: Numeric) -> Numeric:
-        """The probability of failing by ``time``."""
-        return self._evaluate(_cdf, as_numeric(time, "time"))
-
-    def survival(self, time: Numeric) -> Numeric:
-        """The probability of surviving past ``time``."""
-        return self._evaluate(_survival, as_numeric(time, "time"))
-
-    def log_survival(self, time: Numeric) -> Numeric:
-        return self._evaluate(_log_survival, as_numeric(time, "time"))
-
-    def hazard(self, time: Numeric) -> Numeric:
-        """The failure rate at ``time`` among units that are still working."""
-        return self._evaluate(_hazard, as_numeric(time, "time"))
-
-    def quantile(self, p: Numeric) -> Numeric:
-        """The time by which a fraction ``p`` has failed: B10 is ``quantile(0.1)``."""
-        return self._evaluate(_quantile, checked(p, "p", lambda p: ~((p < 0) | (p > 1)), "0 to 1"))
-
-    def mean(self) -> Numeric:
-        """The mean life."""
-        return self._evaluate(_mean)
-
-    def mean_remaining_life(self, age: Numeric) -> Numeric:
-        """The expected further life of a unit that has survived to ``age``."""
-        return self._evaluate(_mean_remaining_life, checked_age(age))
-
-    def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Numeric:
-        """Lifetimes, with shape ``shape`` followed by the parameters' shape."""
-        shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        return self._evaluate(_sample, as_key(key), shape=shape)
-
-    def to_unconstrained(self) -> Numeric:
-        """``(location, log spread)`` on a new last axis: coordinates for an optimiser."""
-        return self._evaluate(_to_unconstrained)
 
     @classmethod
     def from_unconstrained(cls, values: Numeric) -> Self:
@@ -243,20 +225,9 @@ class Family(eqx.Module):
         """``log(mean remaining life / age)`` for an age that stands at ``w``."""
         raise NotImplementedError(f"{cls.__name__} does not define log_remaining_ratio.")
 
-    def to_scipy(self) -> Any:
-        """The matching frozen SciPy distribution."""
-        raise NotImplementedError(f"{type(self).__name__} does not define to_scipy.")
-
-    def to_dict(self) -> dict[str, Numeric]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    def __repr__(self) -> str:
-        fields = (f"{name}={_short(value)}" for name, value in self.to_dict().items())
-        return f"{type(self).__name__}({', '.join(fields)})"
-
-    def _evaluate(self, function: Callable, *arguments: Any, **static: Any) -> Numeric:
+    def _evaluate(self, method: str, *arguments: Any, **static: Any) -> Numeric:
         notice_changes(type(self))
-        return evaluate(function, Placement.of(self), *arguments, **static)
+        return evaluate(_FROM_A_PLACEMENT[method], Placement.of(self), *arguments, **static)
 
     @property
     def _log_spread(self) -> Array:
@@ -268,18 +239,8 @@ class Family(eqx.Module):
         return jnp.full_like(log_spread, -jnp.inf)
 
 
-def checked_age(age: Numeric) -> Numeric:
-    return checked(age, "age", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
-
-
 def checked_location(value: Any, name: str) -> Numeric:
     return checked(value, name, lambda x: ~np.isinf(x), "finite")
-
-
-def _short(value: Any) -> str:
-    if isinstance(value, jax.core.Tracer) or not isinstance(value, float | np.generic | Array):
-        return str(value)
-    return f"{float(value):.6g}" if np.ndim(value) == 0 else str(value)
 
 
 def _elementwise(formula: Callable[..., Array]) -> Callable[..., Array]:
@@ -387,3 +348,18 @@ def _from_unconstrained(values: Array, *, family: type[Family]) -> tuple[Family,
         # A family of one parameter has its own spread, whatever it is given.
         log_spread = jnp.broadcast_to(jnp.log(params.spread), location.shape)
     return params, Coordinates(location, log_spread=log_spread)
+
+
+# What ``Distribution`` works out for any law, a family has in closed form.
+_FROM_A_PLACEMENT: dict[str, Callable] = {
+    "_log_prob": _log_prob,
+    "_log_survival": _log_survival,
+    "_survival": _survival,
+    "_cdf": _cdf,
+    "_hazard": _hazard,
+    "_quantile": _quantile,
+    "_mean": _mean,
+    "_mean_remaining_life": _mean_remaining_life,
+    "_sample": _sample,
+    "_to_unconstrained": _to_unconstrained,
+}

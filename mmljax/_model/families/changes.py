@@ -1,4 +1,4 @@
-"""Noticing that a user's family computes something else than it did."""
+"""Noticing that a user's law computes something else than it did."""
 
 import contextlib
 from typing import Any
@@ -22,6 +22,10 @@ _OF_THE_CLASS = {
 _SETTINGS = ("saturation", "proportional_hazards", "shape_offset")
 
 
+def _first(guesses: Any) -> Any:
+    return guesses[0] if isinstance(guesses, list | tuple) else guesses
+
+
 def notice_changes(family: Any) -> None:
     """Call this before any program that uses ``family``."""
     users = [
@@ -33,7 +37,15 @@ def notice_changes(family: Any) -> None:
         return
     supplied = [name for name in _OF_THE_CLASS if any(name in vars(cls) for cls in users)]
 
+    def probe_law(x: jax.Array) -> list:
+        guesses = jax.tree.map(jnp.asarray, family.start(x, x))
+        law = family.from_coordinates(*[x] * len(_first(guesses).coordinates()))
+        hooks = (law.coordinates(), law.log_prior(), law.anchor())
+        return jax.tree.leaves([guesses, law, law.logpdf(x), law.logsf(x), hooks])
+
     def probe(x: jax.Array) -> list:
+        if not hasattr(family, "standard_log_pdf"):
+            return probe_law(x)
         params = family.from_location_spread(x, x)
         found = [params, params.location, params.spread]
         if any("standardise" in vars(cls) for cls in users):
@@ -47,6 +59,6 @@ def notice_changes(family: Any) -> None:
         # One precision always, or switching between them would look like a change.
         with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
             traced = TracedFunction.of(probe, jax.ShapeDtypeStruct((1,), jnp.float64))
-        return traced.fingerprint(), *(getattr(family, name) for name in _SETTINGS)
+        return traced.fingerprint(), *(getattr(family, name, None) for name in _SETTINGS)
 
     watch(family, fingerprint)

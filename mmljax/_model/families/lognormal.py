@@ -13,8 +13,9 @@ from ..._numerics.elementary import log, log1p, log_one_minus_exp, rationals
 from ..._numerics.overflow import finite
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.shapes import Numeric
-from .base import Family, Information, checked_location, parameter
+from .base import Family, Information, checked_location
 from .coefficients import NORMAL_LEFT, NORMAL_PIVOT, NORMAL_RIGHT, NORMAL_SATURATION, NORMAL_SLOPE
+from .distribution import parameter
 
 _LOG_PEAK = -math.log(2 * math.pi) / 2
 

@@ -10,7 +10,8 @@ from ..._numerics.elementary import log, log_ratio
 from ..._numerics.overflow import exp, reciprocal
 from ..._numerics.shapes import Numeric
 from ..._runtime.precision import evaluate, is_traced
-from .base import Family, checked_location, parameter
+from .base import Family, checked_location
+from .distribution import parameter
 from .placement import Coordinates, remember, remembered
 
 

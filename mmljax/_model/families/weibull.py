@@ -14,8 +14,9 @@ from ..._numerics.overflow import times_exp
 from ..._numerics.shapes import Numeric
 from ..._numerics.special import log_power_excess
 from ..._runtime.precision import library_of
-from .base import Information, parameter
+from .base import Information
 from .coefficients import WEIBULL, WEIBULL_SATURATION
+from .distribution import parameter
 from .shape_scale import ShapeScale
 
 

@@ -17,27 +17,33 @@ from ..._observations.status import DataError, Status
 from ..._runtime.precision import run
 from ..families.base import Family
 from ..families.by_name import require_params
+from ..families.distribution import Distribution
 from ..families.placement import Placement
 from ..families.weibull import Exponential
 from ..likelihood import require_common_shape
 from ..priors import Prior
 from ..user_prior import resolve_prior
 
+# What an objective is given: a family in its place, or any other law as it is.
+Law = Placement | Distribution
+
 
 def run_objective(
     objective: Callable,
-    params: Family,
+    params: Distribution,
     data: Data,
     prior: Any = None,
     known_shape: bool = False,
     additive: bool = False,
 ) -> Any:
     """An ``additive`` objective is a sum over rows, and so is 0 for a dataset with none."""
-    family = type(require_params(params))
-    require_common_shape(family, data)
-    known = known_shape or family is Exponential
-    law, data = _aligned(Placement.of(params), data)
-    prior, precision = resolve_prior(prior or "invariant", family, known, (law, data))
+    blueprint = require_params(params).blueprint
+    require_common_shape(blueprint, data)
+    if known_shape and not isinstance(params, Family):
+        raise ValueError(f"known_shape does not apply to the {params.name} family.")
+    known = known_shape or blueprint.kind is Exponential
+    law, data = _aligned(Placement.of(params) if isinstance(params, Family) else params, data)
+    prior, precision = resolve_prior(prior or "invariant", blueprint, known, (law, data))
     with precision.scope():
         arguments = (*precision.cast((law, data)), prior)
         options = {"objective": objective, "known": known, "additive": additive}
@@ -46,7 +52,7 @@ def run_objective(
         return precision.deliver(value)
 
 
-def _aligned(params: Placement, data: Data) -> tuple[Placement, Data]:
+def _aligned(params: Law, data: Data) -> tuple[Law, Data]:
     """Parameters with the data's leading axes and a last axis of length 1 or n."""
     params = jax.tree.map(lambda leaf: as_numeric(leaf, "params"), params)
     ndim, n = data.time.ndim, data.time.shape[-1]
@@ -67,7 +73,7 @@ def _aligned(params: Placement, data: Data) -> tuple[Placement, Data]:
 
 
 def _guarded(
-    params: Placement, data: Data, prior: Prior, *, objective: Callable, known: bool, additive: bool
+    params: Law, data: Data, prior: Prior, *, objective: Callable, known: bool, additive: bool
 ) -> tuple[Any, Array]:
     """The objective, with NaN for faulty datasets and no NaN in anyone's derivative."""
     status = lax.stop_gradient(data).screen().status

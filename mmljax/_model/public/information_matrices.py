@@ -15,6 +15,7 @@ from ..._observations.schemes import Censoring
 from ..._runtime.precision import evaluate
 from ..families.base import Family
 from ..families.by_name import as_family, require_params
+from ..families.distribution import Distribution
 from ..families.placement import Placement
 from ..families.weibull import Exponential, Weibull
 from ..information import (
@@ -25,11 +26,12 @@ from ..information import (
 )
 from ..likelihood import fraction_of, log_likelihood_at, observed_point
 from ..priors import Prior
-from .guard import run_objective
+from .any_law import law_information
+from .guard import Law, run_objective
 
 
 def fisher_information(
-    params: Family,
+    params: Distribution,
     time: Observed,
     event: Observed = None,
     *,
@@ -42,7 +44,7 @@ def fisher_information(
     """The expected information matrix of the parameters, in the order of their fields.
 
     The data supply the sample size and the censoring pattern. Random censoring adds a last
-    row and column for its ``fraction``; a known shape has none.
+    row and column for its ``fraction``; a known shape has none, nor has a mixture's last weight.
 
     >>> import mmljax as mml
     >>> mml.fisher_information(mml.LogNormal(0.0, 2.0), [1.0, 2.0, 3.0, 4.0])
@@ -54,7 +56,7 @@ def fisher_information(
 
 
 def observed_information(
-    params: Family,
+    params: Distribution,
     time: Observed,
     event: Observed = None,
     *,
@@ -97,7 +99,7 @@ def _kernel_log_determinant(u: Array, *, family: type[Family]) -> Array:
     return log_determinant(family.censored_information(u))
 
 
-def _by_its_fields(params: Family) -> Family:
+def _by_its_fields(params: Distribution) -> Distribution:
     """Without the coordinates that it was made from: the matrices are about its fields."""
     return jax.tree.map(lambda leaf: leaf, require_params(params))
 
@@ -133,7 +135,9 @@ def _jacobian(function: Callable, values: list[Array]) -> Array:
     return jnp.stack(columns, -1)
 
 
-def _observed(law: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
+def _observed(law: Law, sample: Sample, prior: Prior, known: bool) -> Array:
+    if isinstance(law, Distribution):
+        return law_information(law, sample, expected=False)
     values, rebuild = _free_values(law.source, sample, known)
 
     def misfit(values: list[Array]) -> Array:
@@ -142,7 +146,9 @@ def _observed(law: Placement, sample: Sample, prior: Prior, known: bool) -> Arra
     return nan_unless(law.source.representable()[0], _jacobian(jax.grad(misfit), values))
 
 
-def _expected(law: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
+def _expected(law: Law, sample: Sample, prior: Prior, known: bool) -> Array:
+    if isinstance(law, Distribution):
+        return law_information(law, sample, expected=True)
     values, rebuild = _free_values(law.source, sample, known)
     family, fraction, times = law.family, rebuild(values)[1], sample.for_likelihood()
     source = information_source(family, times)

@@ -10,12 +10,13 @@ from ..._observations.data import Data
 from ..._observations.sample import Sample
 from ..._observations.schemes import Censoring
 from ..codelength import assertion, indicator_assertion
-from ..families.base import Family
-from ..families.placement import Placement
+from ..families.distribution import Distribution
+from ..general.likelihood import row_log_likelihoods
 from ..information import information_source
 from ..likelihood import fraction_of, log_likelihood_at, observed_point
 from ..priors import Prior
-from .guard import run_objective
+from .any_law import law_assertion
+from .guard import Law, run_objective
 
 
 class CodelengthParts(NamedTuple):
@@ -26,7 +27,7 @@ class CodelengthParts(NamedTuple):
 
 
 def log_likelihood(
-    params: Family,
+    params: Distribution,
     time: Observed,
     event: Observed = None,
     *,
@@ -53,7 +54,7 @@ def log_likelihood(
 
 
 def codelength(
-    params: Family,
+    params: Distribution,
     time: Observed,
     event: Observed = None,
     *,
@@ -78,7 +79,7 @@ def codelength(
 
 
 def codelength_parts(
-    params: Family,
+    params: Distribution,
     time: Observed,
     event: Observed = None,
     *,
@@ -100,11 +101,16 @@ def codelength_parts(
     )
 
 
-def _log_likelihood(params: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
+def _log_likelihood(params: Law, sample: Sample, prior: Prior, known: bool) -> Array:
+    if isinstance(params, Distribution):
+        return jnp.sum(row_log_likelihoods(params, sample), 0)
     return log_likelihood_at(params, fraction_of(sample, mml=False), sample)
 
 
-def _parts(params: Placement, sample: Sample, prior: Prior, known: bool) -> CodelengthParts:
+def _parts(params: Law, sample: Sample, prior: Prior, known: bool) -> CodelengthParts:
+    if isinstance(params, Distribution):
+        detail = params.blueprint.size / 2 - _log_likelihood(params, sample, prior, known)
+        return CodelengthParts(law_assertion(params, sample, prior), detail)
     if sample.windowed and len(params.location) > 1:
         raise ValueError(
             "With upper bounds or entry ages, a codelength needs parameters per dataset. "
@@ -122,7 +128,7 @@ def _parts(params: Placement, sample: Sample, prior: Prior, known: bool) -> Code
     return CodelengthParts(stated, parameters / 2 - log_likelihood_at(params, fraction, sample))
 
 
-def _codelength(params: Placement, sample: Sample, prior: Prior, known: bool) -> Array:
+def _codelength(params: Law, sample: Sample, prior: Prior, known: bool) -> Array:
     parts = _parts(params, sample, prior, known)
     # The detail outgrows the assertion, which may overflow the other way.
     return jnp.where(parts.detail == jnp.inf, 0, parts.assertion) + parts.detail

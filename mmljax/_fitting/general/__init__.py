@@ -1,0 +1,1 @@
+"""The estimate of any law, for one dataset."""

@@ -1,0 +1,149 @@
+"""The questions that every fitted law answers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.families.base import Family
+from .._model.families.distribution import checked_age
+from .._numerics.masking import nan_unless
+from .._numerics.shapes import Numeric
+from .._observations.arguments import checked, probability
+from .._observations.explain import raise_for_status
+from .._runtime.precision import evaluate
+from .fitted_data import FittedData
+from .goodness.entry import GoodnessOfFit, goodness_of_fit
+from .intervals import block, quantities
+from .intervals.entry import Interval, bounds, law_standard_errors
+from .with_status import WithStatus
+
+
+class FittedLaw(WithStatus):
+    """A law fitted to each dataset, with its predictions, bounds and test of fit.
+
+    Intervals and standard errors come from the data's likelihood, so they are the same
+    whichever method gave the point estimate. Each interval method takes ``level``,
+    ``side`` (``"two-sided"``, ``"lower"`` or ``"upper"``) and ``method``
+    (``"auto"``, ``"matching"``, ``"conditional"``, ``"profile"`` or ``"wald"``), and returns
+    ``(lower, upper)``.
+    """
+
+    @property
+    def law(self) -> Any:
+        """The fitted distribution of life."""
+        return self.params  # type: ignore[attr-defined]
+
+    def quantile(self, p: Numeric) -> Numeric:
+        """The time by which a fraction ``p`` has failed, or infinity if that many never do."""
+        return self.law.quantile(p)
+
+    def survival(self, time: Numeric) -> Numeric:
+        return self.law.survival(time)
+
+    def cdf(self, time: Numeric) -> Numeric:
+        return self.law.cdf(time)
+
+    def log_prob(self, time: Numeric) -> Numeric:
+        return self.law.log_prob(time)
+
+    def mean(self) -> Numeric:
+        return self.law.mean()
+
+    def interval(
+        self,
+        name: str,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        method: str = "auto",
+    ) -> Interval:
+        """An interval for a parameter, or for ``"mean"``, the mean life."""
+        return self._interval(*quantities.about(self.law, name), level, side, method)
+
+    def quantile_interval(
+        self,
+        p: Numeric,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        method: str = "auto",
+    ) -> Interval:
+        """An interval for the time by which a fraction ``p`` has failed."""
+        return self._interval(quantities.Quantile, probability(p, "p"), level, side, method)
+
+    def survival_interval(
+        self,
+        time: Numeric,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        method: str = "auto",
+    ) -> Interval:
+        """An interval for the probability of surviving past ``time``."""
+        time = checked(time, "time", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
+        return self._interval(quantities.Survival, time, level, side, method)
+
+    def remaining_life_interval(
+        self,
+        age: Numeric,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        method: str = "auto",
+    ) -> Interval:
+        """An interval for the mean remaining life of a unit that has survived to ``age``."""
+        return self._interval(quantities.RemainingLife, checked_age(age), level, side, method)
+
+    def standard_errors(self) -> dict[str, Numeric]:
+        """The standard errors of the ML estimates, from the observed information.
+
+        Keys are the parameters' names, and for a ``Family`` also ``location`` and ``log_spread``.
+        """
+        kept, family = self._kept, type(self.law)
+        if not issubclass(family, Family):
+            return law_standard_errors(kept)
+        found, status = kept.map(block.standard_error_block, family, kept.shape)
+        raise_for_status(status, kept.data)
+        return evaluate(_natural_errors, found, self.ok, family=family)
+
+    def goodness_of_fit(self, seed: Numeric = 0, *, replicates: int = 999) -> GoodnessOfFit:
+        """Test whether the family could have given these data at all.
+
+        The statistic is the Anderson-Darling distance between the Kaplan-Meier estimate and
+        the ML fit, or its like for intervals and late entry. The ``p_value`` ranks it among
+        those of ``replicates`` samples from that fit, censored as the data were and refitted.
+        ``seed`` is an integer or a JAX key.
+
+        >>> import mmljax as mml
+        >>> early_and_late = [1, 2, 3, 4, 5, 6, 901, 922, 943, 964, 985, 999]
+        >>> print(mml.fit(early_and_late).goodness_of_fit(seed=0).p_value < 0.01)
+        True
+        """
+        return goodness_of_fit(self._kept, seed, replicates)
+
+    def to_scipy(self) -> Any:
+        """The fitted distribution as a frozen SciPy distribution."""
+        return self.law.to_scipy()
+
+    def _interval(
+        self, quantity: type[quantities.Quantity], argument: Numeric, *options: Any
+    ) -> Interval:
+        return bounds(self._kept, [quantities.Question(quantity, argument)], *options)[0]
+
+    @property
+    def _kept(self) -> FittedData:
+        raise NotImplementedError
+
+
+def _natural_errors(found: tuple, ok: jax.Array, *, family: type[Family]) -> dict[str, jax.Array]:
+    location, log_spread, location_error, log_spread_error = found
+    # Each parameter of a built-in family depends on one of the two coordinates alone.
+    _, change = jax.jvp(
+        lambda x, y: family.from_location_spread(x, jnp.exp(y)).to_dict(),
+        (location, log_spread),
+        (location_error, log_spread_error),
+    )
+    errors = {name: jnp.abs(x) + jnp.zeros_like(location) for name, x in change.items()}
+    return nan_unless(ok, errors | {"location": location_error, "log_spread": log_spread_error})

@@ -1,0 +1,46 @@
+"""Estimates for a law that is not a location and a spread."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._fitting.general.search import LAW_COST, Estimate, solve
+from ..._model.families.chosen import without_its_family
+from ..._model.families.distribution import Blueprint
+from ..._model.priors import Prior
+from ..._numerics.masking import nan_unless
+from ..._observations.data import Data
+from ..._observations.status import Status, unless_failed
+from ..._runtime.map_datasets import map_datasets
+from ..._runtime.precision import Precision, evaluate
+from .block import Fitted
+
+
+def fit_any_law(
+    blueprint: Blueprint, precision: Precision, data: Data, prior: Prior | None
+) -> Fitted:
+    """By MML under ``prior``, or by ML without."""
+    shared, place = without_its_family(blueprint)
+    with precision.scope():
+        place = precision.cast(place)
+    found = map_datasets(_estimate_block, shared, precision, data, None, (place, prior), LAW_COST)
+    fitted = evaluate(_as_fitted, found, blueprint=blueprint)
+    whole = {name: getattr(fitted, name).astype("int32") for name in ("iterations", "status")}
+    return fitted._replace(codelength=None if prior is None else fitted.codelength, **whole)
+
+
+def _estimate_block(blueprint: Blueprint, data: Data, _: None, shared: Any) -> Estimate:
+    # One dataset at a time: each needs its own number of steps, and its rows fill the lanes.
+    return lax.map(lambda one: solve(blueprint, one.screen(), *shared), data)
+
+
+def _as_fitted(found: Estimate, *, blueprint: Blueprint) -> Fitted:
+    def law(ok: Array) -> Any:
+        return blueprint.law(jnp.moveaxis(jnp.where(ok[..., None], found.point, 0), -1, 0))
+
+    status = found.status.astype("int32")
+    in_range = lax.stop_gradient(law(status == 0)).representable()
+    status = unless_failed(status, (~in_range, Status.OUT_OF_RANGE))
+    values = (law(status == 0), None, found.value, found.log_likelihood)
+    return Fitted._make([*nan_unless(status == 0, values), found.iterations, status])

@@ -1,0 +1,241 @@
+"""Bounds on any law's parameters and predictions, for a block of datasets."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from ..._fitting.general.search import descend, screened, solve
+from ..._model.families.distribution import Blueprint, Distribution
+from ..._model.general.codelength import misfit
+from ..._numerics.elementary import log
+from ..._numerics.masking import nan_unless
+from ..._numerics.small_matrices import dot, inverse_and_log_determinant, times
+from ..._numerics.vector_newton import expansion_of
+from ..._observations.data import Data
+from ..._observations.sample import Sample
+from ..._observations.status import Status, unless_failed
+from ..._runtime.precision import evaluate
+from .draws import Draws, effective_size, posterior_draws, weighted_quantiles
+from .quantities import Mean, Parameter, Quantile, Quantity, RemainingLife, Survival
+
+LAW_METHODS = ("auto", "matching", "profile", "wald")
+# With fewer effective draws than this, a bound would be mostly noise.
+_FEWEST_DRAWS = 40
+# How firmly a profile's quantity is held to a value, in nats for each squared standard error.
+_FIRMNESS = 100.0
+_PROFILE_STEPS = 30
+_LIFE, _PARAMETER, _CHANCE = range(3)
+_SORTS = {Parameter: _PARAMETER, Survival: _CHANCE}
+
+
+def _parameter(law: Distribution, place: Array) -> Array:
+    values = jnp.stack(jnp.broadcast_arrays(*law.to_dict().values()))
+    return values[jnp.clip(place, 0, len(values) - 1).astype(np.int32)]
+
+
+def _log_life(life: Array) -> Array:
+    regular = (life > 0) & (life < jnp.inf)
+    return jnp.where(regular, log(jnp.where(regular, life, 1)), log(lax.stop_gradient(life)))
+
+
+# For each kind, its value from a law and an argument on an unbounded scale, and the way back.
+_SCALES: dict[type[Quantity], tuple[Callable, Callable]] = {
+    Parameter: (_parameter, lambda x: x),
+    Quantile: (lambda law, p: _log_life(law._quantile(p)), jnp.exp),
+    Mean: (lambda law, _: _log_life(law._mean()), jnp.exp),
+    RemainingLife: (lambda law, age: _log_life(law._mean_remaining_life(age)), jnp.exp),
+    Survival: (
+        lambda law, time: -_log_life(-law._log_survival(time)),
+        lambda x: jnp.exp(-jnp.exp(-jnp.maximum(x, -50))),
+    ),
+}
+
+
+def range_of(law: Distribution, place: float) -> tuple[float, float]:
+    """The least and greatest values of a parameter, for the open end of a one-sided interval."""
+    size = law.blueprint.size
+    values = evaluate(_far_values, 40 * np.hstack([np.eye(size), -np.eye(size)]), of=law.blueprint)
+    ends = (np.nanmin(values[int(place)]), np.nanmax(values[int(place)]))
+    low, high = (np.sign(x) * np.inf if abs(x) > 30 else np.round(x, 6) for x in ends)
+    return float(low), float(high)
+
+
+def _far_values(points: Array, *, of: Blueprint) -> list[Array]:
+    return list(of.law(points).to_dict().values())
+
+
+class Likelihood(NamedTuple):
+    """One dataset under one law, as the methods need it."""
+
+    law_at: Callable[[Array], Distribution]
+    misfit: Callable[[Array], Array]
+    peak: Callable[[], tuple[Array, Array]]  # the ML point, and its status
+    draws: Callable[[], Draws]
+    status: Array
+
+    @classmethod
+    def of(cls, blueprint: Blueprint, data: Data) -> "Likelihood":
+        return cls.of_sample(blueprint, data.screen())
+
+    @classmethod
+    def of_sample(cls, blueprint: Blueprint, sample: Sample) -> "Likelihood":
+        status = screened(blueprint, sample, None, sample.failures >= 2)
+        sample = sample.benign_unless(status == 0)
+
+        def peak() -> tuple[Array, Array]:
+            found = solve(blueprint, sample, None, None)
+            return jnp.where(found.status == 0, found.point, 0), found.status
+
+        draws = functools.partial(posterior_draws, blueprint, sample, status == 0)
+        return cls(blueprint.law, functools.partial(misfit, blueprint, sample), peak, draws, status)
+
+
+@dataclasses.dataclass(frozen=True)
+class LawRequest:
+    likelihood_of: Callable[[Blueprint, Data], Likelihood]
+    blueprint: Blueprint
+    kinds: tuple[type[Quantity], ...] = ()
+    method: str = "wald"
+
+
+# Gives the two ends for a function of the law, and the sort of quantity that it is.
+_Ends = Callable[[Callable[[Distribution], Array], Array], Array]
+
+
+def law_interval_block(request: LawRequest, data: Data, each: tuple, shared: tuple) -> tuple:
+    """``interval_block``, for any law."""
+    tail, indices, asked = shared
+    scales = [_SCALES[kind] for kind in request.kinds]
+
+    def one(dataset: tuple[Data, Array]) -> tuple[Array, Array]:
+        likelihood, arguments = request.likelihood_of(request.blueprint, dataset[0]), dataset[1]
+        ends, outcome = _METHODS[request.method](likelihood, tail)
+
+        def answer(place: Array, found: Array) -> Array:
+            index, argument = indices[place].astype(np.int32), arguments[place]
+
+            def value(law: Distribution) -> Array:
+                return lax.switch(index, [scale[0] for scale in scales], law, argument)
+
+            own = jnp.asarray([_SORTS.get(kind, _LIFE) for kind in request.kinds], np.int32)[index]
+            natural = lax.switch(index, [scale[1] for scale in scales], ends(value, own))
+            return found.at[place].set(natural)
+
+        count = len(arguments) if asked is None else asked.astype(np.int32)
+        found = lax.fori_loop(0, count, answer, jnp.zeros((len(arguments), 2), arguments.dtype))
+        faults = ((outcome != 0, outcome), (jnp.any(jnp.isnan(found)), Status.NOT_CONVERGED))
+        status = unless_failed(likelihood.status, *faults)
+        return nan_unless(status == 0, found), status
+
+    return lax.map(one, (data, each[0]))
+
+
+def law_error_block(request: LawRequest, data: Data, each: None, shared: None) -> tuple:
+    """The standard errors of the ML parameters."""
+
+    def one(data: Data) -> tuple[Any, Array]:
+        likelihood = request.likelihood_of(request.blueprint, data)
+        peak, covariance, status = _normal_law(likelihood)
+        slopes = jax.jacfwd(lambda x: list(likelihood.law_at(x).to_dict().values()))(peak)
+        errors = [jnp.sqrt(dot(x, times(covariance, x))) for x in slopes]
+        return nan_unless(status == 0, errors), status
+
+    return lax.map(one, data)
+
+
+def _normal_law(likelihood: Likelihood) -> tuple[Array, Array, Array]:
+    """The ML point, the inverse of the observed information there, and their status."""
+    peak, outcome = likelihood.peak()
+    status = unless_failed(likelihood.status, (outcome != 0, outcome))
+    hessian = expansion_of(likelihood.misfit, peak).hessian
+    hessian = jnp.where(status == 0, hessian, jnp.eye(len(peak), dtype=peak.dtype))
+    return peak, inverse_and_log_determinant(hessian)[0], status
+
+
+def _matching(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
+    draws = likelihood.draws()
+    chances = jnp.stack([tail, 1 - tail])
+    thin = ~(effective_size(lax.stop_gradient(draws)) > _FEWEST_DRAWS)
+    status = unless_failed(likelihood.status, (thin, Status.NOT_CONVERGED))
+    return lambda value, _: weighted_quantiles(value(draws.laws), draws.weights, chances), status
+
+
+def _wald(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
+    peak, covariance, status = _normal_law(likelihood)
+    reach = jnp.stack([ndtri(tail), -ndtri(tail)])
+
+    def ends(value: Callable, kind: Array) -> Array:
+        estimate, slope = jax.value_and_grad(lambda x: value(likelihood.law_at(x)))(peak)
+        along = times(covariance, slope)
+        variance = dot(slope, along)
+        error = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+        # A parameter moves in the law's coordinates, so that it keeps to its range.
+        moved = value(likelihood.law_at(peak[:, None] + (along / error)[:, None] * reach[None]))
+        normal = jnp.where(variance > 0, estimate + reach * error, estimate)
+        # About an infinite life the normal law says nothing.
+        endless = (estimate == jnp.inf) & (kind == _LIFE)
+        normal = jnp.where(endless, jnp.array([-np.inf, np.inf], peak.dtype), normal)
+        return jnp.where(kind == _PARAMETER, moved, normal)
+
+    return ends, status
+
+
+def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
+    """Any minimum of the misfit with the quantity drawn towards a value lies on the profile."""
+    peak, covariance, status = _normal_law(likelihood)
+    lowest, z = likelihood.misfit(peak), jnp.maximum(jnp.abs(ndtri(tail)), 1e-3)
+    tolerance = jnp.asarray(1e-11 if peak.dtype == np.float64 else 1e-4, peak.dtype)
+
+    def ends(value: Callable, _: Array) -> Array:
+        def quantity(point: Array) -> Array:
+            return value(likelihood.law_at(point))
+
+        estimate, slope = lax.stop_gradient(jax.value_and_grad(quantity)(peak))
+        error = lax.stop_gradient(jnp.sqrt(dot(slope, times(covariance, slope))))
+        usable = (status == 0) & jnp.isfinite(estimate) & (error > 0)
+
+        def end(side: Array) -> Array:
+            def distance(point: Array) -> Array:
+                return side * (quantity(point) - estimate) / error
+
+            def advance(state: tuple) -> tuple:
+                steps, target, low, high, point, _, _ = state
+
+                def held(x: Array) -> Array:
+                    return likelihood.misfit(x) + _FIRMNESS / 2 * (distance(x) - target) ** 2
+
+                point = descend(held, point, usable, tolerance).point
+                root = jnp.sqrt(2 * jnp.maximum(likelihood.misfit(point) - lowest, 0))
+                rise = _FIRMNESS * (target - distance(point))
+                low, high = jnp.where(root < z, target, low), jnp.where(root < z, high, target)
+                onward = target + (z - root) * (root / rise + root / _FIRMNESS / z)
+                onward = jnp.minimum(jnp.where(rise > 0, onward, jnp.inf), 1.5 * target + 1)
+                onward = jnp.where((onward > low) & (onward < high), onward, (low + high) / 2)
+                return steps + 1, onward, low, high, point, rise, jnp.abs(root - z) < tolerance**0.5
+
+            zero = jnp.zeros_like(z)
+            state = (jnp.int32(0), z / 2, zero, zero + jnp.inf, peak, zero, ~usable)
+            _, _, low, high, point, rise, found = lax.stop_gradient(
+                lax.while_loop(lambda s: (s[0] < _PROFILE_STEPS) & ~s[6], advance, state)
+            )
+            # The last Newton step is outside the loop, and carries the derivative in the data.
+            room = z * z / 2 + lowest - likelihood.misfit(point)
+            bound = quantity(point) + side * error * room / jnp.where(found, rise, jnp.inf)
+            # A profile that stays level leads to the end of the quantity's range.
+            limit = jnp.where(distance(point) > low / 2, side * jnp.inf, bound)
+            return jnp.where(found, bound, jnp.where(high == jnp.inf, limit, jnp.nan))
+
+        found = lax.map(end, jnp.where(tail < 0.5, 1, -1) * jnp.array([-1, 1], peak.dtype))
+        return jnp.where(usable, found, jnp.where(error == 0, estimate, jnp.nan))
+
+    return ends, status
+
+
+_METHODS = {"matching": _matching, "profile": _profile, "wald": _wald}

@@ -1,0 +1,224 @@
+"""Weighted draws from any law's posterior, by adaptive importance sampling.
+
+The proposal is an even mixture of Student laws, refitted to each round's weighted draws. The
+points come from a fixed low-discrepancy sequence, so the same data always give the same draws.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import ndtri
+
+from ..._fitting.general.search import descend, penalised_misfit, rough_cost, sketch_of
+from ..._model.families.ages import with_first_axis
+from ..._model.families.distribution import Blueprint, Distribution
+from ..._model.general.codelength import misfit
+from ..._model.general.likelihood import log_reaching_entry, log_survivals
+from ..._numerics.elementary import log, log1p
+from ..._numerics.grids import over_nodes
+from ..._numerics.small_matrices import identity, swept
+from ..._numerics.vector_newton import expansion_of
+from ..._observations.sample import Sample
+from .posterior import stopped_on_time
+
+_PARTS, _EACH = 8, 128
+_ADAPTING, _KEPT = 5, 4
+_FREEDOM = 6
+# A part's former shape counts as this many draws.
+_MEMORY = 15.0
+
+
+class Draws(NamedTuple):
+    """Laws along a first axis, and their probabilities. Only those carry a derivative."""
+
+    laws: Distribution
+    weights: Array
+
+
+class _Proposal(NamedTuple):
+    centres: Array  # coordinate, part
+    covariances: Array  # coordinate, coordinate, part
+
+
+@functools.cache
+def _student_points(size: int) -> np.ndarray:
+    """Standard Student points, shaped (round, coordinate, draw, part)."""
+    dimension, rounds = size + _FREEDOM // 2, _ADAPTING + _KEPT
+    # Roberts' additive sequence, from the positive root of x^(d + 1) = x + 1.
+    root = functools.reduce(lambda x, _: (1 + x) ** (1 / (dimension + 1)), range(60), 2.0)
+    steps = root ** -np.arange(1.0, dimension + 1)
+    uniform = (0.5 + np.arange(1, rounds * _EACH * _PARTS // 2 + 1)[:, None] * steps) % 1
+    radius = np.sqrt(-2 * np.log(uniform[:, size:]).sum(1, keepdims=True) / _FREEDOM)
+    half = (ndtri(uniform[:, :size]) / radius).reshape(rounds, _PARTS, _EACH // 2, size)
+    return np.concatenate([half, -half], 2).transpose(0, 3, 2, 1)
+
+
+def _factor(matrix: Array) -> Array:
+    """Cholesky's lower factor of each matrix on the last axis."""
+    columns = []
+    for i in range(len(matrix)):
+        column = matrix[:, i] * lax.rsqrt(jnp.abs(matrix[i, i]) + np.finfo(matrix.dtype).tiny)[None]
+        columns.append(column)
+        matrix = matrix - column[:, None] * column[None]
+    return jnp.stack(columns, 1)
+
+
+def _log_densities(proposal: _Proposal, points: Array) -> Array:
+    """Of each part at each point, less a constant; shaped (point, part)."""
+    inverse, pivots = swept(proposal.covariances)
+    away = points[:, :, None] - proposal.centres[:, None]
+    distance = jnp.einsum("inp,ijp,jnp->np", away, inverse, away, precision="highest")
+    power = (_FREEDOM + len(points)) / 2
+    return -power * log1p(distance / _FREEDOM) - jnp.sum(log(jnp.abs(pivots)), 0)[None] / 2
+
+
+def _refitted(proposal: _Proposal, points: Array, log_weights: Array, shares: Array) -> _Proposal:
+    # A few draws must not take all the weight, and a part in an empty region moves to the bulk.
+    weights = jax.nn.softmax(log_weights)
+    weights = jnp.minimum(weights, len(weights) ** -0.5)[:, None] * (shares + 0.002)
+    weights /= jnp.sum(weights, 0, keepdims=True)
+    trust = 1 / (1 + _MEMORY * jnp.sum(weights * weights, 0))
+    centres = jnp.einsum("in,np->ip", points, weights, precision="highest")
+    away = points[:, :, None] - centres[:, None]
+    spread = jnp.einsum("inp,jnp->ijp", away * weights[None], away, precision="highest")
+    former = proposal.covariances
+    return _Proposal(centres, former + trust[None, None] * (spread - former))
+
+
+def _first_proposal(blueprint: Blueprint, sample: Sample, active: Array) -> _Proposal:
+    """About the peaks that the law's starts lead to, the highest first."""
+
+    def peak(start: Array) -> tuple:
+        objective = functools.partial(penalised_misfit, blueprint, sample)
+        best = descend(objective, start, active, jnp.asarray(1e-3, start.dtype))
+        law = blueprint.law(best.point).in_order()
+        point = jnp.stack(list(law.coordinates()))
+        hessian = expansion_of(objective, point).hessian + law.prior_precision()
+        collapsed = law.has_collapsed(sample.time, sample.exact)
+        return (
+            point,
+            swept(hessian + identity(point) / 400).inverse,
+            jnp.where(collapsed, jnp.inf, best.value),
+        )
+
+    points, covariances, values = lax.map(peak, blueprint.starts(sketch_of(sample)))
+    order = jnp.argsort(values)[np.arange(_PARTS) % len(values)]
+    order = jnp.where(values[order] < jnp.min(values) + 6, order, order[0])
+    covariances = jnp.moveaxis(covariances[order], 0, -1)
+    # Parts that start alike would stay alike.
+    apart = _student_points(points.shape[1])[0, :, 0].clip(-1.5, 1.5).astype(points.dtype) / 2
+    return _Proposal(points[order].T + jnp.sum(_factor(covariances) * apart[None], 1), covariances)
+
+
+def _hazards(law: Distribution, sample: Sample) -> tuple[Array, Array]:
+    """The cumulative hazard summed over the survivors, and over all units."""
+    (found,) = log_survivals(with_first_axis(law), sample, (sample.count > 0, sample.time))
+    return -jnp.sum(sample.survived * found), -jnp.sum(sample.count * found)
+
+
+def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callable[[Array], Array]:
+    """A law with an anchor gets the matching prior there; docs/methods.md has the formulas."""
+    anchor = blueprint.law(peak).anchor()
+    tilted = anchor is not None and not (sample.complete and sample.scheme is None)
+    if tilted and anchor is not None:
+        shift = jnp.zeros_like(peak).at[0].set(-jnp.exp(anchor[1]))
+        (left, every), (rise, _) = jax.jvp(
+            lambda x: _hazards(blueprint.law(x), sample), (peak,), (shift,)
+        )
+        share = jnp.where(stopped_on_time(sample), left / every, 0)
+        # Where failures have stopped, the test has seen the shape as a complete one would.
+        shape_power = share * jnp.clip(rise / jnp.maximum(left, 1e-20), 0, 1)
+
+    def density(point: Array) -> Array:
+        law = blueprint.law(point)
+        value = -misfit(blueprint, sample, point) - rough_cost(blueprint, point, vague=True)
+        if tilted:
+            value += (
+                share / 2 * log(_hazards(law, sample)[0] + 1e-15) - shape_power * law.anchor()[1]
+            )
+        if sample.entry is not None and anchor is not None:
+            # Otherwise nothing need keep the location from running away.
+            value += log_reaching_entry(with_first_axis(law), sample) / 2
+        # Of a law's equal copies with its parts in other orders, one is enough.
+        moved = jnp.abs(jnp.stack(list(law.in_order().coordinates())) - point)
+        return jnp.where(jnp.isfinite(value) & jnp.all(moved < 1e-3), value, -jnp.inf)
+
+    return density
+
+
+def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draws:
+    """For one dataset."""
+    frozen = lax.stop_gradient(sample)
+    proposal = _first_proposal(blueprint, frozen, active)
+    peak = proposal.centres[:, 0]
+
+    def log_posterior(sample: Sample, points: Array) -> Array:
+        return over_nodes(_log_posterior(blueprint, sample, peak), points.T, 8 * len(sample.time))
+
+    def draw(proposal: _Proposal, each: tuple) -> tuple[_Proposal, tuple]:
+        standard, adapting = each
+        steps = jnp.einsum(
+            "ijp,jnp->inp", _factor(proposal.covariances), standard, precision="highest"
+        )
+        points = (proposal.centres[:, None] + steps).reshape(len(peak), -1)
+        parts = _log_densities(proposal, points)
+        log_weights = log_posterior(frozen, points) - jax.nn.logsumexp(parts, 1)
+        better = _refitted(proposal, points, log_weights, jax.nn.softmax(parts, 1))
+        proposal = jax.tree.map(lambda x, y: jnp.where(adapting, x, y), better, proposal)
+        return proposal, (points.T, log_weights)
+
+    rounds = (
+        _student_points(len(peak)).astype(peak.dtype),
+        np.arange(_ADAPTING + _KEPT) < _ADAPTING,
+    )
+    points, log_weights = (
+        x[_ADAPTING:].reshape(-1, *x.shape[2:]) for x in lax.scan(draw, proposal, rounds)[1]
+    )
+    # Draws that count for nothing must not overflow in a question, or in a derivative.
+    counts = log_weights > jnp.max(log_weights) - 30
+    points = jnp.where(counts[:, None], points, peak[None]).T
+
+    def moved(sample: Sample, points: Array, peak: Array) -> Array:
+        return over_nodes(_log_posterior(blueprint, sample, peak), points.T, 8 * len(sample.time))
+
+    log_weights += _only_derivative(moved, sample, points, peak)
+    return Draws(blueprint.law(points), jax.nn.softmax(jnp.where(counts, log_weights, -jnp.inf)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _only_derivative(function: Callable, sample: Sample, points: Array, peak: Array) -> Array:
+    """Zeros with ``function``'s derivative in the sample, so that it costs nothing unless asked."""
+    return jnp.zeros_like(points[0])
+
+
+@_only_derivative.defjvp
+def _only_derivative_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+    sample, points, peak = primals
+    change = jax.jvp(lambda x: function(x, points, peak), (sample,), tangents[:1])[1]
+    return jnp.zeros_like(change), change
+
+
+def effective_size(draws: Draws) -> Array:
+    return 1 / jnp.sum(draws.weights**2)
+
+
+def weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
+    """Each is a mean over the probabilities near it, which steadies it and gives it a slope."""
+    order = jnp.argsort(lax.stop_gradient(values))
+    values, reached = values[order], jnp.cumsum(weights[order])
+    eps = np.finfo(values.dtype).eps
+    reached = jnp.clip(jnp.concatenate([jnp.zeros_like(reached[:1]), reached]), eps, 1 - eps)
+    away = log(reached / (1 - reached))[None] - log(probabilities / (1 - probabilities))[:, None]
+    x = jnp.clip(away / 0.5 + 0.5, 0, 1)
+    shares = jnp.diff(x * x * (3 - 2 * x), axis=1)
+    finite = jnp.isfinite(values)
+    mean = jnp.sum(shares * jnp.where(finite, values, 0)[None], 1)
+    beyond = jnp.sum(
+        jnp.where((shares > 1e3 * eps) & ~finite[None], lax.stop_gradient(values)[None], 0), 1
+    )
+    return mean + beyond

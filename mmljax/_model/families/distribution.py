@@ -1,0 +1,336 @@
+"""The base of every lifetime law."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics.shapes import Numeric
+from ..._numerics.uniforms import open_uniform
+from ..._observations.arguments import as_numeric, checked
+from ..._runtime.keys import as_key
+from ..._runtime.precision import evaluate
+from . import ages
+from .changes import notice_changes
+
+
+class Sketch(NamedTuple):
+    """A rough description of one dataset, from which searches start."""
+
+    location: Array  # of a Weibull that roughly fits
+    spread: Array
+    failing: Array  # the fraction that this Weibull has failed by the last time
+    log_failure_time: Callable[[Array], Array]  # the quantile function of the failures
+
+
+class Distribution(eqx.Module):
+    """A lifetime law, with any number of parameters.
+
+    A new law declares its parameters as fields and supplies the six abstract methods, in
+    ``jax.numpy`` and elementwise. It can then be passed as ``family=`` wherever a name can.
+    docs/laws.md has an example.
+    """
+
+    name: ClassVar[str]
+    # Added to the square of the hazard's slope, to give that of the Weibull shape most alike.
+    shape_offset: ClassVar[float] = 0.0
+    # The nats that ``select`` adds for naming this law: minus the log of its prior odds.
+    naming_cost: ClassVar[float] = 0.0
+
+    @abc.abstractmethod
+    def logpdf(self, time: Array) -> Array:
+        """The log density, at positive and finite times."""
+
+    @abc.abstractmethod
+    def logsf(self, time: Array) -> Array:
+        """The log of the chance of surviving, at positive and finite times."""
+
+    @abc.abstractmethod
+    def coordinates(self) -> Sequence[Array]:
+        """The parameters as numbers that may take any value, such as their logs."""
+
+    @classmethod
+    @abc.abstractmethod
+    def from_coordinates(cls, *values: Any) -> Self:
+        """The inverse of ``coordinates``."""
+
+    @classmethod
+    @abc.abstractmethod
+    def start(cls, location: Array, spread: Array) -> Self | Sequence[Self]:
+        """One or more guesses, for data whose log times have about this location and spread."""
+
+    @abc.abstractmethod
+    def log_prior(self) -> Array:
+        """The log prior density of the coordinates, less any that ``anchor`` accounts for."""
+
+    def anchor(self) -> tuple[Array, Array] | None:
+        """The law's overall location and log spread, if they are to get the exposure prior.
+
+        The first coordinate must then shift the log time, and the second the log spread.
+        """
+        return None
+
+    def prior_precision(self) -> Array:
+        """For one dataset, what is added to the information in case the data have none.
+
+        By default it is the curvature of ``-log_prior`` along each coordinate.
+        """
+        point = jnp.stack(list(self.coordinates()))
+        bend = jax.hessian(lambda x: self.blueprint.law(x).log_prior() + 0 * x[0])(point)
+        return jnp.diag(jnp.maximum(-jnp.diag(bend), 0))
+
+    def log_prior_given(self, log_failing: Array) -> Array:
+        """``log_prior``, for a test in which this fraction of the units is expected to fail."""
+        return self.log_prior()
+
+    def pieces(self) -> "Distribution":
+        """Laws with one peak each, on a first axis, that show where this one changes."""
+        return jax.tree.map(lambda x: x[None], self)
+
+    def in_order(self) -> Self:
+        """The same law, with any interchangeable parts in their standard order."""
+        return self
+
+    def has_collapsed(self, time: Array, failed: Array) -> Array:
+        """Whether a part has shrunk onto one of a dataset's exact failure times."""
+        return jnp.bool_(False)
+
+    @classmethod
+    def starts(cls, sketch: Sketch, *settings: Any) -> Array:
+        """Coordinates to search from, with a row for each start."""
+        guesses = cls.start(sketch.location, sketch.spread)
+        guesses = [guesses] if isinstance(guesses, Distribution) else guesses
+        dtype = sketch.location.dtype
+        guesses = jax.tree.map(lambda x: jnp.asarray(x, dtype), list(guesses))
+        return jnp.stack([jnp.stack(list(guess.coordinates())) for guess in guesses])
+
+    @classmethod
+    def built(cls, values: Sequence[Array], *settings: Any) -> Self:
+        """``from_coordinates``, for a law that is made from others as ``settings`` say."""
+        return cls.from_coordinates(*values)
+
+    @property
+    def blueprint(self) -> "Blueprint":
+        """Which law this is, whatever its parameters."""
+        return Blueprint(type(self))
+
+    def log_prob(self, time: Numeric) -> Numeric:
+        """The log density at ``time``."""
+        return self._evaluate("_log_prob", as_numeric(time, "time"))
+
+    def cdf(self, time: Numeric) -> Numeric:
+        """The probability of failing by ``time``."""
+        return self._evaluate("_cdf", as_numeric(time, "time"))
+
+    def survival(self, time: Numeric) -> Numeric:
+        """The probability of surviving past ``time``."""
+        return self._evaluate("_survival", as_numeric(time, "time"))
+
+    def log_survival(self, time: Numeric) -> Numeric:
+        return self._evaluate("_log_survival", as_numeric(time, "time"))
+
+    def hazard(self, time: Numeric) -> Numeric:
+        """The failure rate at ``time`` among units that are still working."""
+        return self._evaluate("_hazard", as_numeric(time, "time"))
+
+    def quantile(self, p: Numeric) -> Numeric:
+        """The time by which a fraction ``p`` has failed: B10 is ``quantile(0.1)``.
+
+        It is infinite if that many never fail.
+        """
+        p = checked(p, "p", lambda p: ~((p < 0) | (p > 1)), "0 to 1")
+        return self._evaluate("_quantile", p)
+
+    def mean(self) -> Numeric:
+        """The mean life."""
+        return self._evaluate("_mean")
+
+    def mean_remaining_life(self, age: Numeric) -> Numeric:
+        """The expected further life of a unit that has survived to ``age``."""
+        return self._evaluate("_mean_remaining_life", checked_age(age))
+
+    def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Numeric:
+        """Lifetimes, with shape ``shape`` followed by the parameters' shape."""
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        return self._evaluate("_sample", as_key(key), shape=shape)
+
+    def to_unconstrained(self) -> Numeric:
+        """The coordinates on a new last axis, for an optimiser."""
+        return self._evaluate("_to_unconstrained")
+
+    @classmethod
+    def from_unconstrained(cls, values: Numeric) -> Self:
+        """The inverse of ``to_unconstrained``."""
+        return Blueprint(cls).from_unconstrained(values)
+
+    def to_scipy(self) -> Any:
+        """The matching frozen SciPy distribution."""
+        raise NotImplementedError(f"{type(self).__name__} does not define to_scipy.")
+
+    def to_dict(self) -> dict[str, Numeric]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def free_parameters(self) -> list[Array]:
+        """Those of ``to_dict`` that the others do not fix: as many as there are coordinates."""
+        values = list(self.to_dict().values())
+        if len(values) != len(self.coordinates()):
+            raise ValueError(f"{type(self).__name__} must have one field for each coordinate.")
+        return values
+
+    @property
+    def defined(self) -> Array:
+        """False where a parameter is NaN."""
+        return ~jnp.isnan(sum(jax.tree.leaves(self)))
+
+    def representable(self) -> Array:
+        """Whether no parameter has overflowed."""
+        return jnp.isfinite(sum(self.coordinates()))
+
+    def time_at_hazard(self, hazard: Array) -> Array:
+        """The age with this cumulative hazard, or infinity if there is none."""
+        return ages.time_at_hazard(self, hazard)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not hasattr(cls, "name") and not cls.__module__.startswith(__package__):
+            cls.name = cls.__name__.lower()
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={_short(value)}" for name, value in self.to_dict().items())
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _evaluate(self, method: str, *arguments: Any, **static: Any) -> Numeric:
+        self.blueprint.notice_changes()
+        law = jax.tree.map(lambda x: as_numeric(x, "A parameter"), self)
+        return evaluate(_call, law, *arguments, method=method, **static)
+
+    def _log_prob(self, time: Array) -> Array:
+        limits = (-jnp.inf, self._log_density_at_zero(), -jnp.inf)
+        return ages.over_all_times(self, time, type(self).logpdf, *limits)
+
+    def _log_survival(self, time: Array) -> Array:
+        return ages.over_all_times(self, time, type(self).logsf, 0.0, 0.0, self._log_never())
+
+    def _survival(self, time: Array) -> Array:
+        return jnp.exp(self._log_survival(time))
+
+    def _cdf(self, time: Array) -> Array:
+        return jnp.abs(jnp.expm1(self._log_survival(time)))
+
+    def _hazard(self, time: Array) -> Array:
+        def inside(law: Distribution, time: Array) -> Array:
+            return jnp.exp(law.logpdf(time) - law.logsf(time))
+
+        at_zero = jnp.exp(self._log_density_at_zero())
+        return ages.over_all_times(self, time, inside, 0.0, at_zero, jnp.nan)
+
+    def _quantile(self, p: Array) -> Array:
+        return self.time_at_hazard(-jnp.log1p(-p))
+
+    def _mean(self) -> Array:
+        return self._mean_remaining_life(jnp.zeros_like(jax.tree.leaves(self)[0]))
+
+    def _mean_remaining_life(self, age: Array) -> Array:
+        return ages.mean_remaining_life(self, age)
+
+    def _sample(self, key: Array, *, shape: tuple[int, ...]) -> Array:
+        like = jnp.broadcast_arrays(*jax.tree.leaves(self))[0]
+        return self._quantile(open_uniform(key, shape + like.shape, like.dtype))
+
+    def _to_unconstrained(self) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*self.coordinates()), -1)
+
+    def _log_density_at_zero(self) -> Array:
+        """The limit of the log density, and so of the log hazard, as time falls to 0."""
+        return ages.log_density_at_zero(self)
+
+    def _log_never(self) -> Array:
+        """The log of the chance of never failing."""
+        return ages.log_never(self)
+
+
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    """A law without its parameters: a class, and the family that it is made from, if any."""
+
+    kind: type[Distribution]
+    settings: tuple[Hashable, ...] = ()
+
+    @property
+    def name(self) -> str:
+        if not self.settings:
+            return self.kind.name
+        return self.kind.name_for(*self.settings)  # type: ignore[attr-defined]
+
+    def law(self, point: Array) -> Distribution:
+        """From coordinates on the first axis."""
+        return self.kind.built(list(point), *self.settings)
+
+    def starts(self, sketch: Sketch) -> Array:
+        return self.kind.starts(sketch, *self.settings)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self._form()[0]
+
+    @property
+    def anchored(self) -> bool:
+        """Whether the law has the exposure prior."""
+        return self._form()[1]
+
+    @functools.lru_cache(256)  # noqa: B019
+    def _form(self) -> tuple[int, bool]:
+        found = []
+
+        def probe(x: Array) -> None:
+            law = self.law(self.starts(Sketch(x, x, x, lambda p: p))[0])
+            found.append((len(law.coordinates()), law.anchor() is not None))
+
+        with jax.numpy_dtype_promotion("standard"):
+            jax.eval_shape(probe, jax.ShapeDtypeStruct((), np.float32))
+        return found[0]
+
+    def from_unconstrained(self, values: Numeric) -> Any:
+        values, size = as_numeric(values, "values"), self.size
+        if values.shape[-1:] != (size,):
+            raise ValueError(
+                f"values needs a last axis of length {size}, but has shape {values.shape}."
+            )
+        self.notice_changes()
+        return evaluate(_from_unconstrained, values, blueprint=self)
+
+    def notice_changes(self) -> None:
+        """Call this before any program that uses the law."""
+        for cls in (self.kind, *self.settings[:1]):
+            notice_changes(cls)
+
+
+def parameter(value: Any, name: str) -> Numeric:
+    """A positive parameter. NaN is let through: it marks a dataset with no estimate."""
+    return checked(value, name, lambda x: ~((x <= 0) | (x == np.inf)), "positive and finite")
+
+
+def checked_age(age: Numeric) -> Numeric:
+    return checked(age, "age", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
+
+
+def _call(law: Distribution, *arguments: Any, method: str, **static: Any) -> Array:
+    return getattr(law, method)(*arguments, **static)
+
+
+def _from_unconstrained(values: Array, *, blueprint: Blueprint) -> Distribution:
+    return blueprint.law(jnp.moveaxis(values, -1, 0))
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, float | np.generic | Array):
+        return str(value)
+    return f"{float(value):.6g}" if np.ndim(value) == 0 else str(value)

@@ -1,0 +1,129 @@
+"""Any law's expected information, as the mean square of the score over a unit's outcomes.
+
+A unit that is alive at the start of a cell either outlives it, or fails in it. The failure is
+found by an inspection, or else seen at its time, which takes a quadrature of the density.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._numerics.elementary import log
+from ..._numerics.quadrature import along_first_axis, gauss_legendre
+from ..._observations.sample import Sample
+from ..._observations.schemes import Inspections, TypeI
+from ..cell_information import expected_at_risk
+from ..families.ages import bisected_log_time, log_reach, with_first_axis
+from ..families.distribution import Distribution
+from ..watching import Cells, cells_of
+from .likelihood import harmless_time
+
+_CUTS, _NODES = 33, 4
+
+
+def watched_cells(sample: Sample) -> Cells:
+    """All that the information needs from the data, whatever the parameters."""
+    if sample.windowed or not (sample.complete or isinstance(sample.scheme, TypeI)):
+        return cells_of(sample)
+    zero = jnp.zeros_like(sample.largest)[None]
+    end = sample.scheme.time[None] if isinstance(sample.scheme, TypeI) else zero + jnp.inf
+    return Cells(zero, end, zero > 0, sample.n[None], None)
+
+
+def _cuts(law: Distribution, first: Array, last: Array) -> tuple[Array, Array]:
+    """Ages at which each piece of the law has had set shares of its failures in that span, and
+    whether any piece has survivors at its end."""
+    pieces = with_first_axis(lax.stop_gradient(law).pieces())
+    first, last = lax.stop_gradient((first, last))
+    ends = jnp.clip(
+        jnp.stack([first, last]), *np.exp([-log_reach(first), log_reach(first)]).tolist()
+    )
+    reached, final = -pieces.logsf(ends[:, None])
+    reached = jnp.where(first > 0, reached, 0)
+    # A law that overflows at the end has no survivors there.
+    failing = -jnp.expm1(reached - jnp.where(final >= 0, final, jnp.inf))
+    depth = 2.7 if first.dtype == np.float64 else 2.05
+    shares = 1 / (1 + np.exp(-3.5 * np.sinh(np.linspace(-depth, depth, _CUTS))))
+    levels = reached[None] - jnp.log1p(-along_first_axis(shares, failing) * failing[None])
+    cuts = jnp.minimum(jnp.exp(bisected_log_time(pieces, levels, 28).ravel()), last)
+    return cuts, (last < jnp.inf) & jnp.any(final - reached < 30)
+
+
+def _nodes(cells: Cells, cuts: Array) -> tuple[Array, Array, Array]:
+    """Times and weights for the stretches between all cuts and cells' ends, and each one's cell."""
+    is_end = np.repeat(np.int32([0, 1]), [len(cuts), len(cells.end)])
+    edges = jnp.concatenate([cuts, jnp.maximum(cells.end, jnp.min(cuts))])
+    order = jnp.argsort(lax.stop_gradient(edges))
+    x, passed = log(edges[order]), jnp.cumsum(jnp.asarray(is_end)[order], dtype=np.int32)
+    nodes, weights = gauss_legendre(_NODES, x)
+    widths = jnp.diff(x)[None]
+    times = jnp.exp(x[None, :-1] + widths * nodes)
+    inside = passed[:-1] < len(cells.end)
+    return (
+        times,
+        jnp.where(inside[None], weights * widths * times, 0),
+        passed[:-1] * inside.astype(np.int32),
+    )
+
+
+def expected_information(
+    law_at: Callable[[Array], Distribution], point: Array, sample: Sample, cells: Cells
+) -> tuple[Array, Array]:
+    """The matrix for one dataset at ``point``, and the log of the fraction seen to fail."""
+    law, harmless = law_at(point), harmless_time(sample)
+    first = jnp.zeros_like(harmless)
+    if sample.entry is not None:
+        first = jnp.min(jnp.where(sample.count > 0, sample.entry, jnp.inf))
+    watched = _is_watched(cells)
+    last = jnp.max(jnp.where(watched, cells.end, 0))
+    cuts, outlived = _cuts(law, first, last)
+    # Nothing is learnt once no unit is left to fail, so a test that goes on ends there instead.
+    horizon = jnp.where(outlived, last, jnp.maximum(jnp.max(cuts), sample.largest))
+    start, end = (jnp.where(x > horizon, horizon, x) for x in cells[:2])
+    cells = cells._replace(start=start, end=end)
+    ends = jnp.stack(cells[:2])
+    aged = (ends > 0) & watched[None]
+
+    def with_scores(method: str, time: Array) -> tuple[Array, Array]:
+        def values(point: Array) -> tuple[Array, Array]:
+            return (getattr(with_first_axis(with_first_axis(law_at(point))), method)(time),) * 2
+
+        move = lambda x: jax.jvp(values, (point,), (x,), has_aux=True)[1:]  # noqa: E731
+        return jax.vmap(move, out_axes=(0, None))(jnp.eye(len(point), dtype=point.dtype))
+
+    scores, log_alive = with_scores("logsf", jnp.where(aged, ends, harmless))
+    scores, log_alive = jnp.where(aged[None], scores, 0), jnp.where(aged, log_alive, 0)
+    hazard = log_alive[0] - log_alive[1]
+    kept, chance = jnp.exp(-hazard), -jnp.expm1(-hazard)
+    if cells.carried is None:
+        at_risk = cells.units * jnp.exp(log_alive[0])
+    else:
+        at_risk = expected_at_risk(cells.units, cells.carried, kept)
+    # An inspection is a Bernoulli trial. One with next to no chance has no information.
+    tried = cells.inspected & (chance > np.finfo(chance.dtype).tiny ** 0.25)
+    odds = kept / jnp.where(tried, chance, 1)
+    matrix = _products(scores[:, 1] - scores[:, 0], at_risk * odds)
+    log_failing = log(jnp.sum(at_risk * chance) / sample.n)
+    if isinstance(sample.scheme, Inspections):
+        return matrix, log_failing
+    times, weights, cell = _nodes(cells, cuts)
+    watching = jnp.where(cells.inspected, 0, at_risk)[cell]
+    used = (watching > 0)[None] & (times > 0)
+    own_scores, log_density = with_scores("logpdf", jnp.where(used, times, harmless))
+    density = jnp.exp(jnp.where(used, log_density - log_alive[0, cell][None], -jnp.inf))
+    own_scores -= scores[:, :1, cell]
+    mass = weights * watching[None] * density
+    return matrix + _products(own_scores.reshape(len(point), -1), mass.ravel()), log_failing
+
+
+def _is_watched(cells: Cells) -> Array:
+    if cells.carried is None:
+        return cells.units > 0
+    return (cells.end < jnp.inf) | (cells.carried > 0)
+
+
+def _products(scores: Array, weights: Array) -> Array:
+    return jnp.einsum("in,jn->ij", scores * weights[None], scores, precision="highest")

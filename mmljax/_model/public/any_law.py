@@ -1,0 +1,54 @@
+"""The public objectives for a law that is not a location and a spread."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._observations.sample import Sample
+from ..families.distribution import Blueprint, Distribution
+from ..general.codelength import assertion, misfit
+from ..general.information import expected_information, watched_cells
+from ..priors import Prior
+
+
+def _for_each_dataset(function: Callable, law: Distribution, sample: Sample) -> Array:
+    """``function(blueprint, sample, point)``, with the datasets' axes first in its result."""
+    if len(jax.tree.leaves(law)[0]) > 1:
+        raise ValueError(
+            f"For the {law.name} family this needs parameters per dataset. log_likelihood takes "
+            "them per observation."
+        )
+    function = functools.partial(function, law.blueprint)
+    for axis in range(sample.status.ndim):
+        function = jax.vmap(function, -1, axis)
+    return function(sample, jnp.concatenate(list(law.coordinates())))
+
+
+def law_assertion(law: Distribution, sample: Sample, prior: Prior) -> Array:
+    def one(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
+        return assertion(blueprint, sample, watched_cells(sample), prior, point)
+
+    return _for_each_dataset(one, law, sample)
+
+
+def law_information(law: Distribution, sample: Sample, *, expected: bool) -> Array:
+    """The expected or the observed information about the law's free parameters."""
+
+    def one(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
+        def natural(point: Array) -> Array:
+            return jnp.stack(blueprint.law(point).free_parameters())
+
+        change = jnp.linalg.inv(jax.jacfwd(natural)(point))
+        if expected:
+            matrix = expected_information(blueprint.law, point, sample, watched_cells(sample))[0]
+        else:
+            # Away from a maximum, the curvature of the coordinates themselves must be taken out.
+            lost = functools.partial(misfit, blueprint, sample)
+            slope = jnp.sum(jax.grad(lost)(point)[:, None] * change, 0)
+            matrix = jax.hessian(lambda x: lost(x) - jnp.sum(slope * natural(x)))(point)
+        return jnp.einsum("ai,ab,bj->ij", change, matrix, change, precision="highest")
+
+    return _for_each_dataset(one, law, sample)
