@@ -88,7 +88,7 @@ def test_data_without_an_estimate(time, event, options, words):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"family": "gamma"}, "Unknown family 'gamma'. Choose from: weibull"),
+        ({"family": "normal"}, "Unknown family 'normal'. Choose from: weibull"),
         ({"method": "moments"}, "Unknown method"),
         ({"prior": "flat"}, "Unknown prior"),
         ({"censoring": "type1"}, "Unknown censoring"),
