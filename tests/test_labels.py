@@ -72,6 +72,15 @@ def least_squares(*columns, rows=slice(None)):
         lambda a, b: mml.fit_tree(a, x=b.to_frame()),
         lambda a, b: regress(X).at({"volts": a, "temp": b}),
         lambda a, b: mml.monte_carlo(LAW, 12, "ml", x={"a": a, "b": b}, coefficients=[0, 0]),
+        lambda a, b: mml.select_covariates(a, x=b.to_frame()),
+        lambda a, b: mml.fit(pd.concat([a, 2 * a], axis=1), shape=b + 1),
+        lambda a, b: mml.fit(pd.concat([a, 2 * a], axis=1), method="ml", solver="sip", start=b + 1),
+        lambda a, b: mml.weibayes(pd.concat([a, 2 * a], axis=1), None, shape=b + 1),
+        lambda a, b: regress(X).survival_interval(a, X),
+        lambda a, b: regress(X).quantile_interval(0.1 + 0 * a, X),
+        lambda a, b: mml.Weibull(a, b + 1),
+        lambda a, b: mml.LogNormal(b, a),
+        lambda a, b: mml.monte_carlo(LAW, 12, "ml", x={"b": b}, coefficients=[0], entry=a),
         lambda a, b: text_column(b, "mode", time=a),
     ],
 )
@@ -121,7 +130,7 @@ def test_a_batch_has_labels_on_both_axes():
     assert_allclose(found, stats.weibull_min(2, scale=400).logpdf(time[::-1]).sum(1))
 
 
-@pytest.mark.parametrize("function", [mml.regress, mml.fit_tree])
+@pytest.mark.parametrize("function", [mml.regress, mml.select_covariates, mml.fit_tree])
 def test_censored_data_takes_no_covariates(function):
     with pytest.raises(mml.DataError, match="reorders its rows"):
         function(stats.CensoredData.right_censored(HOURS, TABLE.failed == 0), x=X.to_numpy())

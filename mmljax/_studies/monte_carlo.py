@@ -18,6 +18,8 @@ from .._inference.fit.rank_regression import RankRegression
 from .._model.families.base import Family
 from .._model.families.by_name import require_params
 from .._observations.arguments import choice, whole_number
+from .._observations.labels import require_same_order
+from .._observations.named_columns import columns_of
 from .._runtime.devices import without_mesh, working_devices
 from .._runtime.keys import as_key, host_array
 from .checkpoint import Checkpoint, Progress, claimed
@@ -97,6 +99,7 @@ def monte_carlo(
     >>> print(row["difference"] < -10 * row["difference_se"])
     True
     """
+    require_same_order({"entry": entry} | columns_of(x))
     entries, fixed = _entries(estimators), FixedDesign.of(x, coefficients, at)
     design = Design(
         entries,

@@ -36,7 +36,7 @@ def weibayes(
     >>> print(f"{bound.scale:.1f}")
     628.7
     """
-    data = Data.right_censored("weibayes", time, event, count)
+    data = Data.right_censored("weibayes", time, event, count, shape=shape, level=level)
     given = (
         per_dataset(positive(shape, "shape"), data.batch, "shape"),
         per_dataset(probability(level, "level"), data.batch, "level"),

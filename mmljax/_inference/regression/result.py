@@ -21,6 +21,8 @@ from ..._observations.cases import REGRESSION_OPTIONS, Cases
 from ..._observations.covariates import Coding
 from ..._observations.data import broadcast
 from ..._observations.explain import advising
+from ..._observations.labels import require_same_order
+from ..._observations.named_columns import columns_of
 from ..._observations.status import DataError, Status
 from ..._observations.wording import reworded
 from ..._runtime.map_datasets import map_datasets
@@ -144,6 +146,7 @@ class Regression(WithStatus):
         method: str = "auto",
     ) -> Interval:
         """For the time by which a fraction ``p`` of units at ``x`` has failed."""
+        require_same_order({"p": p} | columns_of(x))
         return self._life_bounds(probability(p, "p"), self._rows(x), level, side, method)
 
     def _life_bounds(
@@ -165,6 +168,7 @@ class Regression(WithStatus):
         method: str = "auto",
     ) -> Interval:
         """For the probability that a unit at ``x`` survives past ``time``."""
+        require_same_order({"time": time} | columns_of(x))
         time, rows = checked_age(time), self._rows(x)
         if self._plain is not None:
             return self._without_covariates("survival_interval", time, rows, level, side, method)

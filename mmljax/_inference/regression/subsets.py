@@ -97,7 +97,7 @@ def select_covariates(
     """
     choice(criterion, "criterion", ("mml", "bic", "aic"))
     model = Model(as_family(family), "mml" if criterion == "mml" else "ml")
-    inputs = Inputs.of(Data.of(time, event, count, "auto", upper, entry), x, model, prior)
+    inputs = Inputs.of(Data.of(time, event, count, "auto", upper, entry, x=x), x, model, prior)
     owners = tuple(inputs.coding.owners)
     if not owners:
         raise DataError("x has no columns to choose from.")

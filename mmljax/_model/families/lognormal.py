@@ -13,6 +13,7 @@ from ..._numerics.elementary import log, log1p, log_one_minus_exp, rationals
 from ..._numerics.overflow import finite
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.shapes import Numeric
+from ..._observations.labels import require_same_order
 from .base import Family, Information, checked_location
 from .coefficients import NORMAL_LEFT, NORMAL_PIVOT, NORMAL_RIGHT, NORMAL_SATURATION, NORMAL_SLOPE
 from .distribution import parameter
@@ -84,6 +85,7 @@ class LogNormal(Family):
     shape_offset: ClassVar[float] = 0.2
 
     def __init__(self, mu: Numeric, sigma: Numeric) -> None:
+        require_same_order({"mu": mu, "sigma": sigma})
         self.mu = checked_location(mu, "mu")
         self.sigma = parameter(sigma, "sigma")
 

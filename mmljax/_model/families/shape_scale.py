@@ -9,6 +9,7 @@ from jax import Array
 from ..._numerics.elementary import log, log_ratio
 from ..._numerics.overflow import exp, reciprocal
 from ..._numerics.shapes import Numeric
+from ..._observations.labels import require_same_order
 from ..._runtime.precision import evaluate, is_traced
 from .base import Family, checked_location
 from .distribution import parameter
@@ -22,6 +23,7 @@ class ShapeScale(Family):
     scale: Numeric
 
     def __init__(self, shape: Numeric, scale: Numeric) -> None:
+        require_same_order({"shape": shape, "scale": scale})
         self.shape = parameter(shape, "shape")
         self.scale = parameter(scale, "scale")
 
