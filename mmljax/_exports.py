@@ -10,6 +10,7 @@ from ._inference.fit.weibayes import weibayes
 from ._inference.koziol_green.bayes import koziol_green
 from ._inference.koziol_green.ml import koziol_green_ml
 from ._inference.mixture.fit import fit_mixture
+from ._inference.modes.entry import fit_modes
 from ._inference.nonparametric.henze import henze_test
 from ._inference.nonparametric.interval_curve import turnbull
 from ._inference.nonparametric.kaplan_meier import kaplan_meier
@@ -80,6 +81,7 @@ __all__ = [
     "fisher_information",
     "fit",
     "fit_mixture",
+    "fit_modes",
     "fit_threshold",
     "fit_tree",
     "henze_test",

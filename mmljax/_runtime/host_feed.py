@@ -18,7 +18,7 @@ from .compiler import compile_with
 from .devices import without_mesh
 from .keys import is_key
 from .precision import Precision
-from .small_programs import SMALL_POINTS, run_small
+from .small_programs import SMALL_POINTS, is_compiling_at_once, run_small
 from .threads import run_in_threads, worker_count
 from .waiting import waiting_for
 
@@ -94,7 +94,7 @@ def from_host(
         with precision.scope(), without_mesh():
             if not small and jax.local_device_count() > 1:
                 inputs = jax.device_put(inputs, devices[start // size % len(devices)])
-            if small:
+            if small and not is_compiling_at_once():
                 part = run_small(in_first_blocks, (function, static), inputs, compiled)
             else:
                 part = jax.block_until_ready(compiled(function, static, *inputs))

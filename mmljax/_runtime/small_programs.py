@@ -5,9 +5,10 @@ of the same formulas, so they agree to rounding. If NumPy fails in any way, XLA 
 """
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ SMALL_POINTS = 2**14
 MOST_RUNS = 50
 _COMPILE_MICROSECONDS_PER_STEP = 3000
 _LEAST_COMPILE_MICROSECONDS = 30_000
+_at_once = contextvars.ContextVar("compiling at once", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +68,20 @@ def _program(signature: _Signature) -> _Program:
         runs = min(MOST_RUNS, int(compiling / (1 + listing.work)))
         return _Program(interpreted(listing), results, runs)
     return _Program()
+
+
+@contextlib.contextmanager
+def compiling_at_once(wanted: bool = True) -> Iterator[None]:
+    """In this thread, skip NumPy for the programs that take datasets: it would be too slow."""
+    token = _at_once.set(wanted)
+    try:
+        yield
+    finally:
+        _at_once.reset(token)
+
+
+def is_compiling_at_once() -> bool:
+    return _at_once.get()
 
 
 def run_small(

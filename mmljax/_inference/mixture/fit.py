@@ -1,36 +1,42 @@
 """``fit_mixture``: a mixture whose number of components the codelength chooses."""
 
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._model.families.base import Family
-from ..._model.families.by_name import as_family, require_params
+from ..._model.families.by_name import as_family
+from ..._model.families.distribution import Blueprint
+from ..._model.families.mixture import Mixture
 from ..._model.families.weibull import Exponential
-from ..._numerics.masking import benign_unless, nan_unless
+from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric, Observed, PerDataset
-from ..._observations.arguments import as_numeric, choice, whole_number
+from ..._observations.arguments import choice, whole_number
 from ..._observations.data import Data
 from ..._observations.explain import raise_for_status
-from ..._observations.status import Status, unless_failed
-from ..._runtime.map_datasets import map_datasets
-from ..._runtime.precision import Precision, evaluate, is_traced
+from ..._observations.status import Status
+from ..._runtime.precision import evaluate, is_readable, is_traced, library_of
 from .. import tables
-from ..with_status import WithStatus
-from .codelength import Mixture, Observations
-from .search import Plan, best_of_size
+from ..answers import FittedLaw
+from ..fit.entry import plan_of
+from ..fit.result import FitResult
+from ..fit.several import fit_each
+from ..fitted_data import FittedData
+from ..goodness.entry import GoodnessOfFit
+from ..intervals.entry import Interval
+from ..selection.entry import information_criterion
 
 
-class MixtureResult(WithStatus):
+class MixtureResult(FittedLaw):
     """The chosen mixture, with its components in order of location on the last axis.
 
     For a batch or under a trace that axis has ``max_components`` places; unused ones have
     weight 0 and NaN parameters. ``codelengths[k - 1]`` is the best found for ``k``
-    components, and ``inf`` if every start collapsed.
+    components, and ``inf`` if they have no estimate. Bounds take the chosen number as known.
     """
 
     n_components: PerDataset
@@ -40,24 +46,57 @@ class MixtureResult(WithStatus):
     codelengths: Numeric
     log_likelihood: PerDataset
     status: PerDataset
+    _fits: tuple[FitResult, ...] | None = None  # of each size
 
-    def survival(self, time: Numeric) -> Numeric:
-        return self._mixed("survival", time)
+    @property
+    def law(self) -> Mixture:
+        return evaluate(_as_one_law, self.weights, self.components)
 
-    def cdf(self, time: Numeric) -> Numeric:
-        return self._mixed("cdf", time)
+    def interval(self, name: str, level: float = 0.95, **options: Any) -> Interval:
+        """For ``"mean"``; or for one dataset, for a parameter such as ``"weight1"``."""
+        if name == "mean":
+            return self._from_the_chosen(lambda fit: fit.interval(name, level, **options))
+        chosen = self._chosen("A parameter's interval")
+        if isinstance(chosen.params, Family):
+            name = choice(name, "parameter", list(self.law.to_dict())[1:]).removesuffix("1")
+        return chosen.interval(name, level, **options)
 
-    def log_prob(self, time: Numeric) -> Numeric:
-        return self._mixed("log_prob", time)
+    def standard_errors(self) -> dict[str, Numeric]:
+        return self._chosen("A standard error").standard_errors()
 
-    def _mixed(self, method: str, time: Observed) -> Numeric:
-        return evaluate(
-            _mixed,
-            self.weights,
-            require_params(self.components),
-            as_numeric(time, "time"),
-            method=method,
-        )
+    def goodness_of_fit(self, seed: Numeric = 0, *, replicates: int = 999) -> GoodnessOfFit:
+        return self._from_the_chosen(lambda fit: fit.goodness_of_fit(seed, replicates=replicates))
+
+    def _interval(self, *question: Any) -> Interval:
+        return self._from_the_chosen(lambda fit: fit._interval(*question))
+
+    @property
+    def _kept(self) -> FittedData:
+        return self._chosen("This")._kept
+
+    def _candidates(self) -> tuple[FitResult, ...]:
+        if self._fits is None:
+            raise ValueError("This result was stored without its data. For bounds, fit again.")
+        return self._fits
+
+    def _chosen(self, what: str) -> FitResult:
+        if np.ndim(self.status) or is_traced(self):
+            raise ValueError(
+                f"{what} needs one concrete dataset, since the number of components varies. For a "
+                f"batch with two, use fit(family='{self.components.name}_mixture')."
+            )
+        return self._candidates()[int(self.n_components) - 1]
+
+    def _from_the_chosen(self, ask: Callable[[FitResult], Any]) -> Any:
+        """Each dataset's answer, from the fit of its own size."""
+        sizes: Any = range(1, len(self._candidates()) + 1)
+        if is_readable(self.n_components):
+            sizes = np.unique(np.maximum(self.n_components, 1)).tolist()
+        found, *others = (ask(self._candidates()[size - 1]) for size in sizes)
+        for size, other in zip(sizes[1:], others, strict=True):
+            own = self.n_components == size
+            found = jax.tree.map(lambda x, y, own=own: library_of(x).where(own, y, x), found, other)
+        return found
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -72,12 +111,16 @@ class MixtureResult(WithStatus):
         return f"{self.components.name} mixture, codelength {self.codelength:.6g}\n{table}"
 
 
-def _mixed(weights: Array, components: Family, time: Array, *, method: str) -> Array:
-    components = jax.tree.map(lambda x: jnp.where(weights == 0, 1, x), components)
-    values, weights = jnp.broadcast_arrays(getattr(components, method)(time[..., None]), weights)
-    if method == "log_prob":
-        return jax.nn.logsumexp(values, -1, b=weights)
-    return jnp.sum(weights * values, -1)
+def _as_one_law(weights: Array, components: Family) -> Mixture:
+    """Unused places repeat the first component, with their weight of 0."""
+    places = range(weights.shape[-1])
+    parts = [
+        jax.tree.map(
+            lambda x, i=i: jnp.where(weights[..., i] == 0, x[..., 0], x[..., i]), components
+        )
+        for i in places
+    ]
+    return Mixture(parts, [weights[..., i] for i in places])
 
 
 def fit_mixture(
@@ -85,6 +128,8 @@ def fit_mixture(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     family: str | type[Family] = "weibull",
     max_components: int = 4,
     restarts: int = 8,
@@ -93,70 +138,71 @@ def fit_mixture(
 ) -> MixtureResult:
     """Fit mixtures of 1 to ``max_components`` and keep the one with the shortest message.
 
-    Data may be right-censored. ``criterion="bic"`` fits by ML and reports half the BIC as
-    the codelength. ``seed`` places the random starts. docs/mixtures.md derives the message.
+    The rows are as for ``fit``. ``criterion="bic"`` fits by ML and reports half the BIC as
+    the codelength. Each size is searched from ``restarts`` starts, of which ``seed`` places those
+    after the sixth. docs/laws.md has the priors.
 
     >>> import numpy as np, mmljax as mml
     >>> rng = np.random.default_rng(0)
     >>> time = np.concatenate([10 * rng.weibull(3, 60), 100 * rng.weibull(5, 140)])
-    >>> result = mml.fit_mixture(time)
+    >>> result = mml.fit_mixture(time, max_components=2)
     >>> print(result.n_components, result.weights.round(2))
     2 [0.3 0.7]
     """
-    data = Data.right_censored("fit_mixture", time, event, count)
-    plan = Plan(
-        as_family(family),
-        whole_number(max_components, "max_components"),
-        whole_number(restarts, "restarts"),
-        choice(criterion, "criterion", ("mml", "bic")),
-        whole_number(seed, "seed", 0),
-    )
-    if plan.family is Exponential:
+    data, part = Data.of(time, event, count, "auto", upper, entry), as_family(family)
+    if part is Exponential:
         raise ValueError(
             "Mixtures need a family with a free spread: weibull, lognormal or loglogistic."
         )
-    result = map_datasets(_block, plan, Precision.of(data), data, cost=256)
-    raise_for_status(result.status, data)
-    if is_traced(result) or data.batch:
-        return result
-    parts = (result.weights, result.components)
-    trimmed = jax.tree.map(lambda x: x[: int(result.n_components)], parts)
-    return eqx.tree_at(lambda r: (r.weights, r.components), result, trimmed)
-
-
-def _block(plan: Plan, data: Data, each: None, shared: None) -> MixtureResult:
-    # One dataset at a time: each needs its own number of Newton steps.
-    return lax.map(lambda one: _fit_one(plan, one), data)
-
-
-def _fit_one(plan: Plan, data: Data) -> Any:
-    sample = data.screen()
-    status = unless_failed(
-        sample.status,
-        (sample.failures <= 1, Status.TOO_FEW_FAILURES),
-        (sample.tied, Status.NO_SPREAD),
+    search = (whole_number(restarts, "restarts"), whole_number(seed, "seed", 0))
+    sizes = range(2, whole_number(max_components, "max_components") + 1)
+    laws = [part, *(Blueprint(Mixture, (part, size, *search)) for size in sizes)]
+    mml = choice(criterion, "criterion", ("mml", "bic")) == "mml"
+    fits = fit_each(
+        data,
+        [plan_of(law, "mml" if mml else "ml") for law in laws],
+        "exposure" if mml else "invariant",
     )
-    observations = Observations.of(benign_unless(status == 0, data).screen())
-    sizes = jnp.arange(1, plan.max_components + 1, dtype=np.int32)
-    candidates = lax.map(lambda size: best_of_size(plan, observations, size), sizes)
-    chosen = jnp.argmin(candidates.score)
-    best = jax.tree.map(lambda x: x[chosen], candidates)
-    status = unless_failed(status, (~best.converged | jnp.isinf(best.score), Status.NOT_CONVERGED))
-    mixture = Mixture(plan.family, best.point, sizes[chosen])
-    order = jnp.argsort(jnp.where(mixture.used, best.point[1], jnp.inf))
-    _, location, log_spread = best.point[:, order]
-    components = plan.family.from_location_spread(
-        observations.centre + observations.half_range * location,
-        observations.half_range * jnp.exp(log_spread),
-    )
-    weights = jnp.where(mixture.used, jnp.exp(mixture.log_weights[order]), 0)
-    values = (
-        weights,
-        nan_unless(mixture.used, components),
-        best.score,
-        candidates.score,
-        best.log_likelihood,
-    )
-    size = jnp.where(status == 0, mixture.size, 0)
-    weights, components, length, lengths, log_likelihood = nan_unless(status == 0, values)
-    return MixtureResult(size, weights, components, length, lengths, log_likelihood, status)
+    # Each further component is named as select names a mixture.
+    scores = [
+        fit.codelength + extra * Mixture.naming_cost
+        if mml
+        else information_criterion(fit, "bic") / 2
+        for extra, fit in enumerate(fits)
+    ]
+    found = [(fit.params, fit.log_likelihood, fit.status) for fit in fits]
+    size, weights, components, *rest, status = evaluate(_shortest, scores, found)
+    size, status = size.astype(np.int32), status.astype(np.int32)
+    raise_for_status(status, data)
+    if not is_traced(status) and not data.batch:
+        weights, components = jax.tree.map(lambda x: x[: int(size)], (weights, components))
+    return MixtureResult(size, weights, components, *rest, status, tuple(fits))
+
+
+def _shortest(scores: list[Array], found: list[tuple]) -> tuple:
+    laws, log_likelihoods, statuses = zip(*found, strict=True)
+    ok = jnp.stack(statuses, -1) == Status.OK.value
+    lengths = jnp.where(ok, jnp.stack(scores, -1), jnp.inf)
+    # Data that one component cannot fit have no mixture either.
+    status, place = statuses[0], jnp.argmin(lengths, -1)
+
+    def padded(law: Any) -> tuple:
+        parts, weights = (
+            ((law,), [jnp.ones_like(scores[0])]) if law is laws[0] else (law.parts, law.weights)
+        )
+        spare = len(laws) - len(parts)
+        nothing = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), parts[0])
+        pairs = zip(
+            [*weights, *[jnp.zeros_like(scores[0])] * spare],
+            [*parts, *[nothing] * spare],
+            strict=True,
+        )
+        return jax.tree.map(lambda *x: jnp.stack(x, -1), *pairs)
+
+    def chosen(*options: Array) -> Array:
+        index = place.reshape(1, *place.shape, *[1] * (options[0].ndim - place.ndim))
+        return jnp.take_along_axis(jnp.stack(options), index, 0)[0]
+
+    mixture = jax.tree.map(chosen, *map(padded, laws))
+    values = (*mixture, jnp.min(lengths, -1), lengths, chosen(*log_likelihoods))
+    return jnp.where(status == 0, place + 1, 0), *nan_unless(status == 0, values), status

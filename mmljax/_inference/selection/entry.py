@@ -8,21 +8,26 @@ import numpy as np
 
 from ..._fitting.charts import failure_log_times
 from ..._model.families.base import Family
-from ..._model.families.by_name import as_family
+from ..._model.families.by_name import FAMILIES, OTHER_LAWS
+from ..._model.families.distribution import Distribution
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric, Observed
 from ..._observations.arguments import choice
 from ..._observations.data import Data
+from ..._observations.explain import raise_for_status
 from ..._observations.schemes import Censoring, RandomCensoring
 from ..._observations.wording import Message
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
-from ..fit.entry import fit
+from ..fit.entry import plan_of
 from ..fit.result import FitResult
+from ..fit.several import fit_each
 from ..intervals.likelihood_surface import Surface
-from .result import Selection
+from .result import Selection, passes_over
 
 CRITERIA = ("mml", "bic", "aic", "si")
+# The exponential is a Weibull.
+ALL_LAWS = tuple(name for name in (*FAMILIES, *OTHER_LAWS) if name != "exponential")
 
 
 def select(
@@ -33,7 +38,7 @@ def select(
     upper: Observed = None,
     entry: Observed = None,
     criterion: str = "mml",
-    families: Sequence[str | type[Family]] = ("weibull", "lognormal"),
+    families: str | Sequence[str | type[Distribution]] = ("weibull", "lognormal"),
     prior: Any = "invariant",
     censoring: Censoring = "auto",
     solver: str = "newton",
@@ -44,6 +49,11 @@ def select(
     ``p log n`` or ``2 p``. ``"si"`` scores minus the log of the likelihood integrated over
     the location at the ML spread (Quesenberry and Kent 1982).
 
+    ``families="all"`` weighs the Weibull, lognormal and log-logistic, alone and with a cure, a
+    mixture, competing modes or a threshold, and the two gammas. With any of those beyond the first
+    three, every law has the exposure prior, a score includes the law's ``naming_cost``, and a law
+    with no estimate is passed over, with a score of infinity.
+
     >>> import mmljax as mml
     >>> time, event = mml.load_dataset("genfan")
     >>> choice = mml.select(time, event)
@@ -51,21 +61,22 @@ def select(
     lognormal by 0.39 nats: cannot tell
     """
     choice(criterion, "criterion", CRITERIA)
-    laws = [as_family(family) for family in ([families] if isinstance(families, str) else families)]
-    names = tuple(law.name for law in laws)
-    if len(set(names)) < max(len(names), 2):
-        raise ValueError("select needs two or more different families.")
-    method = "mml" if criterion == "mml" else "ml"
-    options = {
-        "count": count,
-        "upper": upper,
-        "entry": entry,
-        "method": method,
-        "prior": prior,
-        "censoring": censoring,
-    }
-    fits = [fit(time, event, family=law, solver=solver, **options) for law in laws]
-    return compare(fits, criterion, prior)
+    if isinstance(families, str):
+        families = ALL_LAWS if families == "all" else [families]
+    plans = [plan_of(law, "mml" if criterion == "mml" else "ml", solver) for law in families]
+    if len({plan.law.name for plan in plans}) < max(len(plans), 2):
+        raise ValueError("select needs two or more different families, or families='all'.")
+    others = [plan.law for plan in plans if not plan.tuned]
+    if criterion == "si" and others:
+        text = "{criterion:si} does not apply to the {name} family."
+        raise ValueError(Message(text, name=others[0].name))
+    if criterion == "mml" and prior == "invariant" and any(law.anchored for law in others):
+        # Codelengths can be compared only under one prior on the location and spread.
+        prior = "exposure"
+    data = Data.of(time, event, count, censoring, upper, entry)
+    found = compare(fit_each(data, plans, prior), criterion, prior)
+    raise_for_status(found.status, data)
+    return found
 
 
 def compare(fits: Sequence[FitResult], criterion: str, prior: Any) -> Selection:
@@ -79,26 +90,34 @@ def compare(fits: Sequence[FitResult], criterion: str, prior: Any) -> Selection:
             "The yang_xie prior is improper, so it cannot weigh the exponential against a "
             "family with a free shape. Use the default prior."
         )
-    scores = tuple(_score(result, criterion) for result in fits)
-    return Selection(scores, tuple(fits), tuple(result.params.name for result in fits), criterion)
+    scores = [_score(result, criterion) for result in fits]
+    if passes_over(fits):
+        pairs = zip(fits, scores, strict=True)
+        scores = [library_of(x).where(result.ok, x, np.inf)[()] for result, x in pairs]
+    names = tuple(result.params.name for result in fits)
+    return Selection(tuple(scores), tuple(fits), names, criterion)
 
 
 def _score(result: FitResult, criterion: str) -> Numeric:
     if criterion == "mml":
-        return result.codelength
+        return result.codelength + result.params.naming_cost
+    if criterion != "si":
+        return information_criterion(result, criterion)
+    precision = Precision.of((result._data, result.params))
+    return map_datasets(_integrated_block, None, precision, result._data, result.params)
+
+
+def information_criterion(result: FitResult, criterion: str) -> Numeric:
+    """The ``"aic"`` or the ``"bic"`` of an ML fit."""
     data = result._data
-    if criterion == "si":
-        precision = Precision.of((data, result.params))
-        return map_datasets(_integrated_block, None, precision, data, result.params)
-    parameters = 2 - result.known_shape + isinstance(data.scheme, RandomCensoring)
     if criterion == "aic":
-        return 2 * (parameters - result.log_likelihood)
+        return 2 * (result._parameters - result.log_likelihood)
     if data.count is None:
         log_n = float(np.log(data.time.shape[-1]))
     else:
         xp = library_of(result.status)
         log_n = xp.log(xp.where(result.ok, data.count.sum(-1), 1))
-    return parameters * log_n - 2 * result.log_likelihood
+    return result._parameters * log_n - 2 * result.log_likelihood
 
 
 def _integrated_block(_: None, data: Data, params: Family, shared: None) -> Numeric:

@@ -6,14 +6,20 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ..._model.families.base import Family
 from ..._numerics.shapes import Numeric
 from ..._runtime.precision import is_traced, library_of
 from .. import tables
-from ..fit.result import FitResult
+from ..fit.result import FitResult, immune_note
 from ..with_status import WithStatus
 
 # The margin in nats from which each word applies: Kass and Raftery's (1995) scale.
 _STRENGTHS = {"cannot tell": 0.0, "moderate": 1.0, "strong": 3.0, "very strong": 5.0}
+
+
+def passes_over(fits: Sequence[FitResult]) -> bool:
+    """Whether a law with no estimate simply loses, as the richer laws often have none."""
+    return not all(isinstance(result.params, Family) for result in fits)
 
 
 class Selection(WithStatus):
@@ -34,8 +40,11 @@ class Selection(WithStatus):
 
     @property
     def status(self) -> Numeric:
-        """OK where every family has an estimate, else the status of one that has none."""
-        return self._stacked([result.status for result in self._fits]).max(0)
+        """OK where there is a winner, else the status of a family that has no estimate."""
+        statuses = self._stacked([result.status for result in self._fits])
+        if not passes_over(self._fits):
+            return statuses.max(0)
+        return library_of(statuses).where(statuses.min(0) == 0, 0, statuses[0])[()]
 
     @property
     def best_index(self) -> Numeric:
@@ -49,12 +58,20 @@ class Selection(WithStatus):
         return _words([*self.families, ""], self.best_index, "best", "best_index")
 
     @property
+    def fit(self) -> FitResult:
+        """The winner's fit, for one dataset."""
+        if np.ndim(self.status) or is_traced(self):
+            raise ValueError("fit is for one concrete dataset. Otherwise use fits and best_index.")
+        return self._fits[int(self.best_index)]
+
+    @property
     def margin(self) -> Numeric:
         """The winner's lead over the runner-up in nats: a log odds in its favour."""
         scores = self._stacked(self._scores)
         xp = library_of(scores)
         ranked = xp.sort(scores, axis=0)
-        nats = (ranked[1] - ranked[0]) / (2 if self.criterion in ("bic", "aic") else 1)
+        lead = ranked[1] - xp.where(self.ok, ranked[0], 0)
+        nats = lead / (2 if self.criterion in ("bic", "aic") else 1)
         return xp.where(self.ok, nats, np.nan)[()]
 
     @property
@@ -99,7 +116,11 @@ class Selection(WithStatus):
             wins = [[name, int(np.sum(self.best == name))] for name in self.families]
             return f"{tables.text_table([['family', 'chosen'], *wins])}\n{self.verdict()}"
         rows = [[name, float(score)] for name, score in self.scores.items()]
-        return f"{tables.text_table([['family', self.criterion], *rows])}\n{self.verdict()}"
+        note = ""
+        if passes_over(self._fits) and self.ok:
+            rows, note = sorted(rows, key=lambda row: row[1]), immune_note(self.fit.params)
+        table = tables.text_table([["family", self.criterion], *rows])
+        return f"{table}\n{self.verdict()}{note}"
 
     @staticmethod
     def _stacked(values: Sequence[Numeric]) -> Numeric:

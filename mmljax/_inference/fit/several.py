@@ -1,0 +1,37 @@
+"""Several laws fitted to the same data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from ..._model.families.chosen import without_its_family
+from ..._observations.data import Data
+from ..._runtime.precision import is_traced
+from ..._runtime.small_programs import compiling_at_once
+from ..._runtime.threads import run_in_threads
+from ..._runtime.waiting import waiting_for
+from .entry import fit_data
+from .plan import Plan
+from .result import FitResult
+
+
+def fit_each(data: Data, plans: Sequence[Plan], prior: Any) -> list[FitResult]:
+    """``fit_data`` for each plan. While one law's program compiles, the next one's is traced."""
+    if is_traced((data, prior)) or callable(prior) or all(plan.tuned for plan in plans):
+        return [fit_data(data, plan, prior) for plan in plans]
+    # Laws that share a program go to one thread, and those slowest to compile go first.
+    groups: dict[Any, list[Plan]] = {}
+    for plan in sorted(plans, key=lambda plan: plan.tuned):
+        groups.setdefault(without_its_family(plan.law)[0], []).append(plan)
+    device = jax.default_device.value
+
+    def fit_one(plan: Plan) -> FitResult:
+        saying = waiting_for(f"fitting {plan.law.name}, of {len(plans)} laws")
+        with jax.default_device(device), compiling_at_once(not plan.tuned), saying:
+            return fit_data(data, plan, prior)
+
+    with waiting_for(f"fitting {len(plans)} laws"):
+        found = run_in_threads(lambda x: {plan: fit_one(plan) for plan in x}, list(groups.values()))
+    fits = {plan: result for group in found for plan, result in group.items()}
+    return [fits[plan] for plan in plans]

@@ -1,0 +1,1 @@
+"""Failures that are labelled with the way in which they happened."""
