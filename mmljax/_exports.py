@@ -41,6 +41,7 @@ from ._model.public.scores import codelength, codelength_parts, log_likelihood
 from ._observations.bundled import load_dataset
 from ._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from ._observations.status import DataError, Status
+from ._runtime import serialisation as _serialisation
 from ._studies.measures import Estimator, Selector
 from ._studies.monte_carlo import monte_carlo
 from ._studies.simulate import StaggeredEntry, simulate
@@ -109,3 +110,6 @@ __all__ = [
     "unbiasing_factor",
     "weibayes",
 ]
+
+_serialisation.register_package(globals())
+_serialisation.register_users_subclasses(Distribution)

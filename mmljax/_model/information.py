@@ -44,7 +44,9 @@ def kaplan_meier_law(sample: Sample) -> CensoringLaw:
     gone = lax.cumsum((share >= 1).astype(np.int32), 0) > 0
     remaining = jnp.where(gone, 0, jnp.exp(lax.cumsum(jnp.log1p(-jnp.where(gone, 0, share)), 0)))
     mass = share * jnp.concatenate([jnp.ones_like(share[:1]), remaining[:-1]])
-    unsorted = jnp.put_along_axis(jnp.zeros_like(mass), order, mass, 0, inplace=False)
+    # This is put_along_axis, which refuses a symbolic number of datasets.
+    datasets = jnp.ix_(*(jnp.arange(size, dtype=order.dtype) for size in order.shape))[1:]
+    unsorted = jnp.zeros_like(mass).at[order, *datasets].set(mass)
     return CensoringLaw(sample.time, unsorted, remaining[-1])
 
 

@@ -101,7 +101,7 @@ def _log_ratio_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _series_pays(x: Array) -> bool:
     """For a few values, the series only adds compile time."""
-    return on_cpu() and x.size > 4
+    return on_cpu() and (jax.export.is_symbolic_dim(x.size) or x.size > 4)
 
 
 def _with_limits(x: Array, log_x: Array) -> Array:

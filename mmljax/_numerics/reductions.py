@@ -76,7 +76,8 @@ def reduce_rows(
     first = jax.tree.leaves(rows)[0]
     n = len(first)
     # Tiny inputs are not worth the compile time that folding takes.
-    if n <= fold or (first.size <= _TINY and first.dtype != np.float32):
+    tiny = not jax.export.is_symbolic_dim(first.size) and first.size <= _TINY
+    if n <= fold or (tiny and first.dtype != np.float32):
         return reduce_part(0, n, 1)
     divisors = (m for m in range(fold, max(fold // 4, 1), -1) if n % m == 0)
     length = next(divisors, fold)

@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.shapes import Numeric
@@ -33,7 +34,7 @@ class Cases(NamedTuple):
         if x.shape[-2:-1] != (n,):
             raise DataError(f"x needs a row for each of the {n} times, but has shape {x.shape}.")
         try:
-            batch = np.broadcast_shapes(data.batch, x.shape[:-2])
+            batch = jnp.broadcast_shapes(data.batch, x.shape[:-2])
         except ValueError:
             raise DataError(
                 f"time and x hold different numbers of datasets: {data.batch} and {x.shape[:-2]}."

@@ -23,7 +23,8 @@ from .windows import screen_windows
 def broadcast(array: Numeric, shape: tuple[int, ...]) -> Numeric:
     if np.shape(array) == shape:
         return array
-    return library_of(array).broadcast_to(array, shape)
+    symbolic = any(map(jax.export.is_symbolic_dim, shape))
+    return (jnp if symbolic else library_of(array)).broadcast_to(array, shape)
 
 
 class Data(NamedTuple):
@@ -74,7 +75,7 @@ class Data(NamedTuple):
             )
         shapes = [column.shape for column in (time, *columns.values())]
         try:
-            batch = np.broadcast_shapes(*shapes)[:-1]
+            batch = jnp.broadcast_shapes(*shapes)[:-1]
         except ValueError:
             raise DataError(
                 f"time, {', '.join(columns)} hold different numbers of datasets: shapes {shapes}."
@@ -167,7 +168,7 @@ class Data(NamedTuple):
 
 def _observations_first(x: jax.Array) -> jax.Array:
     moved = jnp.moveaxis(x, -1, 0)
-    if x.ndim != 2 or len(x) < 8:
+    if x.ndim != 2 or jax.export.is_symbolic_dim(x.size) or len(x) < 8:
         return moved
     # Left to itself XLA keeps the old layout, and every later pass reads with a stride.
     return jax.lax.optimization_barrier(moved.reshape(-1)).reshape(moved.shape)

@@ -47,6 +47,9 @@ def in_blocks(
     """The traced form: every array has one leading axis of datasets."""
     rows, n = points_of(data).shape
     size = block_rows(n, cost)
+    if jax.export.is_symbolic_dim(rows):
+        # Whatever the batch will be, the formulas see blocks of one known size.
+        return _stacked(functools.partial(function, static), size, data, each, shared)
     if rows <= size:
         return function(static, data, each, shared)
     return _in_place(functools.partial(function, static), size, data, each, shared)
@@ -72,15 +75,23 @@ def _in_place(function: Callable, size: int, data: Batch, each: Any, shared: Any
 
 def _stacked(function: Callable, size: int, data: Batch, each: Any, shared: Any) -> Any:
     """The same from a copy, since in reverse mode each slice would cost as much as the whole."""
-    rows = len(points_of(data))
-    blocks = -(-rows // size)
+    rows = points_of(data).shape[0]
+    blocks = (rows + size - 1) // size
 
     def split(x: jax.Array) -> jax.Array:
+        if jax.export.is_symbolic_dim(rows):
+            places = jnp.arange(blocks * size).reshape(blocks, size)
+            return jnp.take(x, places, 0, mode="clip")
         padding = [(0, blocks * size - rows)] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, padding, mode="edge").reshape(blocks, size, *x.shape[1:])
 
     parts = lax.map(lambda x: function(*x, shared), jax.tree.map(split, (data, each)))
-    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:rows], parts)
+
+    def joined(x: jax.Array) -> jax.Array:
+        whole = x.reshape(blocks * size, *x.shape[2:])
+        return whole[jnp.arange(rows)] if jax.export.is_symbolic_dim(rows) else whole[:rows]
+
+    return jax.tree.map(joined, parts)
 
 
 _in_place.defjvp(

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from ..._fitting.problem import Problem, Settings
 from ..._fitting.sensitivity import Curvature, curvature_at, slopes
@@ -29,7 +29,8 @@ def fit_datasets(
     simple = plan.method in ("ml", "yang_xie") or (plan.method == "mml" and data.event is None)
     simple &= not data.windowed and data.scheme is None and given.shape is None
     n = data.time.shape[-1]
-    if precision.traced and simple and data.time.size > n * block_rows(n):
+    large = jax.export.is_symbolic_dim(data.time.size) or data.time.size > n * block_rows(n)
+    if precision.traced and simple and large:
         return _fit(plan, precision, *precision.cast((data, given)), prior)
     return map_datasets(fit_block, plan, precision, data, given, prior)
 
@@ -76,7 +77,7 @@ def _fit_jvp(plan: Plan, precision: Precision, primals: tuple, tangents: tuple) 
         return plan.family.from_location_spread(location, jnp.exp(log_spread))
 
     change = jax.jvp(natural, (params.location, jnp.log(params.spread)), tuple(moves))[1]
-    whole: Any = np.zeros(ok.shape, jax.dtypes.float0)
+    whole: Any = zero_from_primal(fitted.status, symbolic_zeros=True)
     length = None if fitted.codelength is None else value
     return fitted, Fitted(change, None, length, log_likelihood, whole, whole)
 

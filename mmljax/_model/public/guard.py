@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._numerics.masking import benign_unless, nan_unless
@@ -59,7 +58,7 @@ def _aligned(params: Law, data: Data) -> tuple[Law, Data]:
     params = jax.tree.map(lambda leaf: leaf if leaf.ndim >= ndim else leaf[..., None], params)
     shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
     try:
-        shape = np.broadcast_shapes(*shapes, (*data.batch, 1))
+        shape = jnp.broadcast_shapes(*shapes, (*data.batch, 1))
     except ValueError:
         shape = (0,)
     if shape[-1] not in (1, n):
