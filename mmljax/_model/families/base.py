@@ -249,7 +249,8 @@ def _elementwise(formula: Callable[..., Array]) -> Callable[..., Array]:
     @functools.wraps(formula)
     def broadcast(*arguments: Any) -> Array:
         leaves, structure = jax.tree.flatten(arguments)
-        return with_finite_slopes(formula, *structure.unflatten(jnp.broadcast_arrays(*leaves)))
+        arguments = jax.tree.unflatten(structure, jnp.broadcast_arrays(*leaves))
+        return with_finite_slopes(formula, *arguments)
 
     return broadcast
 

@@ -141,7 +141,8 @@ def _observed(law: Law, sample: Sample, prior: Prior, known: bool) -> Array:
     values, rebuild = _free_values(law.source, sample, known)
 
     def misfit(values: list[Array]) -> Array:
-        return -jnp.sum(log_likelihood_at(*rebuild(values), sample))
+        moved, fraction = rebuild(values)
+        return -jnp.sum(log_likelihood_at(moved, fraction, sample))
 
     return nan_unless(law.source.representable()[0], _jacobian(jax.grad(misfit), values))
 
