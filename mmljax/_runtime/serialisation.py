@@ -33,7 +33,8 @@ def _register_module(cls: type, name: str) -> None:
     """Static fields are stored by name, since Equinox's own record of them does not pickle."""
 
     def store(node_data: Any) -> bytes:
-        leaf, children = jax.tree.structure(0), _child_fields(cls)
+        leaf: Any = jax.tree.structure(0)
+        children = _child_fields(cls)
         structure = leaf.from_node_data_and_children(
             jax.tree_util.default_registry, (cls, node_data), [leaf] * len(children)
         )
@@ -42,11 +43,12 @@ def _register_module(cls: type, name: str) -> None:
         _Pickler(content).dump((children, {k: x for k, x in fields.items() if k not in children}))
         return content.getvalue()
 
-    def rebuild(stored: tuple[list[str], dict[str, Any]], children: Sequence) -> Any:
-        if stored[0] != _child_fields(cls):
+    def rebuild(aux_data: Any, children: Sequence) -> Any:
+        names, static = aux_data
+        if names != _child_fields(cls):
             raise ValueError(f"{name} has other fields than when it was exported. Export again.")
         module: Any = object.__new__(cls)
-        vars(module).update(zip(stored[0], children, strict=True), **stored[1])
+        vars(module).update(zip(names, children, strict=True), **static)
         return module
 
     jax.export.register_pytree_node_serialization(
