@@ -15,6 +15,8 @@ from .kernel import Label, Tally
 
 FORMAT = "mmljax-checkpoint"
 FORMAT_VERSION = 1
+# Earlier releases did not measure these for every law.
+_LATER_METRICS = ("kl", "infinite", "unbounded")
 
 
 @dataclasses.dataclass
@@ -128,6 +130,9 @@ def _tally(stored: dict[str, Any]) -> Tally:
 
 
 def _agree(old: Tally, new: Tally, tolerance: float) -> bool:
+    new = new.only(
+        tuple(x for x in new.labels if x in old.labels or x.metric not in _LATER_METRICS)
+    )
     if old.labels != new.labels or old.kept != new.kept or old.sums.shape != new.sums.shape:
         return False
     # Step counts may differ between machines that agree on the estimates.

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._fitting.general.search import LAW_COST
 from .._model.families.base import Family
+from .._model.families.distribution import Distribution
 from .._numerics.uniforms import THREEFRY, uniform_at
 from .._observations.covariates import Coding
 from .._observations.schemes import Inspections, TypeI, TypeII
@@ -22,7 +24,7 @@ from .._runtime.devices import without_mesh
 from .._runtime.precision import own_settings
 from .._runtime.traced_function import TracedFunction
 from .fixed_design import Effects
-from .measures import Draws, apply_function, measure
+from .measures import Draws, apply_function, difference, fits_other_laws, measure
 from .simulate import draw, end_of_test
 from .sizing import rows_for_task, rows_in_memory
 
@@ -43,9 +45,14 @@ class Design:
     dtype: str
     coding: Coding | None = None
 
+    def cost(self, truth: Distribution) -> int:
+        """About how many times dearer a unit is than on the tuned path."""
+        others = any(fits_other_laws(entry) for _, entry in self.entries)
+        return LAW_COST if others or not isinstance(truth, Family) else 1
+
 
 class Cell(NamedTuple):
-    params: Family
+    params: Distribution
     n: int
     scheme: Any
     key: np.ndarray  # raw key data, which travels to other machines
@@ -77,7 +84,12 @@ class Tally(eqx.Module):
     kept: Any
     labels: tuple[Label, ...] = eqx.field(static=True)
 
+    def only(self, labels: tuple[Label, ...]) -> "Tally":
+        return Tally(self.sums[[self.labels.index(x) for x in labels]], self.kept, labels)
+
     def __add__(self, other: "Tally") -> "Tally":
+        # A study resumed from an earlier release goes on with the measures that it had.
+        other = other if other.labels == self.labels else other.only(self.labels)
         with np.errstate(invalid="ignore"):
             return Tally(self.sums + other.sums, self.kept + other.kept, self.labels)
 
@@ -144,7 +156,8 @@ def _measured(design: Design, draws: Draws) -> tuple["_Labelled", Array]:
         for (quantity, metric), value in measures.items():
             values[Label(name, quantity, metric, False)] = value
             if name != design.baseline and (quantity, metric) in baseline and metric != "variance":
-                values[Label(name, quantity, metric, True)] = value - baseline[quantity, metric]
+                paired = difference(value, baseline[quantity, metric])
+                values[Label(name, quantity, metric, True)] = paired
     if not values:
         raise ValueError("This study measures nothing: check its quantities and metrics.")
     return _Labelled(list(values.values()), tuple(values)), _kept(design, draws)
@@ -244,7 +257,8 @@ class Runner:
         kind = self.cells[cell].kind
         with self._tracing:
             if kind not in self._traces:
-                rows = rows_for_task(self.cells[cell].width, self.task_sizes[cell])
+                work = self.cells[cell].width * self.design.cost(self.cells[cell].params)
+                rows = rows_for_task(work, self.task_sizes[cell])
                 found = self._trace(cell, rows)
                 fitting = rows_in_memory(rows, found[1].largest_array(), device)
                 self._traces[kind] = found if fitting == rows else self._trace(cell, fitting)

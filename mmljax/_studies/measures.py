@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._inference.answers import FittedLaw
 from .._inference.fit.entry import fit
 from .._inference.fit.result import FitResult
 from .._inference.intervals.block import INTERVAL_METHODS
@@ -21,10 +22,11 @@ from .._inference.regression.result import Regression
 from .._inference.regression.subsets import CovariateSelection, select_covariates
 from .._inference.selection.entry import CRITERIA, compare, select
 from .._inference.selection.result import Selection
-from .._model.divergence import kl_divergence
+from .._model.divergence import has_closed_form, kl_divergence
 from .._model.families.base import Family
-from .._model.families.lognormal import LogNormal
-from .._model.families.weibull import Weibull
+from .._model.families.by_name import as_law
+from .._model.families.distribution import Distribution
+from .._model.families.loglogistic import LogLogistic
 from .._observations.arguments import choice, probability
 from .._observations.covariates import Coded, Coding
 from .._observations.schemes import TypeI
@@ -41,7 +43,7 @@ class Draws(NamedTuple):
 
     time: Array
     event: Array | None
-    truth: Family
+    truth: Distribution
     scheme: Any
     keys: Array
     upper: Array | None
@@ -115,7 +117,7 @@ class Estimator:
         if draws.effects is not None:
             options = {"family": type(draws.truth), **draws.windows, **dict(self.options)}
             return regress(draws.time, draws.event, x=draws.coded, **options)
-        defaults = {"family": type(draws.truth), "censoring": draws.declared, **draws.windows}
+        defaults = {"family": draws.truth.blueprint, "censoring": draws.declared, **draws.windows}
         return fit(draws.time, draws.event, **(defaults | dict(self.options)))
 
 
@@ -135,11 +137,12 @@ class Selector:
 
     criterion: str = "mml"
     prior: Any = _DEFAULT_PRIOR
-    families: tuple = ("weibull", "lognormal")
+    families: Any = ("weibull", "lognormal")
 
     def __post_init__(self) -> None:
         choice(self.criterion, "criterion", CRITERIA)
-        object.__setattr__(self, "families", tuple(self.families))
+        if not isinstance(self.families, str):
+            object.__setattr__(self, "families", tuple(self.families))
 
     def _apply(self, draws: Draws) -> Selection | CovariateSelection:
         if draws.effects is not None:
@@ -155,6 +158,16 @@ class Selector:
         )
         by_ml[self.families] = list(found.fits.values())
         return found
+
+
+def fits_other_laws(entry: Any) -> bool:
+    """Whether an entry of a study names a law that is not a location and a spread."""
+    named: Any = []
+    if isinstance(entry, Selector):
+        named = entry.families
+    elif isinstance(entry, Estimator):
+        named = [value for name, value in entry.options if name == "family"]
+    return isinstance(named, str) or not all(issubclass(as_law(x).kind, Family) for x in named)
 
 
 def apply_function(function: Callable, draws: Draws) -> Any:
@@ -190,19 +203,24 @@ def measure(
         measures["", "accuracy"] = _where(outcome.ok, _is_true_subset(outcome, draws))
         outcome = outcome.fit
     params, coefficients = _estimates(outcome, draws)
-    shared = [name for name in draws.truth.to_dict() if name in params.to_dict()]
-    names = [*shared, *coefficients] if quantities is None else quantities
-    ok = jnp.isfinite(_per_replicate(params.location + params.spread, "A parameter"))
+    names = [*_shared(params, draws.truth), *coefficients] if quantities is None else quantities
+    numbers = (params.location, params.spread) if isinstance(params, Family) else params
+    ok = jnp.isfinite(_per_replicate(sum(jax.tree.leaves(numbers)), "A parameter"))
+    unending = {x for x in names if x not in coefficients and _may_be_infinite(x, params, draws)}
     for name in names:
         quantity = _Quantity.parse(name)
         estimate, true = coefficients.get(name) or (quantity.of(params), quantity.of(draws.truth))
-        error = _where(ok, estimate - true)
+        error = _where(ok, difference(estimate, true) if name in unending else estimate - true)
         values = {"bias": error, "mse": error * error, "variance": error}
         measures |= {(name, metric): values[metric] for metric in metrics if metric in values}
-    if "kl" in metrics and all(isinstance(x, Weibull | LogNormal) for x in (params, draws.truth)):
+        if name in unending:
+            measures[name, "infinite"] = _where(ok, estimate == jnp.inf)
+    if "kl" in metrics:
         scheme = draws.declared if isinstance(draws.declared, TypeI) else "auto"
         scheme = scheme if draws.effects is None else "auto"
         measures["", "kl"] = _where(ok, kl_divergence(draws.truth, params, scheme))
+        if not has_closed_form(draws.truth, params):
+            measures["kl", "infinite"] = _where(ok, measures["", "kl"] == jnp.inf)
     if isinstance(outcome, FitResult | Regression) and "steps" in metrics:
         measures["", "steps"] = _where(outcome.ok, outcome.iterations)
     if isinstance(entry, Estimator) and entry.interval is not None:
@@ -217,20 +235,43 @@ def measure(
             held = {"lower_coverage": lower <= true, "upper_coverage": true <= upper}
             found = ~jnp.isnan(lower)
             measures[name, "coverage"] = _where(found, (lower <= true) & (true <= upper))
-            measures[name, "length"] = upper - lower
+            measures[name, "length"] = difference(upper, lower)
+            if name in unending:
+                measures[name, "unbounded"] = _where(found, upper == jnp.inf)
             measures |= {(name, x): _where(found, held[x]) for x in metrics if x in held}
     return measures
 
 
-def _estimates(outcome: Any, draws: Draws) -> tuple[Family, dict[str, tuple[Array, Array]]]:
+def difference(first: Array, second: Array) -> Array:
+    """Two infinite lives agree. Left as NaN, their sample would count as a failure."""
+    return jnp.where(first == second, 0, first - second)
+
+
+def _shared(params: Distribution, truth: Distribution) -> list[str]:
+    """The parameters that both laws have. A gamma's shape is not a Weibull's."""
+    bases = {(*law.blueprint.settings, type(law))[0] for law in (params, truth)}
+    if len(bases) > 1 and not (isinstance(params, Family) and isinstance(truth, Family)):
+        return []
+    return [name for name in truth.to_dict() if name in params.to_dict()]
+
+
+def _may_be_infinite(name: str, params: Distribution, draws: Draws) -> bool:
+    quantity, laws = _Quantity.parse(name), (params, draws.truth)
+    if quantity.name == "mean" and any(isinstance(law, LogLogistic) for law in laws):
+        return True
+    life = quantity.name == "mean" or quantity.fraction is not None
+    return life and not all(isinstance(law, Family) for law in laws)
+
+
+def _estimates(outcome: Any, draws: Draws) -> tuple[Distribution, dict[str, tuple[Array, Array]]]:
     """The distribution to score, and any coefficients beside their true values."""
     if isinstance(outcome, Regression) and draws.effects is not None and draws.coding is not None:
         if outcome.coefficients.shape[1:] != draws.effects.at.shape:
             raise ValueError("A study's regression must be on all of x. Otherwise return at(...).")
         pairs = zip(outcome.coefficients.T, draws.effects.coefficients, strict=True)
         return outcome.at(draws.condition), dict(zip(draws.coding.names, pairs, strict=True))
-    params = outcome.params if isinstance(outcome, FitResult) else outcome
-    if not isinstance(params, Family):
+    params = outcome.law if isinstance(outcome, FittedLaw) else outcome
+    if not isinstance(params, Distribution):
         raise TypeError(
             "A study's function must return a distribution, a fit, a selection or a dict of "
             f"numbers, not {type(outcome).__name__}."
@@ -284,19 +325,20 @@ class _Quantity(NamedTuple):
         life = re.fullmatch(r"B(\d+(\.\d+)?)", name)
         return cls(name, float(life[1]) / 100 if life else None, name != text)
 
-    def of(self, params: Family) -> Array:
+    def of(self, params: Distribution) -> Array:
         if self.fraction is not None:
             value = params.quantile(self.fraction)
         elif self.name == "mean":
             value = params.mean()
         else:
-            known = [*params.to_dict(), "location", "spread", "mean", "B10 (any percentage)"]
-            value = getattr(
-                params, choice(self.name, f"quantity for the {params.name} family:", known)
-            )
+            own = params.to_dict()
+            if isinstance(params, Family):
+                own |= {"location": params.location, "spread": params.spread}
+            known = [*own, "mean", "B10 (any percentage)"]
+            value = own[choice(self.name, f"quantity for the {params.name} family:", known)]
         return jnp.log(value) if self.logged else value
 
-    def question(self, params: Family) -> Question:
+    def question(self, params: Distribution) -> Question:
         if self.fraction is None:
             return about(params, self.name)
         return Question(Quantile, probability(self.fraction, "A B-life's fraction"))

@@ -16,12 +16,14 @@ import numpy as np
 from .._inference.fit.plan import METHODS
 from .._inference.fit.rank_regression import RankRegression
 from .._model.families.base import Family
-from .._model.families.by_name import require_params
+from .._model.families.by_name import as_family, require_params
+from .._model.families.distribution import Distribution
 from .._observations.arguments import choice, whole_number
 from .._observations.labels import require_same_order
 from .._observations.named_columns import columns_of
 from .._runtime.devices import without_mesh, working_devices
 from .._runtime.keys import as_key, host_array
+from .._runtime.precision import evaluate
 from .checkpoint import Checkpoint, Progress, claimed
 from .cluster import dask_backend
 from .fixed_design import FixedDesign
@@ -29,7 +31,7 @@ from .kernel import Cell, Design, Runner
 from .measures import METRICS, Estimator, Selector
 from .saving import saving
 from .scheduling import Task, local_backend
-from .simulate import entry_ages, simulation_scheme
+from .simulate import entry_ages, require_observable, simulation_scheme
 from .sizing import shared_widths, task_size
 from .study_result import StudyResult, tabulate
 
@@ -37,7 +39,7 @@ _PROBE_REPLICATES = 256
 
 
 def monte_carlo(
-    params: Family | Sequence[Family],
+    params: Distribution | Sequence[Distribution],
     n: int | Sequence[int],
     estimators: Any = ("ml", "mml"),
     *,
@@ -65,7 +67,7 @@ def monte_carlo(
     """Simulate every combination of ``params``, ``n`` and ``censoring``, and score estimators.
 
     Args:
-        params: the true distribution, or a list of them.
+        params: the true distribution, or a list of them. Any law will do.
         n: the sample size, or a list.
         estimators: method names, or a dict from your labels to a method name, an
             ``Estimator``, a ``Selector`` or a JAX function of one sample's ``(time, event)``,
@@ -117,10 +119,12 @@ def monte_carlo(
     workers = None if workers is None else whole_number(workers, "workers")
     cells = _cells(params, n, censoring, seed, entry)
     if fixed is not None:
+        for cell in cells:
+            as_family(cell.params.blueprint)
         cells = [cell._replace(effects=fixed.for_units(cell.n)) for cell in cells]
     elif entry is None and drop is None and all(_takes_padding(x) for _, x in entries):
         alike = [cell.n for cell in cells if cell.kind[-1] == cells[0].kind[-1]]
-        widths = shared_widths(alike, replicates)
+        widths = shared_widths(alike, replicates * design.cost(cells[0].params))
         cells = [cell._replace(padded=widths.get(cell.n)) for cell in cells]
     study = _plain(design) | {
         "cells": _plain([cell[:3] for cell in cells]),
@@ -130,7 +134,8 @@ def monte_carlo(
         "effects": None if fixed is None else _plain(fixed.effects),
     }
     devices = len(working_devices())
-    sizes = [chunk_size or task_size(cell.width, replicates, devices) for cell in cells]
+    work = [cell.width * design.cost(cell.params) for cell in cells]
+    sizes = [chunk_size or task_size(x, replicates, devices) for x in work]
     runner, file = Runner(design, cells, sizes), None
     with contextlib.ExitStack() as stack:
         # Another study's file is refused before any time is spent compiling.
@@ -220,6 +225,10 @@ def _cells(params: Any, n: Any, censoring: Any, seed: int, entry: Any = None) ->
         if any(np.ndim(leaf) or np.isnan(leaf) for leaf in jax.tree.leaves(values)):
             raise ValueError("A study's parameters are single numbers. For several, give a list.")
         truth, scheme = jax.tree.map(np.float64, values)
+        require_observable(truth, scheme, size)
+        if not isinstance(truth, Family):
+            # Estimates come with their parts in this order.
+            truth = evaluate(type(truth).in_order, truth)
         with without_mesh():
             key = host_array(jax.random.fold_in(as_key(seed), index))
         cells.append(

@@ -11,13 +11,16 @@ from jax import Array
 
 from .._model.families.base import Family
 from .._model.families.by_name import require_params
-from .._model.families.distribution import checked_age
+from .._model.families.distribution import Distribution, checked_age
 from .._numerics.shapes import Numeric
 from .._numerics.uniforms import open_uniform
 from .._observations.arguments import positive, whole_number
 from .._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from .._runtime.keys import as_key
-from .._runtime.precision import evaluate, is_traced
+from .._runtime.precision import evaluate, is_readable, is_traced
+
+# A chance below this, of a sample that could not be observed, is let through.
+_NEGLIGIBLE = 1e-9
 
 
 class StaggeredEntry(eqx.Module):
@@ -76,9 +79,33 @@ def entry_ages(entry: Any, scheme: Any, n: int) -> Numeric:
     return ages[np.arange(n) % len(ages)]
 
 
+def require_observable(params: Distribution, scheme: Any, n: int) -> None:
+    """Refuse lives of 0, and a test that could wait for ever on units that never fail."""
+    if isinstance(params, Family) or not is_readable((params, scheme)):
+        return
+    params, scheme = jax.tree.map(lambda x: np.asarray(x, float), (params, scheme))
+    if np.any(params.cdf(0.0) > _NEGLIGIBLE):
+        raise ValueError("Some units of this law fail before age 0. Give a threshold of 0 or more.")
+    never = params.survival(np.inf)
+    if isinstance(scheme, TypeI):
+        endless = scheme.time is None and scheme.fraction >= 1 - never
+    elif isinstance(scheme, TypeII):
+        from scipy.special import bdtr
+
+        endless = bdtr(scheme.failures - 1, n, 1 - never) > _NEGLIGIBLE
+    else:
+        endless = not isinstance(scheme, StaggeredEntry | Inspections) and never > 0
+    if np.any(endless):
+        raise ValueError(
+            f"Under this {params.name} law {100 * np.nanmax(never):.3g}% of the units never fail, "
+            "so this test might never end. Stop it at a time: give censoring=TypeI(time), "
+            "StaggeredEntry(duration) or Inspections(times)."
+        )
+
+
 def simulate(
     key: Any,
-    params: Family,
+    params: Distribution,
     n: int,
     replicates: int | None = None,
     censoring: Any = "complete",
@@ -96,6 +123,9 @@ def simulate(
     ``entry`` gives the units' ages when watching begins, in turn. Each life is then drawn given
     that it reached that age, and ``StaggeredEntry`` counts from there.
 
+    If some units never fail, a test that might wait for them for ever is refused. Under a JAX
+    transformation their times are NaN instead.
+
     >>> import mmljax as mml
     >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 20, 3, censoring=mml.TypeII(5))
     >>> print(time.shape, event.sum(-1))
@@ -105,11 +135,18 @@ def simulate(
     lead = () if replicates is None else (whole_number(replicates, "replicates"),)
     scheme = simulation_scheme(censoring, n)
     ages = entry_ages(entry, scheme, n)
-    return evaluate(_simulate, as_key(key), require_params(params), scheme, ages, lead=lead, n=n)
+    require_observable(require_params(params), scheme, n)
+    return evaluate(_simulate, as_key(key), params, scheme, ages, lead=lead, n=n)
 
 
 def _simulate(
-    key: Array, params: Family, scheme: Any, entry: Array | None, *, lead: tuple[int, ...], n: int
+    key: Array,
+    params: Distribution,
+    scheme: Any,
+    entry: Array | None,
+    *,
+    lead: tuple[int, ...],
+    n: int,
 ) -> tuple[Array, Array]:
     leaves = jax.tree.leaves((params, scheme))
     shape = (*lead, *jnp.broadcast_shapes(*(leaf.shape for leaf in leaves)), n)
@@ -121,21 +158,23 @@ def _simulate(
 
     entry = None if entry is None else entry.reshape(n, *[1] * (len(shape) - 1))
     time, event = draw(uniform, params, scheme, entry)
+    if not isinstance(params, Family):
+        time = jnp.where(time < jnp.inf, time, jnp.nan)
     event = jnp.ones(time.shape, bool) if event is None else event
     return jnp.moveaxis(time, 0, -1), jnp.moveaxis(event, 0, -1)
 
 
-def end_of_test(params: Family, scheme: TypeI) -> Array:
+def end_of_test(params: Distribution, scheme: TypeI) -> Array:
     return params.quantile(scheme.fraction) if scheme.time is None else scheme.time
 
 
-def _life_beyond(params: Family, entry: Array, chance: Array) -> Array:
-    w = params.standard_at_hazard(-params.log_survival(entry) - jnp.log1p(-chance))
-    return jnp.maximum(jnp.exp(params.location + params.spread * w), entry)
+def _life_beyond(params: Distribution, entry: Array, chance: Array) -> Array:
+    hazard = -params.log_survival(entry) - jnp.log1p(-chance)
+    return jnp.maximum(params.time_at_hazard(hazard), entry)
 
 
 def draw(
-    uniform: Callable[[int], Array], params: Family, scheme: Any, entry: Array | None
+    uniform: Callable[[int], Array], params: Distribution, scheme: Any, entry: Array | None
 ) -> tuple[Array, Array | None]:
     """Times, and events or upper bounds, with units first, from numbered streams of uniforms."""
     chance = uniform(0)
@@ -158,7 +197,7 @@ def draw(
         end = end_of_test(params, scheme)
     elif isinstance(scheme, TypeII):
         # Found among the uniforms if units are alike, so that rounding cannot add a failure.
-        rank = chance if len(params.spread) == 1 else life
+        rank = chance if len(jax.tree.leaves(params)[0]) == 1 else life
         place = jnp.broadcast_to(scheme.failures.astype(np.int32) - 1, life[:1].shape)
         last = jnp.take_along_axis(jnp.argsort(rank, 0), place, 0)
         event = rank <= jnp.take_along_axis(rank, last, 0)

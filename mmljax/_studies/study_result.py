@@ -16,6 +16,11 @@ from .kernel import Cell, Tally
 
 FORMAT = "mmljax-study"
 FORMAT_VERSION = 1
+_INFINITE_NOTE = (
+    "\nA mean is infinite if one sample's value is, as when only one of the estimate and the truth"
+    "\nsays that a life is never reached. The metrics 'infinite' and 'unbounded' give the shares of"
+    "\nestimates and of upper bounds that were infinite."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -25,6 +30,9 @@ class StudyResult:
     ``se`` is the Monte Carlo standard error of ``value``. ``difference`` is the value less
     the baseline's, over the samples where both succeeded, and has ``difference_se``. The
     replicates are split into ``used``, ``failed`` (no estimate) and ``dropped`` (by rule).
+
+    A mean over values that include infinity is infinite. The metric ``infinite`` is the share of
+    such estimates, and ``unbounded`` the share of intervals with no upper end.
     """
 
     rows: list[dict[str, Any]]
@@ -80,7 +88,8 @@ class StudyResult:
             return "StudyResult with no rows"
         names = [name for name in self.rows[0] if any(row[name] is not None for row in self.rows)]
         body = [[tables.number(row[name], 4) for name in names] for row in self.rows]
-        return tables.text_table([names, *body], left=names.index("value"))
+        table = tables.text_table([names, *body], left=names.index("value"))
+        return table + _INFINITE_NOTE * any(math.isinf(row["value"]) for row in self.rows)
 
 
 def _restored(row: dict[str, Any]) -> dict[str, Any]:
