@@ -85,9 +85,10 @@ def register_package(public: dict[str, Any]) -> None:
 
 def register_users_subclasses(base: type) -> None:
     """Register each subclass of ``base`` that is defined from now on outside the package."""
+    own_hook = vars(base)["__init_subclass__"].__func__
 
     def __init_subclass__(cls: type, **options: Any) -> None:
-        super(base, cls).__init_subclass__(**options)  # type: ignore[arg-type]
+        own_hook(cls, **options)
         if cls.__module__.partition(".")[0] != _PACKAGE:
             register(cls)
 
