@@ -30,6 +30,7 @@ from ._model.families.gamma import Gamma, GeneralizedGamma
 from ._model.families.loglogistic import LogLogistic
 from ._model.families.lognormal import LogNormal
 from ._model.families.mixture import Mixture
+from ._model.families.threshold import Threshold
 from ._model.families.weibull import Exponential, Weibull
 from ._model.priors import ExposurePrior, HalfCauchyPrior
 from ._model.public.information_matrices import (
@@ -73,6 +74,7 @@ __all__ = [
     "StaggeredEntry",
     "Status",
     "StudyResult",
+    "Threshold",
     "TypeI",
     "TypeII",
     "Weibull",

@@ -6,14 +6,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._fitting.general.search import LAW_COST, Estimate, solve
+from ..._fitting.threshold.search import estimate, law_at, local_maximum
+from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.chosen import without_its_family
 from ..._model.families.distribution import Blueprint
+from ..._model.families.threshold import Threshold, family_of
 from ..._model.priors import Prior
 from ..._numerics.masking import nan_unless
 from ..._observations.data import Data
+from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, evaluate
+from ..threshold.block import fit_shifted
 from .block import Fitted
 
 
@@ -21,6 +26,8 @@ def fit_any_law(
     blueprint: Blueprint, precision: Precision, data: Data, prior: Prior | None
 ) -> Fitted:
     """By MML under ``prior``, or by ML without."""
+    if blueprint.kind is Threshold:
+        return fit_shifted(family_of(blueprint), precision, data, prior)[0]
     shared, place = without_its_family(blueprint)
     with precision.scope():
         place = precision.cast(place)
@@ -28,6 +35,20 @@ def fit_any_law(
     fitted = evaluate(_as_fitted, found, blueprint=blueprint)
     whole = {name: getattr(fitted, name).astype("int32") for name in ("iterations", "status")}
     return fitted._replace(codelength=None if prior is None else fitted.codelength, **whole)
+
+
+def estimate_of(blueprint: Blueprint, sample: Sample, prior: Prior | None) -> Estimate:
+    """The same for one dataset within a trace, as the law's coordinates."""
+    if blueprint.kind is not Threshold:
+        return solve(blueprint, sample, None, prior)
+    family, shifts = family_of(blueprint), Shifts.of(sample)
+    if prior is None:
+        point, fit, _ = local_maximum(family, shifts)
+    else:
+        (point, fit, _), stated = estimate(family, shifts, prior)
+        fit = fit._replace(value=stated.with_threshold)
+    coordinates = jnp.stack(law_at(family, shifts, point).coordinates())
+    return Estimate(coordinates, fit.value, fit.log_likelihood, fit.iterations, fit.status)
 
 
 def _estimate_block(blueprint: Blueprint, data: Data, _: None, shared: Any) -> Estimate:

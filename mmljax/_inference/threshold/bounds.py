@@ -5,17 +5,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logit
 
+from ..._fitting.threshold.message import message
+from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
 from ..._numerics.roots import find_root
 from ..intervals.likelihood_surface import Surface
 from ..intervals.posterior import Posterior, with_matching_prior
-from .search import message
-from .shifted import Shifts
 
 
 def quantile_bounds(family: type[Family], shifts: Shifts, p: Array, tail: Array) -> Array:
     """Quantiles of a mixture over the thresholds, and over there being none; shaped (p, 2)."""
-    law, with_threshold, without, _ = message(family, shifts)
+    law, with_threshold, without, *_ = message(family, shifts)
     chance = lax.logistic(without - with_threshold)
     log_gaps = jnp.append(law.nodes, shifts.at_zero)
     weights, block = jnp.append(chance * law.weights, 1 - chance), shifts.block(log_gaps)

@@ -1,29 +1,25 @@
 """``fit_threshold``: a family shifted by an age before which nothing fails."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._fitting.threshold.message import NODES
+from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
 from ..._model.families.by_name import as_family, require_params
 from ..._model.families.weibull import Exponential
-from ..._numerics.masking import benign_unless, nan_unless
+from ..._model.user_prior import resolve_prior
 from ..._numerics.shapes import Numeric, Observed, PerDataset
 from ..._observations.arguments import choice, probability
 from ..._observations.data import Data
-from ..._observations.explain import raise_for_status
-from ..._observations.status import DataError, Status, unless_failed
 from ..._runtime.map_datasets import map_datasets
-from ..._runtime.precision import Precision, is_traced, library_of
+from ..._runtime.precision import Precision, library_of
 from ..intervals.entry import Interval, on_side, tail_probability
 from ..with_status import WithStatus
+from .block import fit_shifted, raise_for_threshold
 from .bounds import quantile_bounds
-from .search import NODES, fit_at, local_maximum, message
-from .shifted import Shifts
 
 
 class ThresholdFit(WithStatus):
@@ -70,6 +66,8 @@ def fit_threshold(
     event: Observed = None,
     *,
     count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
     family: str | type[Family] = "weibull",
     method: str = "mml",
 ) -> ThresholdFit:
@@ -84,54 +82,24 @@ def fit_threshold(
     >>> print(result.warranted, 95 < result.threshold < 103)
     True True
     """
-    data, law = Data.right_censored("fit_threshold", time, event, count), as_family(family)
+    data, law = Data.of(time, event, count, "auto", upper, entry), as_family(family)
     if law is Exponential:
         raise ValueError("fit_threshold needs a family with a free spread, such as the Weibull.")
-    static = (law, choice(method, "method", ("mml", "ml")))
-    found = map_datasets(_fit_block, static, Precision.of(data), data, cost=NODES)
-    threshold, params, log_likelihood, codelength, warranted, status = found
-    if np.ndim(status) == 0 and not is_traced(status) and status == Status.TOO_FEW_FAILURES:
-        raise DataError(
-            "A threshold needs failures at three different times.", Status.TOO_FEW_FAILURES
-        )
-    raise_for_status(status, data)
-    kept = jax.tree.map(lambda x: x if isinstance(x, Array) else np.array(x), data)
+    prior, precision = resolve_prior("exposure", law, False, data)
+    mml = choice(method, "method", ("mml", "ml")) == "mml"
+    fitted, warranted = fit_shifted(law, precision, data, prior if mml else None)
+    raise_for_threshold(fitted.status, data)
     return ThresholdFit(
-        threshold, params, log_likelihood, codelength, warranted, status, kept, method
+        fitted.params.threshold,
+        fitted.params.law,
+        fitted.log_likelihood,
+        fitted.codelength,
+        warranted,
+        fitted.status,
+        jax.tree.map(lambda x: x if isinstance(x, Array) else np.array(x), data),
+        method,
     )
 
 
-def _checked(data: Data) -> tuple[Shifts, Array]:
-    sample = lax.stop_gradient(data).screen()
-    failures = jnp.where(sample.failed > 0, sample.time, jnp.nan)
-    between = (failures > jnp.nanmin(failures)) & (failures < jnp.nanmax(failures))
-    status = unless_failed(sample.status, (~jnp.any(between), Status.TOO_FEW_FAILURES))
-    return Shifts.of(benign_unless(status == 0, data).screen()), status
-
-
-def _fit_block(static: tuple[type[Family], str], data: Data, each: None, shared: None) -> Any:
-    family, method = static
-
-    def one(data: Data) -> tuple:
-        shifts, status = _checked(data)
-        law, with_threshold, without, converged = message(family, shifts)
-        status = unless_failed(status, (~converged, Status.NOT_CONVERGED))
-        if method == "ml":
-            log_gap, exists = local_maximum(family, shifts)
-            status = unless_failed(status, (~exists, Status.NO_LOCAL_MAXIMUM))
-        else:
-            log_gap = law.quantile(jnp.full_like(without, 0.5))
-        best = jax.tree.map(lambda x: x[0], fit_at(family, method, shifts, log_gap[None]))
-        params = family.from_location_spread(best.location, jnp.exp(best.log_spread))
-        status = unless_failed(
-            status, (best.status != 0, best.status), (~params.representable(), Status.OUT_OF_RANGE)
-        )
-        values = (shifts.threshold(log_gap), params, best.log_likelihood, with_threshold)
-        return *nan_unless(status == 0, values), (status == 0) & (with_threshold < without), status
-
-    # One dataset at a time: its thresholds fill the vector lanes.
-    return lax.map(one, data)
-
-
 def _bounds_block(family: type[Family], data: Data, each: None, shared: tuple) -> Array:
-    return lax.map(lambda one: quantile_bounds(family, _checked(one)[0], *shared), data)
+    return lax.map(lambda one: quantile_bounds(family, Shifts.of(one.screen()), *shared), data)

@@ -14,6 +14,7 @@ from .gamma import Gamma, GeneralizedGamma
 from .loglogistic import LogLogistic
 from .lognormal import LogNormal
 from .mixture import Mixture
+from .threshold import Threshold
 from .weibull import Exponential, Weibull
 
 Law = TypeVar("Law")
@@ -22,7 +23,7 @@ Law = TypeVar("Law")
 FAMILIES: dict[str, type[Family]] = {
     family.name: family for family in (Weibull, LogNormal, Exponential, LogLogistic)
 }
-_STRUCTURES = {Cure: 1, Mixture: 2, Competing: 2}
+_STRUCTURES = {Cure: 1, Mixture: 2, Competing: 2, Threshold: 1}
 OTHER_LAWS: dict[str, Blueprint] = {
     law.name: law
     for law in (

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._observations.sample import Sample
 from ..families.distribution import Blueprint, Distribution
+from ..families.threshold import Threshold
 from ..general.codelength import assertion, misfit
 from ..general.information import expected_information, watched_cells
 from ..priors import Prior
@@ -28,6 +29,12 @@ def _for_each_dataset(function: Callable, law: Distribution, sample: Sample) -> 
 
 
 def law_assertion(law: Distribution, sample: Sample, prior: Prior) -> Array:
+    if isinstance(law, Threshold):
+        raise ValueError(
+            "A threshold is integrated out of its message, so given parameters have no "
+            f"codelength. Use fit(..., family={law.name!r}, method='mml').codelength."
+        )
+
     def one(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
         return assertion(blueprint, sample, watched_cells(sample), prior, point)
 
@@ -36,6 +43,11 @@ def law_assertion(law: Distribution, sample: Sample, prior: Prior) -> Array:
 
 def law_information(law: Distribution, sample: Sample, *, expected: bool) -> Array:
     """The expected or the observed information about the law's free parameters."""
+    if expected and isinstance(law, Threshold):
+        raise ValueError(
+            "The expected information about a threshold can be infinite, as it is for a Weibull "
+            "of shape up to 2, and is not given. Use observed_information."
+        )
 
     def one(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
         def natural(point: Array) -> Array:

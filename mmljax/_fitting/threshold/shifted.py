@@ -1,0 +1,85 @@
+"""One dataset less each of many thresholds, as a block of datasets.
+
+A threshold is held as the log of its gap below the first failure, in units of the data's range.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._observations.sample import Brackets, Sample
+from ..._observations.schemes import TypeII
+from ..._observations.status import Status, unless_failed
+
+# The least gap, in logs below the lesser of the data's range and the first failure's age.
+NEAREST = 14.0
+
+
+class Shifts(NamedTuple):
+    sample: Sample  # of one dataset, with no axis for datasets
+    first: Array  # the earliest age by which a unit is known to have failed
+    range: Array
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Shifts":
+        """The sample's status then also says whether it has too few failures."""
+        ages = jnp.where(sample.failed > 0, lax.stop_gradient(sample.last_seen), jnp.nan)
+        between = (ages > jnp.nanmin(ages)) & (ages < jnp.nanmax(ages))
+        status = unless_failed(sample.status, (~jnp.any(between), Status.TOO_FEW_FAILURES))
+        sample = dataclasses.replace(sample.benign_unless(status == 0), status=status)
+        first = jnp.min(jnp.where(sample.failed > 0, sample.last_seen, jnp.inf))
+        return cls(sample, first, jnp.where(status == 0, sample.largest - first, 1))
+
+    @property
+    def at_zero(self) -> Array:
+        return jnp.log(self.first / self.range)
+
+    @property
+    def nearest(self) -> Array:
+        """The least log gap. A tie at the first failure shows rounding, which sets a limit."""
+        time, failed = self.sample.last_seen, self.sample.failed
+        second = jnp.min(jnp.where((failed > 0) & (time > self.first), time, jnp.inf))
+        rounding = jnp.log(jnp.minimum(second - self.first, self.first) / (2 * self.range))
+        tied = jnp.sum(jnp.where(time == self.first, self.sample.exact, 0)) > 1
+        return jnp.where(tied, rounding, jnp.minimum(self.at_zero, 0) - NEAREST)
+
+    def threshold(self, log_gap: Array) -> Array:
+        # Rounding must not close the gap.
+        least = 2 * np.finfo(log_gap.dtype).eps * self.first
+        return self.first - jnp.maximum(self.range * jnp.exp(log_gap), least)
+
+    def block(self, log_gaps: Array) -> Sample:
+        gaps, sample = self.range * jnp.exp(log_gaps), self.sample
+
+        def each(x: Array) -> Array:
+            return jnp.broadcast_to(x[..., None], x.shape + gaps.shape)
+
+        def beyond(age: Array) -> Array:
+            return each(age - self.first) + jnp.broadcast_to(gaps, age.shape + gaps.shape)
+
+        def aged(age: Array) -> Array:
+            # What comes before the threshold stays, at an age that says nothing.
+            lived = beyond(age)
+            return jnp.maximum(lived, jnp.broadcast_to(1e-20 * gaps, lived.shape))
+
+        block, time, brackets, entry = jax.tree.map(each, sample), aged(sample.time), None, None
+        if block.brackets is not None:
+            used, upper = block.brackets.used, aged(sample.last_seen)
+            from_zero = block.brackets.from_zero | (used & (beyond(sample.time) <= 0))
+            time, brackets = jnp.where(from_zero, upper, time), Brackets(upper, used, from_zero)
+        if sample.entry is not None:
+            lived = beyond(sample.entry)
+            entry = jnp.where(each(sample.entry > 0) & (lived > 0), lived, 0)
+        by_count = isinstance(sample.scheme, TypeII)
+        return dataclasses.replace(
+            block,
+            time=time,
+            largest=lax.stop_gradient(aged(sample.largest)),
+            scheme=block.scheme if by_count else jax.tree.map(aged, sample.scheme),
+            brackets=brackets,
+            entry=entry,
+        )

@@ -1,0 +1,98 @@
+"""One dataset's likelihood and posterior under a threshold law, for the general bounds."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import stats
+
+from ..._fitting.threshold.message import message
+from ..._fitting.threshold.search import law_at, local_maximum, misfit_at
+from ..._fitting.threshold.shifted import Shifts
+from ..._model.families.base import Family
+from ..._numerics.grids import over_node_groups, over_nodes
+from ..._observations.sample import Sample
+from ..._observations.status import Status, unless_failed
+from ..intervals.draws import Draws
+from ..intervals.likelihood_surface import Surface, covariance
+from ..intervals.posterior import with_matching_prior
+
+_GAPS, _EACH = 128, 64
+_FREEDOM = 4
+
+
+def likelihood_parts(family: type[Family], sample: Sample, or_none: bool = False) -> tuple:
+    """The fields of a ``Likelihood``. With ``or_none``, its draws allow for no threshold."""
+    shifts = Shifts.of(sample)
+
+    def peak() -> tuple[Array, Array]:
+        point, fit, smooth = local_maximum(family, shifts)
+        missing = (fit.status == Status.NO_LOCAL_MAXIMUM.value) | ~smooth
+        status = jnp.where(missing, Status.NO_MAXIMUM.value, fit.status)
+        return point, unless_failed(shifts.sample.status, (status != 0, status))
+
+    law, misfit = (functools.partial(x, family, shifts) for x in (law_at, misfit_at))
+    draws = functools.partial(_draws, family, shifts, or_none)
+    return law, misfit, peak, draws, shifts.sample.status
+
+
+def matching_surface(family: type[Family], block: Sample) -> Surface:
+    return with_matching_prior(Surface.of(family, block, None, block.status == 0), block)
+
+
+@functools.cache
+def _student_points() -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spread pairs, shaped (gap, draw, coordinate), and their log density."""
+    # Each gap has an even grid in the first coordinate, and a golden sequence in the second.
+    gap, draw = np.ogrid[:_GAPS, :_EACH]
+    first = (draw + (0.5 + gap * 2**0.5) % 1) / _EACH
+    second = (draw * (5**0.5 - 1) / 2 + (gap + 0.5) * 3**0.5) % 1
+    points = stats.t.ppf(np.stack([first, second], -1), _FREEDOM)
+    return points, stats.t.logpdf(points, _FREEDOM).sum(-1)
+
+
+def _draws(family: type[Family], shifts: Shifts, or_none: bool) -> Draws:
+    """Quantiles of the message's law of the gap, and at each the matching posterior."""
+    stated, dtype = message(family, shifts), shifts.first.dtype
+    # The levels crowd at both ends, where bounds lie.
+    angles = (np.arange(_GAPS) + 0.5) * np.pi / _GAPS
+    levels, shares = jnp.asarray(np.sin(angles / 2) ** 2, dtype), np.sin(angles).astype(dtype)
+    chance = lax.logistic(stated.without - stated.with_threshold) if or_none else 1.0
+    some = levels < chance
+    levels = jnp.where(some, levels / jnp.where(some, chance, 1), 0.5)
+    log_gaps = jnp.where(some, jax.vmap(stated.law.quantile)(levels), shifts.at_zero)
+    standard, log_proposal = (x.astype(dtype) for x in _student_points())
+
+    def at(places: Array) -> tuple[Array, ...]:
+        places = places[:, 0]
+        block = shifts.block(log_gaps[places])
+        surface = matching_surface(family, block)
+        p, q = surface.mode(shape_power=1.0).point
+        pp, pq, qq = covariance(surface.frozen().misfit((p, q)), False)
+        usable = (qq > 0) & (pp * qq > pq * pq) & jnp.isfinite(p + q + pp)
+        p, q, pq = (jnp.where(usable, x, 0) for x in (p, q, pq))
+        pp, qq = (jnp.where(usable, x, 1) for x in (pp, qq))
+
+        def draw(z: Array) -> tuple[Array, ...]:
+            across = z[:, 0] * jnp.sqrt(qq)
+            point = (p + pq / qq * across + z[:, 1] * jnp.sqrt(pp - pq * pq / qq), q + across)
+            lost = lax.stop_gradient(surface.misfit(point).value - surface.misfit((p, q)).value)
+            # Draws that count for nothing must not overflow in a question, or in a derivative.
+            counts = usable & (lost + across < 30)
+            point = (jnp.where(counts, point[0], p), jnp.where(counts, point[1], q))
+            location = surface.chart.offset(point) * jnp.exp(-point[1]) + jnp.log(block.largest)
+            return location, -point[1], -surface.misfit(point).value - point[1], counts
+
+        nodes = jnp.moveaxis(jnp.asarray(standard)[places], 1, 0)
+        return jax.tree.map(jnp.transpose, over_nodes(draw, nodes, 16 * block.time.size))
+
+    places = jnp.arange(_GAPS, dtype=np.int32)[:, None]
+    location, log_spread, log_density, counts = over_node_groups(
+        at, places, 16 * shifts.sample.time.size
+    )
+    given_gap = jax.nn.softmax(log_density - log_proposal, 1, counts)
+    weights = (shares[:, None] * given_gap).ravel()
+    point = jnp.stack([jnp.repeat(log_gaps, _EACH), location.ravel(), log_spread.ravel()])
+    return Draws(law_at(family, shifts, point), weights / jnp.sum(weights))
