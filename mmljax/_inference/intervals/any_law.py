@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 
 from ..._fitting.general.search import descend, screened, solve
 from ..._model.families.distribution import Blueprint, Distribution
+from ..._model.families.threshold import Threshold, family_of
 from ..._model.general.codelength import misfit
 from ..._numerics.elementary import log
 from ..._numerics.masking import nan_unless
@@ -22,6 +23,7 @@ from ..._observations.data import Data
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
 from ..._runtime.precision import evaluate
+from ..threshold.likelihood import likelihood_parts
 from .draws import Draws, effective_size, posterior_draws, weighted_quantiles
 from .quantities import Mean, Parameter, Quantile, Quantity, RemainingLife, Survival
 
@@ -82,6 +84,8 @@ class Likelihood(NamedTuple):
 
     @classmethod
     def of(cls, blueprint: Blueprint, data: Data) -> "Likelihood":
+        if blueprint.kind is Threshold:
+            return cls(*likelihood_parts(family_of(blueprint), data.screen()))
         return cls.of_sample(blueprint, data.screen())
 
     @classmethod

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import stats
+from scipy.special import stdtrit
 
 from ..._fitting.threshold.message import message
 from ..._fitting.threshold.search import law_at, local_maximum, misfit_at
@@ -44,13 +44,13 @@ def matching_surface(family: type[Family], block: Sample) -> Surface:
 
 @functools.cache
 def _student_points() -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spread pairs, shaped (gap, draw, coordinate), and their log density."""
+    """Evenly spread pairs, shaped (gap, draw, coordinate), and their unscaled log density."""
     # Each gap has an even grid in the first coordinate, and a golden sequence in the second.
     gap, draw = np.ogrid[:_GAPS, :_EACH]
     first = (draw + (0.5 + gap * 2**0.5) % 1) / _EACH
     second = (draw * (5**0.5 - 1) / 2 + (gap + 0.5) * 3**0.5) % 1
-    points = stats.t.ppf(np.stack([first, second], -1), _FREEDOM)
-    return points, stats.t.logpdf(points, _FREEDOM).sum(-1)
+    points = stdtrit(_FREEDOM, np.stack([first, second], -1))
+    return points, -(_FREEDOM + 1) / 2 * np.log1p(points**2 / _FREEDOM).sum(-1)
 
 
 def _draws(family: type[Family], shifts: Shifts, or_none: bool) -> Draws:
