@@ -22,19 +22,20 @@ _BINET_NODES = np.exp(np.arange(-33, 2, _BINET_STEP))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
 def _bend(order: int, z: Array) -> Array:
     """That derivative of ``(exp(z) - 1 - z) / z^2``."""
-    near = jnp.abs(z) < 0.5
-    series = [math.perm(j + order, order) / math.factorial(j + order + 2) for j in range(13)]
+    near = jnp.abs(z) < 0.25
+    series = [math.perm(j + order, order) / math.factorial(j + order + 2) for j in range(11)]
     x = jnp.where(near, 1, z)
     # Later than this no unit survives, and derivatives could overflow.
-    power, inverse = jnp.exp(jnp.minimum(x, math.log(np.finfo(z.dtype).max) / 4)), 1 / x
-    lower, value = 0, (power - 1 - x) * inverse * inverse
+    power = jnp.exp(jnp.minimum(x, math.log(np.finfo(z.dtype).max) / 4))
+    lower, rest = 0, power - 1 - x
     for k in range(1, order + 1):
-        rest = power - int(k == 1) - 2 * k * x * value - k * (k - 1) * lower
-        lower, value = value, rest * inverse * inverse
-    # Without the barrier, XLA compiles the series again for each of its uses.
-    return lax.optimization_barrier(jnp.where(near, polynomial(series, z), value))
+        value = rest / (x * x)
+        lower, rest = value, power - int(k == 1) - 2 * k * x * value - k * (k - 1) * lower
+    # Ending on a division keeps XLA from compiling the series again for each of its uses.
+    return jnp.where(near, polynomial(series, z), rest) / (x * x)
 
 
 _bend.defjvp(lambda order, z, move: (_bend(order, *z), _bend(order + 1, *z) * move[0]))
@@ -104,7 +105,7 @@ def _log_mills(order: int, w: Array, q: Array) -> Array:
         further = offsets * (slope[None] + bend[None] * offsets * _bend(0, q[None] * offsets))
         return log(jnp.sum(weights * jnp.exp(-further), 0))
 
-    return lax.optimization_barrier(_in_q(order, plain, q))
+    return _in_q(order, plain, q)
 
 
 def _moves(tangent: object) -> bool:
