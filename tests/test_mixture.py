@@ -1,3 +1,4 @@
+import functools
 import math
 
 import jax
@@ -5,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import mmljax as mml
-from tests import oracle
 from tests.helpers import central_difference
 
 
@@ -19,25 +19,33 @@ def pair(rng, shape):
 
 
 def documented_codelength(point, time, event, end):
-    """The formula of docs/mixtures.md, for two Weibull components under type I censoring."""
-    weights, mu, sigma = special.softmax([0, point[0]]), point[1:3], np.exp(point[3:])
-    x, n = np.log(time), len(time)
-    total = 2 * math.log(2) + math.log(n) / 2 - np.log(weights).sum() / 2 - math.log(2)
-    log_kappa = math.log(5 / (36 * math.sqrt(3)))
-    for w, m, s in zip(weights, mu, sigma, strict=True):
-        prior = stats.cauchy.pdf(m, (x.max() + x.min()) / 2, np.ptp(x) / 2) * stats.halfcauchy.pdf(
-            s
+    """The formulas of docs/methods.md, for two Weibull components under type I censoring."""
+
+    def log_terms(x, time):
+        weights = special.softmax([0, x[4]])
+        laws = stats.weibull_min(
+            np.exp(-x[1] - np.c_[[0, x[3]]]), scale=np.exp(x[0] + np.c_[[0, x[2]]])
         )
-        log_d = oracle.log_information("weibull", np.array([(math.log(end) - m) / s]), np.zeros(1))[
-            1
-        ]
-        total += (
-            np.logaddexp(0, 2 * (math.log(n * w / s**2 / prior) + log_d / 2 + log_kappa)) / 2
-            - log_kappa
-        )
-    laws = stats.weibull_min(1 / sigma[:, None], scale=np.exp(mu)[:, None])
-    total -= np.log(weights @ np.where(event, laws.pdf(time), laws.sf(time))).sum()
-    return total - 2.5 * math.log(2 * math.pi) + math.log(5 * math.pi) / 2 - np.euler_gamma
+        return np.log(weights @ laws.pdf(time)), np.log(weights @ laws.sf(time))
+
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    ages, n = np.append(end * np.exp(-6 * (1 + nodes)), end), len(time)
+    density, alive = log_terms(point, ages)
+    scores = np.array(
+        [central_difference(lambda x: log_terms(x, ages), point, d) for d in np.eye(5)]
+    )
+    scores = np.column_stack([scores[:, 0, :-1], scores[:, 1, -1]])
+    chances = np.append(6 * weights * ages[:-1] * np.exp(density[:-1]), np.exp(alive[-1]))
+    information, failing = n * (scores * chances) @ scores.T, 1 - chances[-1]
+    slope, spread = np.sqrt(information[0, 0] / (n * failing)), np.exp(point[1] + point[3] / 2)
+    shapes = stats.norm(np.log(0.325 * 75) / 2, np.log(75 / 0.325) / (2 * stats.norm.ppf(0.95)))
+    prior = failing**1.65 * slope ** (1 - failing) * shapes.pdf(np.log(slope)) / 100
+    prior *= 2 * stats.cauchy.pdf(point[2], scale=3 * spread) * stats.norm.pdf(point[3], scale=0.7)
+    prior *= stats.logistic.pdf(point[4])
+    information += np.diag([0, 0, (3 * spread) ** -2, 0.7**-2, 0.3])
+    rounding = -2.5 * math.log(2 * math.pi) + math.log(5 * math.pi) / 2 - np.euler_gamma
+    stated = np.linalg.slogdet(information)[1] / 2 - np.log(prior) + rounding
+    return stated + mml.Mixture.naming_cost - np.where(event, *log_terms(point, time)).sum()
 
 
 def test_the_fit_minimises_the_documented_codelength_in_any_unit():
@@ -46,12 +54,10 @@ def test_the_fit_minimises_the_documented_codelength_in_any_unit():
     result = mml.fit_mixture(time, event, max_components=3)
     assert result.n_components == 2
     parts = result.components
-    point = np.array(
-        [np.diff(np.log(result.weights))[0], *np.log(parts.scale), *-np.log(parts.shape)]
-    )
-    best = optimize.minimize(documented_codelength, point + 0.03, (time, event, 95))
-    assert_allclose(result.codelength, best.fun, rtol=1e-9)
-    assert_allclose(point, best.x, atol=1e-4)
+    point = result.law.to_unconstrained()
+    length = functools.partial(documented_codelength, time=time, event=event, end=95)
+    assert_allclose(result.codelength, length(point), rtol=1e-9)
+    assert_allclose([central_difference(length, point, d, 1e-4) for d in np.eye(5)], 0, atol=1e-4)
     laws = stats.weibull_min(parts.shape, scale=parts.scale)
     assert_allclose(
         [result.survival(12.0), np.exp(result.log_prob(12.0))],

@@ -1,9 +1,10 @@
-"""What users stored with version 0.1.0 still opens."""
+"""What users stored with earlier versions still opens."""
 
 import pickle
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import mmljax as mml
@@ -64,3 +65,29 @@ def test_a_half_done_checkpoint_resumes_to_that_versions_result(tmp_path):
     )
     expected = [-0.15784369052976133, 0.9244, 3.313592980135121]
     assert_allclose([row["value"] for row in study.rows], expected, rtol=1e-9)
+
+
+def test_pickles_of_version_0_2_open_and_answer_as_they_did():
+    stored = pickle.loads((DATA / "objects_0_2.pickle").read_bytes())
+    use = {"line": "b", "load": 0.5}
+    found = {
+        name: stored[name].quantile_interval(0.1)
+        for name in ("fit", "inspected", "late", "threshold")
+    }
+    found |= {
+        "regression": stored["regression"].quantile_interval(0.1, use, method="profile"),
+        "ml_regression": stored["ml_regression"].codelength,
+        "tree": stored["tree"].at(use).quantile(0.1),
+        "mixture": stored["mixture"].survival(50.0),
+        "mixtures": stored["mixtures"].survival(np.array([50.0, 1.0])),
+    }
+    for name, expected in stored.pop("answers").items():
+        assert_allclose(found[name], expected, rtol=1e-8, err_msg=name)
+    for name, text in stored.pop("printed").items():
+        assert repr(stored[name]) == text
+    assert stored["covariates"].names == ["line"] and stored["goodness"].replicates == 99
+    assert_allclose(stored["kaplan_meier"].at(500), 69 / 70)
+    assert stored["study"].row(metric="kl")["used"] == 200
+    assert_allclose(stored["mixture"].survival(stored["mixture"].quantile(0.3)), 0.7)
+    with pytest.raises(ValueError, match="fit again"):
+        stored["mixture"].quantile_interval(0.1)
