@@ -1,4 +1,4 @@
-"""The simulations behind docs/studies.md, docs/intervals.md and docs/mixtures.md.
+"""The simulations behind docs/studies.md and docs/intervals.md.
 
     python -m benchmarks.accuracy NAME [NAME ...] [--out docs/results]
 

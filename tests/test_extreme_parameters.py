@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mmljax as mml
+from tests.helpers import quick_jit
 
 FAMILIES = [mml.Weibull, mml.Exponential, mml.LogNormal, mml.LogLogistic]
 INF = np.inf
@@ -133,6 +134,18 @@ def test_other_ways_in_and_other_questions_meet_no_nan(family):
         return value, back(jnp.ones_like(value))
 
     assert not any(np.isnan(x).any() for x in jax.tree.leaves(jax.jit(both)(outputs(np.float32))))
+
+
+def test_a_codelength_has_a_gradient_in_single_precision_when_units_enter_far_in_the_tail(x64):
+    def gradient(u):
+        time, upper, entry = ROWS.T.astype(u.dtype)
+        length = lambda u: mml.codelength(
+            mml.Weibull.from_unconstrained(u), time, upper=upper, entry=entry
+        )
+        return quick_jit(jax.grad(length))(u)
+
+    u = np.array([0.04, -1.4])
+    assert_allclose(gradient(u.astype(np.float32)), gradient(u), rtol=1e-3)
 
 
 def test_a_weibull_beyond_the_range_of_its_scale():

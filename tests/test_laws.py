@@ -219,7 +219,7 @@ def test_a_batch_and_its_derivatives_despite_a_bad_dataset(x64):
     rows["time"][1, 2] = np.nan
 
     def total(v):
-        time = rows["time"] * jnp.exp(v[0] * wiggle * event + v[1])
+        time = rows["time"] * jnp.exp(v[0] * (wiggle * event) + v[1])
         found = mml.fit(time, event, family=Gompertz)
         return jnp.sum(jnp.where(found.ok, found.params.scale + found.codelength, 0)), found.status
 

@@ -44,7 +44,7 @@ def cell_information(
         # Later than this the hazard's derivatives could overflow, and no unit survives.
         w = jnp.minimum(w, np.log(np.finfo(w.dtype).max).item() / 4)
     log_alive = jnp.where(regular, family.standard_log_survival(w), 0)
-    kept = jnp.where(open_ended, 0, jnp.exp(log_alive[1] - log_alive[0]))
+    kept = jnp.exp(jnp.where(open_ended, -jnp.inf, log_alive[1] - log_alive[0]))
     if cells.carried is None:
         at_risk = cells.units * jnp.exp(log_alive[0])
     else:

@@ -52,13 +52,17 @@ def kaplan_meier_law(sample: Sample) -> CensoringLaw:
 
 def mix(family: type[Family], u: Rows, mass: Rows, uncensored: Each) -> Information:
     """The information when a test ends at ``w = u[j]`` with probability ``mass[j]``."""
-    parts = family.censored_information(u)
+    # The barrier keeps XLA from rounding u in two ways, which far in the tail differ by many nats.
+    parts = family.censored_information(lax.optimization_barrier(jnp.where(mass > 0, u, 0)))
     complete = family.complete_information(uncensored[None])
     parts = Information(*(jnp.concatenate(pair) for pair in zip(parts, complete, strict=True)))
     mass = jnp.concatenate([mass, uncensored[None]])
     used = mass > 0
-    log_unit, centre = (jnp.max(jnp.where(used, x, -jnp.inf), 0) for x in parts[:2])
+    frame = lax.stop_gradient(parts[:2])
+    log_unit, centre = (jnp.max(jnp.where(used, x, -jnp.inf), 0) for x in frame)
     weight = mass * jnp.exp(jnp.where(used, parts.log_unit - log_unit[None], -jnp.inf))
+    # A part without weight could overflow when moved to the common centre.
+    parts = parts._replace(centre=jnp.where(weight > 0, parts.centre, centre[None]))
     return Information(
         log_unit, centre, *(jnp.sum(weight * x, 0) for x in parts.about(centre[None]))
     )

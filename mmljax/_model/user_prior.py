@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.jet import apply_two
+from .._numerics.small_matrices import inverse_of_any
 from .._observations.arguments import choice
 from .._observations.wording import Message
 from .._runtime.precision import Precision
@@ -35,7 +36,7 @@ class FunctionPrior(Prior):
                 raise ValueError(f"A log prior must return one number, not shape {density.shape}.")
             if not issubclass(law.kind, Family):
                 rows = jax.jacfwd(lambda x: jnp.stack(law.law(x).free_parameters()))(point)
-                return density.astype(dtype) + jnp.linalg.slogdet(rows)[1]
+                return density.astype(dtype) + inverse_of_any(rows)[1]
             rows = jax.tree.leaves(jax.jacfwd(law.law)(point))
             if known_spread:
                 volume = sum(row[0] for row in rows)

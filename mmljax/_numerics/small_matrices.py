@@ -137,3 +137,14 @@ def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         -contract("ij...,jk...->ik...", half, inverse),
         jnp.sum(inverse * change, (0, 1)),
     )
+
+
+def inverse_of_any(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of one matrix that need not be symmetric, and the log of its determinant's size.
+
+    Its rows may be of any size, but must be far from dependent.
+    """
+    sizes = lax.stop_gradient(jnp.max(jnp.abs(matrix), 1))
+    rows = matrix / sizes[:, None]
+    inverse, volume = inverse_and_log_determinant(jnp.sum(outer(rows.T, rows.T), -1))
+    return jnp.sum(outer(inverse, rows), -1) / sizes[None], volume / 2 + jnp.sum(log(sizes))

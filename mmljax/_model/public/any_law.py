@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.small_matrices import inverse_of_any
 from ..._observations.sample import Sample
 from ..families.distribution import Blueprint, Distribution
 from ..families.threshold import Threshold
@@ -53,7 +54,7 @@ def law_information(law: Distribution, sample: Sample, *, expected: bool) -> Arr
         def natural(point: Array) -> Array:
             return jnp.stack(blueprint.law(point).free_parameters())
 
-        change = jnp.linalg.inv(jax.jacfwd(natural)(point))
+        change = inverse_of_any(jax.jacfwd(natural)(point))[0]
         if expected:
             matrix = expected_information(blueprint.law, point, sample, watched_cells(sample))[0]
         else:
