@@ -5,10 +5,12 @@ Run through ``benchmarks.accuracy``.
 
 import itertools
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 import mmljax as mml
 from benchmarks.tables import print_table
@@ -64,38 +66,75 @@ def subsets(out: Path) -> None:
     )
 
 
-def accelerated(out: Path) -> None:
-    """Three stresses, 1 to 2, with the use condition at 0. Each end is a one-sided 95% bound."""
-    table, methods = [], ("matching", "profile", "wald")
-    estimators = {x: mml.Estimator("ml", interval=x, level=0.9) for x in methods}
-    for law in (mml.Weibull(2.0, 1.0), mml.LogNormal(0.0, 0.5)):
-        # The test ends when this fraction would have failed at the middle stress.
-        ends = [law.quantile(x) * np.exp(-3) for x in (0.1, 0.5, 0.95)]
-        for n, scheme in itertools.product((15, 30), map(mml.TypeI, ends)):
-            study = mml.monte_carlo(
-                law,
-                n,
-                estimators,
-                censoring=scheme,
-                x=[1, 1.5, 2],
-                coefficients=[-2],
-                quantities="B10",
-                metrics=["lower_coverage", "upper_coverage"],
-                replicates=3000,
-            )
-            sides = [
-                [study.row(estimator=x, metric=f"{side}_coverage") for side in ("lower", "upper")]
-                for x in methods
-            ]
-            levels = np.exp(2 * np.array([1, 1.5, 2])) * scheme.time
+def _factorial(factors: int, levels: int = 2) -> np.ndarray:
+    return np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=factors)))
+
+
+_SCATTERED = np.random.default_rng(1).random((40, 4))
+# Each plan's rows and units, and whether it is read at four inspections.
+_PLANS = {
+    "3 stresses": (_factorial(1, 3), 30, False),
+    "2 by 2": (_factorial(2), 40, False),
+    "2 by 2 by 2": (_factorial(3), 40, False),
+    "4 scattered": (_SCATTERED, 40, False),
+    "4 scattered, small": (_SCATTERED, 12, False),
+    "2 by 2, inspected": (_factorial(2), 40, True),
+}
+
+
+def accelerated_test(
+    rng: np.random.Generator,
+    law: mml.Family,
+    plan: str,
+    failures: float,
+    effect: float,
+    samples: int,
+) -> dict[str, np.ndarray]:
+    """Tests that stop when so many are expected to have failed. ``law`` is the life in use.
+
+    The covariates run from 0 to 1, and are -1 in use. Their coefficients are equal, and as a
+    vector are ``effect`` spreads long.
+    """
+    rows, n, inspected = _PLANS[plan]
+    x = rows[np.arange(n) % len(rows)]
+    factor = np.exp(-effect * law.spread * (1 + x).sum(1) / x.shape[1] ** 0.5)
+    end = np.exp(optimize.brentq(lambda y: law.cdf(np.exp(y) / factor).sum() - failures, -30, 10))
+    life = law.quantile(rng.random((samples, n))) * factor
+    if not inspected:
+        return {"time": np.minimum(life, end), "event": life <= end, "x": x}
+    looks = end * np.array([0, 0.25, 0.5, 0.75, 1, np.inf])
+    place = np.searchsorted(looks, life)
+    return {"time": looks[place - 1], "upper": looks[place], "x": x}
+
+
+def _held(ends: tuple, true: float, ok: np.ndarray) -> str:
+    """A bound that could not be found counts as a miss."""
+    return " / ".join(f"{100 * np.mean(y[ok]):.1f}" for y in (ends[0] <= true, ends[1] >= true))
+
+
+def accelerated(out: Path, samples: int = 2000, plans: Iterable[str] = _PLANS) -> None:
+    """One-sided 95% bounds at the use condition, wherever MML has an estimate."""
+    rng, table = np.random.default_rng(0), []
+    for plan, law in itertools.product(plans, (mml.Weibull(2.0, 1.0), mml.LogNormal(0.0, 0.5))):
+        cells = [(7, 1.5), (7, 3.5), (12, 3.5), (22, 4)] if _PLANS[plan][1] > 22 else [(9, 2)]
+        for failures, effect in cells:
+            data = accelerated_test(rng, law, plan, failures, effect, samples)
+            result, use = mml.regress(**data, family=law.name), -np.ones(data["x"].shape[1])
+            ml = mml.regress(**data, family=law.name, method="ml")
             row = [
+                plan,
                 law.name,
-                n,
-                f"{n * law.cdf(levels).mean():.0f}",
-                f"{sides[0][0]['used'] / 30:.0f}",
+                failures,
+                effect,
+                *(f"{100 * y.ok.mean():.0f}" for y in (result, ml)),
             ]
-            table.append(row + [" / ".join(f"{100 * x['value']:.1f}" for x in y) for y in sides])
-    print_table(["family", "units", "failures", "bounded", *methods], table)
+            for method in ("auto", "profile"):
+                ends = result.quantile_interval(0.1, use, 0.9, method=method)
+                row.append(_held(ends, law.quantile(0.1), result.ok))
+            table.append([*row, _held(result.mean_interval(use, 0.9), law.mean(), result.ok)])
+    print_table(
+        ["plan", "family", "failures", "effect", "MML", "ML", "B10", "B10, profile", "mean"], table
+    )
 
 
 def three_leaves(rng: np.random.Generator, n: int, p: int, ratio: float) -> dict[str, Any]:

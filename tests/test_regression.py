@@ -1,6 +1,7 @@
 """Regression, and the choice of covariates."""
 
 import itertools
+import json
 import math
 
 import equinox as eqx
@@ -14,7 +15,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import mmljax as mml
+from benchmarks.covariates import accelerated_test
 from mmljax import Status
+from mmljax._app.cli import main
 from tests import window_oracle
 from tests.helpers import REGRESSIONS, central_difference, quick_jit, rows_of
 
@@ -147,6 +150,7 @@ def test_without_covariates_it_is_fit():
         plain.codelength,
     )
     assert ours.quantile_interval(0.1, []) == plain.quantile_interval(0.1)
+    assert ours.mean_interval([]) == plain.interval("mean")
     assert "intercept" in repr(ours)
 
 
@@ -181,6 +185,73 @@ def test_profile_bounds_sit_on_the_likelihood_ratio_limit():
     assert_allclose(result.survival_interval(lives[0], [28.8], 0.9, method="profile")[0], 0.9)
 
 
+def test_default_bounds_hold_in_a_two_by_two_test():
+    law, use = mml.Weibull(2.0, 1.0), [-1, -1]
+    data = accelerated_test(np.random.default_rng(0), law, "2 by 2", 22, 4, 1500)
+    lower, upper = mml.regress(**data, method="ml").quantile_interval(0.1, use, 0.9)
+    held = np.mean([lower <= law.quantile(0.1), upper >= law.quantile(0.1)], 1)
+    assert_allclose(held, 0.95, atol=0.015)
+
+
+@pytest.mark.parametrize(
+    ("family", "power", "finite"),
+    [("weibull", 1, 2), ("loglogistic", 2, 2), ("loglogistic", 3, 1), ("loglogistic", 4, 1)],
+)
+def test_profile_bounds_on_the_mean(family, power, finite):
+    data = sample()
+    data["time"] **= power
+    result = mml.regress(**data, family=family, method="ml")
+    of = misfit(family, data["x"], data["time"], np.where(data["event"], data["time"], INF))
+    law = {"weibull": stats.weibull_min, "loglogistic": stats.fisk}[family]
+    ends = result.mean_interval([1.0], method="profile")
+    # A log-logistic's mean is infinite from a spread of 1.
+    assert (
+        np.isfinite(ends).sum()
+        == finite
+        == 1 + (result.interval("spread", method="profile")[1] < 1)
+    )
+    for mean in ends[:finite]:
+        best = optimize.minimize(
+            lambda p, y=mean: of(np.array([np.log(y / law.mean(np.exp(-p[1]))) - p[0], *p])),
+            [result.coefficients[0], np.log(min(result.spread, 0.8))],
+            bounds=[(None, None), (None, -0.01)],
+        )
+        assert_allclose(best.fun + result.log_likelihood, stats.chi2.ppf(0.95, 1) / 2, atol=1e-6)
+
+
+def test_matching_bounds_on_a_lognormal_mean_are_near_lands_exact_ones():
+    y, x = np.random.default_rng(2).normal(size=(2, 15))
+    line, units = stats.linregress(x, y), 15 / (1 + x.mean() ** 2 / x.var())
+    squares = np.sum((y - line.intercept - line.slope * x) ** 2)
+
+    def tail(mean):
+        """The chance of a lower intercept, given the sum of squares about the log of this mean."""
+        seen = line.intercept - np.log(mean)
+        reach = np.sqrt(seen**2 + squares / units)
+        gap = np.linspace(-reach, reach, 200_001)[1:-1]
+        density = (reach**2 - gap**2) ** (13 / 2 - 1) * np.exp(-units * gap / 2)
+        return density[gap < seen].sum() / density.sum()
+
+    ends = mml.regress(np.exp(y), x=x, family="lognormal").mean_interval([0.0], 0.9)
+    assert_allclose([tail(mean) for mean in ends], [0.95, 0.05], atol=0.003)
+
+
+def test_the_command_scores_regressions_by_bic(tmp_path, capsys):
+    table = {"time": MOTORS["time"], "event": (MOTORS["upper"] < INF) * 1, "heat": STRESS}
+    pd.DataFrame(table).to_csv(path := str(tmp_path / "motors.csv"), index=False)
+    assert main(["fit", path, "--covariate", "heat", "--method", "ml", "--json"]) == 0
+    scores, fits = json.loads(capsys.readouterr().out)["scores"], REGRESSIONS["imotor"]["fits"]
+    for family in ("weibull", "lognormal"):
+        assert_allclose(scores[family], 3 * np.log(40) - 2 * fits[family]["log_likelihood"])
+
+
+def test_a_frame_keeps_a_covariate_that_is_named_like_a_column():
+    result = mml.regress(**MOTORS, x={"status": STRESS}, method="ml")
+    (row,) = result.to_frame().to_dict("records")
+    assert_allclose(row["status (covariate)"], REGRESSIONS["imotor"]["fits"]["weibull"]["beta"][0])
+    assert (row["status"], row["family"]) == ("ok", "weibull")
+
+
 def test_a_level_without_failures_has_an_mml_estimate_and_one_bound():
     frame = pd.DataFrame({"heat": pd.Categorical(np.repeat(["150", "170", "190", "220"], 10))})
     with pytest.raises(mml.DataError, match=r"'heat' has no failures at '150'.*no ML estimate"):
@@ -196,6 +267,11 @@ def test_a_level_without_failures_has_an_mml_estimate_and_one_bound():
         rest.quantile_interval(0.5, {"heat": "170"}, method="profile"),
         rtol=1e-5,
     )
+    # With no failure, half the likelihood ratio is the tail's chance.
+    level = stats.chi2.cdf(-2 * np.log(0.05), 1)
+    profile = result.quantile_interval(0.5, frame.iloc[0], level, method="profile")
+    assert_allclose(lower[0], profile[0], rtol=1e-6)
+    assert "by the widened profile method" in repr(result)
     assert result.standard_errors()["intercept"] == INF
     with pytest.raises(mml.DataError, match="no level '130'"):
         result.at({"heat": "130"})
@@ -247,7 +323,7 @@ def test_a_bound_has_a_derivative_under_vmap(x64):
 
     def bound(at, time, event, x):
         result = mml.regress(time, event, x=x * (1 + at * x), method="ml")
-        return result.quantile_interval(0.1, at[None], method="profile")[0]
+        return result.quantile_interval(0.1, at[None])[0]
 
     run = quick_jit(
         lambda at: jax.vmap(jax.value_and_grad(bound), (None, 0, 0, 0))(at, *data.values())

@@ -1,15 +1,17 @@
 """The regressions that ``--covariate`` asks for."""
 
 import argparse
+import types
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._inference.intervals.entry import tail_probability
-from .._inference.intervals.quantities import Quantile, Survival
+from .._inference.intervals.quantities import Mean, Quantile, Survival
 from .._inference.regression.entry import regress
 from .._inference.regression.result import Regression
+from .._inference.selection.entry import compare
 from .._inference.selection.result import Selection
 from .._observations.explain import advising
 from .analysis import Estimate, families_of, for_each_family, prior_of, quantities_of
@@ -72,7 +74,9 @@ def beyond_the_tested(condition: dict[str, Any], data: Lifetimes) -> list[str]:
 def bounds_at(
     result: Regression, question: Any, condition: dict, level: float, **options: str
 ) -> tuple:
-    """NaN for the mean and remaining lives, which a regression does not bound."""
+    """NaN for remaining lives, which a regression does not bound."""
+    if question.kind is Mean:
+        return result.mean_interval(condition, level, **options)
     asking = {Quantile: result.quantile_interval, Survival: result.survival_interval}
     if question.kind not in asking:
         return np.nan, np.nan
@@ -124,7 +128,7 @@ def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regres
         *for_each_family(one, families, data.time), strict=True
     )
     by_family = (dict(zip(families, x, strict=True)) for x in (fits, parameters, estimates))
-    selection = compare_regressions(judged, criterion, data) if len(families) > 1 else None
+    selection = compare_regressions(judged, criterion, condition) if len(families) > 1 else None
     return Regressions(*by_family, condition, selection, dict(zip(families, methods, strict=True)))  # type: ignore[call-arg,arg-type]
 
 
@@ -138,14 +142,18 @@ def _on_side(row: tuple, name: str, side: str) -> tuple:
     )
 
 
-def compare_regressions(fits: Sequence[Regression], criterion: str, data: Lifetimes) -> Selection:
-    def score(result: Regression) -> Any:
-        parameters = len(result.names) + 2 - result._model.known_spread
-        each = 2 if criterion == "aic" else np.log(data.count.sum())
-        return (
-            result.codelength
-            if criterion == "mml"
-            else parameters * each - 2 * result.log_likelihood
+def compare_regressions(fits: Sequence[Regression], criterion: str, condition: dict) -> Selection:
+    """``compare``, with each regression standing as a fit of its law at the condition."""
+
+    def as_fit(result: Regression) -> Any:
+        return types.SimpleNamespace(
+            params=result.at(condition),
+            status=result.status,
+            ok=result.ok,
+            codelength=result.codelength,
+            log_likelihood=result.log_likelihood,
+            _parameters=len(result.names) + 2 - result._model.known_spread,
+            _data=result._cases.data,
         )
 
-    return Selection(tuple(map(score, fits)), tuple(fits), tuple(x.family for x in fits), criterion)  # type: ignore[arg-type]
+    return compare([as_fit(result) for result in fits], criterion, None)

@@ -28,9 +28,19 @@ class Curvature(NamedTuple):
     misfit_q: Each
 
 
+def covariance(misfit: Jet, known_shape: bool) -> tuple[Array, Array, Array]:
+    """The inverse of the Hessian: its upper triangle, by rows."""
+    hpp, hpq, hqq = misfit.hessian
+    if known_shape:
+        return 1 / hpp, jnp.zeros_like(hpp), jnp.zeros_like(hpp)
+    scale = 1 / (hpp * hqq - hpq * hpq)
+    return hqq * scale, -hpq * scale, hpp * scale
+
+
 def curvature_at(
     settings: Settings, problem: Problem, location: Each, log_spread: Each
 ) -> Curvature:
+    """The criterion's curvature at an estimate, which is all that ``slopes`` needs of the fit."""
     sample, known = problem.sample, problem.shape is not None
     totals = Totals.of(sample, sample.log_time)
     chart = best_chart(settings.family, sample, sample.log_time, totals, lump=False)[0]
@@ -43,16 +53,14 @@ def curvature_at(
     away = shift(chart.view((zero, -log_spread)))
     view = chart.view((-away.value / away.gradient[0], -log_spread))
     penalty = penalty_of(settings, problem, sample.log_time, totals, False)
-    pp, pq, qq = (view.misfit if penalty is None else view.misfit + penalty(view)).hessian
-    scale = 1 / (pp * qq - pq * pq)
-    pp, pq, qq = (1 / pp, zero, zero) if known else (qq * scale, -pq * scale, pp * scale)
+    pp, pq, qq = covariance(view.misfit if penalty is None else view.misfit + penalty(view), known)
     (a, b), (by_p, by_q) = shift(view).gradient, view.misfit.gradient
     mixed = a * pq + b * qq
     return Curvature(a * (a * pp + b * pq) + b * mixed, mixed, qq, by_p / a, by_q - by_p * b / a)
 
 
 class Slopes(NamedTuple):
-    """In each time."""
+    """The derivatives of the estimates, the criterion and the log likelihood in each time."""
 
     location: Array
     log_spread: Array
@@ -69,7 +77,7 @@ def slopes(
     spread: Array,
     curvature: Curvature,
 ) -> Slopes:
-    """The arguments broadcast against each other."""
+    """How a fit moves with each of its times. The arguments broadcast against each other."""
     shape = 1 / spread
     w = (log_ratio(time, jnp.ones((), time.dtype)) - location) * shape
 

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -80,18 +81,21 @@ def asked_of(data: Lifetimes, arguments: argparse.Namespace) -> argparse.Namespa
 @advising(NOT_IN_A_REPORT)
 def findings_of(data: Lifetimes, arguments: argparse.Namespace) -> Findings:
     condition, asked = condition_of(arguments.condition, data), asked_of(data, arguments)
+    fitter: Callable = functools.partial(regress, x=data.covariates) if condition else fit
+    fitter = functools.partial(fitter, **data.observed, prior="exposure")
+    results = for_each_family(lambda family: fitter(family=family), FAMILIES, data.time)
     if condition and not arguments.at:
         # The test's own ages may be nothing beside a life at the condition.
-        life = (
-            regress(**data.observed, x=data.covariates)
-            .at(condition)
-            .quantile(np.array([0.05, 0.3]))
-        )
+        life = results[0].at(condition).quantile(np.array([0.05, 0.3]))
         asked.at = [float(f"{age:.1g}") for age in life if 0 < age < np.inf]
-    found = for_each_family(lambda x: _candidate(data, x, condition, asked), FAMILIES, data.time)
-    results, candidates = [x.result for x in found], dict(zip(FAMILIES, found, strict=True))
+
+    def candidate(family: str) -> Candidate:
+        by_ml = functools.partial(fitter, family=family, method="ml")
+        return _candidate(data, results[FAMILIES.index(family)], by_ml, condition, asked)
+
+    candidates = dict(zip(FAMILIES, for_each_family(candidate, FAMILIES, data.time), strict=True))
     selection = (
-        compare_regressions(results, "mml", data)
+        compare_regressions(results, "mml", condition)
         if condition
         else compare(results, "mml", "exposure")
     )
@@ -101,18 +105,13 @@ def findings_of(data: Lifetimes, arguments: argparse.Namespace) -> Findings:
 
 
 def _candidate(
-    data: Lifetimes, family: str, condition: dict, asked: argparse.Namespace
+    data: Lifetimes, result: Any, by_ml: Callable, condition: dict, asked: argparse.Namespace
 ) -> Candidate:
-    options = (
-        data.observed
-        | {"family": family, "prior": "exposure"}
-        | ({"x": data.covariates} if condition else {})
-    )
-    fitter: Callable = regress if condition else fit
-    result, ml, trouble = fitter(**options), None, []
+    """One family's figures: MML's ``result`` with its bounds, and ML's if it has an estimate."""
+    ml, trouble = None, []
     try:
         with advising(NOT_IN_A_REPORT):
-            ml = fitter(**options, method="ml")
+            ml = by_ml()
     except DataError as error:
         trouble.append(error)
 
@@ -148,6 +147,7 @@ def _candidate(
 
 
 def _methods(data: Lifetimes) -> list[str]:
+    """The methods of bounds to try, in turn."""
     if data.failed.sum() > _MANY_FAILURES:
         return ["wald"]
     return ["profile"] if len(data.time) > _MANY_ROWS else ["auto", "profile"]

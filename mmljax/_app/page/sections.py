@@ -86,7 +86,8 @@ def with_failures(found: Findings) -> list[Markup]:
                 "small",
                 "MML is minimum message length under the exposure prior, and ML is maximum "
                 f"likelihood.{method}",
-                " A regression gives none for a mean." * bool(at),
+                " A regression gives none for a remaining life."
+                * bool(at and any("remaining" in name for name in best.lives)),
             ),
         ),
         tag("h2", "The families"),

@@ -53,7 +53,9 @@ def recession(design: Design, active: Each) -> Recession:
     skew = jnp.cos(1 + place.astype(exact.dtype))
     targets = jnp.stack([is_last.astype(exact.dtype), skew, -skew])
     frees = jnp.stack([design.free, design.free & ~is_last, design.free & ~is_last])
-    sharper, one, other = lax.map(lambda x: nearest_direction(design, *x, active), (targets, frees))
+    sharper, one, other = lax.map(
+        lambda x: nearest_direction(design, x[0], x[1], active), (targets, frees)
+    )
     return Recession(sharper[-1] > 0, jnp.where(jnp.any(one != 0, 0)[None], one, other))
 
 

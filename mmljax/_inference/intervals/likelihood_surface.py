@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ..._fitting.charts import CentredChart, Chart, Totals, View, WeibullChart, best_chart
 from ..._fitting.search import TUNED_POINTS
+from ..._fitting.sensitivity import covariance
 from ..._model.families.base import Family
 from ..._numerics import newton
 from ..._numerics.grids import over_node_groups, over_nodes
@@ -247,12 +248,3 @@ class Slices(NamedTuple):
     log_integral: Nodes
     origin: Nodes
     table: Tabulated
-
-
-def covariance(misfit: Jet, known_shape: bool) -> tuple[Array, Array, Array]:
-    """The inverse of the Hessian: its upper triangle, by rows."""
-    hpp, hpq, hqq = misfit.hessian
-    if known_shape:
-        return 1 / hpp, jnp.zeros_like(hpp), jnp.zeros_like(hpp)
-    determinant = hpp * hqq - hpq * hpq
-    return hqq / determinant, -hpq / determinant, hpp / determinant

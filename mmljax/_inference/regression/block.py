@@ -26,6 +26,7 @@ class Estimates(NamedTuple):
 
 
 def problem_of(cases: Cases, used: Array | None, prior: Prior | None) -> Problem:
+    """The screened data, with the datasets on the last axis. ``used`` marks the covariates."""
     # Left to itself XLA keeps the old layout, and every later pass reads with a stride.
     x = cases.x.T
     x = lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
@@ -36,6 +37,7 @@ def problem_of(cases: Cases, used: Array | None, prior: Prior | None) -> Problem
 def regression_block(
     model: Model, cases: Cases, used: Array | None, prior: Prior | None
 ) -> Estimates:
+    """Each dataset's estimates, or NaN with a status and the ``column`` to blame."""
     (intercept, coefficients, spread), found = solve(model, problem_of(cases, used, prior))
     finite = jnp.isfinite(intercept + spread + found.value)
     status = unless_failed(found.verdict.status, (~finite, Status.OUT_OF_RANGE))

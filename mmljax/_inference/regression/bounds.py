@@ -1,7 +1,7 @@
 """Standard errors and bounds from a regression's likelihood, for a block of datasets.
 
-Fixing any quantity that is asked about confines the point to a plane, where the likelihood is
-still concave. docs/covariates.md gives the formulas.
+Fixing any quantity that is asked about confines the point to a plane. A bound is where the best
+point of that plane is just too unlikely. docs/covariates.md gives the formulas.
 """
 
 import dataclasses
@@ -14,66 +14,41 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from ..._fitting.regression.implicit import benign_point
 from ..._fitting.regression.recession import nearest_direction
-from ..._fitting.regression.search import (
-    Model,
-    Verdict,
-    among,
-    has_a_limit,
-    screened,
-    search,
-    tolerance_for,
-)
+from ..._fitting.regression.search import Model
 from ..._model.regression.design import Design
-from ..._model.regression.information import ends_of, unit_information
-from ..._model.regression.likelihood import expanded_misfit
 from ..._numerics.elementary import log
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.roots import find_root
 from ..._numerics.shapes import Each, Matrix, Vector
-from ..._numerics.small_matrices import (
-    dot,
-    identity,
-    inverse_and_log_determinant,
-    outer,
-    places,
-    restricted,
-    stacked,
-    times,
-    weighted_products,
-)
-from ..._numerics.vector_newton import Expansion, direction, minimise
+from ..._numerics.small_matrices import dot, places, stacked, times
 from ..._observations.cases import Cases
-from ..._observations.status import Status, first_fault, unless_failed
-from ..intervals.likelihood_surface import NO_HAZARD
-from ..intervals.posterior import matching_tilt, stopped_on_time
-from .block import problem_of
+from ..._observations.status import Status, unless_failed
+from .modified_root import Correction
+from .peak import Basis, Peak, Plane, peak_of
 
 
 class Kind(enum.IntEnum):
+    """What a question is about, on a scale where it has no limits."""
+
     LIFE = 0  # the log of the life at which w is the argument
     COEFFICIENTS = 1  # the product of x and the coefficients
     SURVIVAL = 2  # minus w, at the log time that is the argument
     LOG_SPREAD = 3
 
 
-class Basis(enum.IntEnum):
-    """What a dataset's bounds are measured from."""
-
-    MAXIMUM = 0
-    LIMIT = 1  # the likelihood's highest value, which no single point has
-    NOTHING = 2  # so that every bound is the end of its quantity's range
-
-
 @dataclasses.dataclass(frozen=True)
 class Request:
     model: Model
     method: str
+    of_mean: bool  # every question is then of the life at w = 0, which stands for the mean
 
 
 class _Question(NamedTuple):
-    """In the design's coordinates. The quantity is ``origin + unit * value``."""
+    """A quantity as a function of the point. In the user's units it is ``origin + unit * value``.
+
+    ``lead`` is the features, but for the time, of the covariates that are asked about.
+    """
 
     kind: Array
     lead: Vector
@@ -103,8 +78,8 @@ class _Question(NamedTuple):
             (self.argument - rest) / shape, -rest - shape * self.argument, -log(shape)
         )
 
-    def plane(self, value: Each) -> tuple[Vector, Each]:
-        """The points with this value are those whose product with the normal is the level."""
+    def plane(self, value: Each) -> Plane:
+        """The points that have this value."""
         last = self._pick(value, self.argument, jnp.ones_like(value))
         level = self._pick(self.argument, -value, jnp.exp(-jnp.clip(value, -60, 60)))
         return stacked([self.lead, last], self.lead), level
@@ -119,116 +94,13 @@ class _Question(NamedTuple):
         return jnp.any(nearest_direction(design, target, design.free & ~held, active) != 0, 0)
 
 
-class _Peak(NamedTuple):
-    """The likelihood about its maximum.
-
-    Two faint penalties give a maximum to a likelihood that has only a limit: a ``ridge`` on the
-    point's squared length, and a ``barrier`` on minus the log of its shape.
-    """
-
-    model: Model
-    design: Design
-    ridge: Each
-    barrier: Each
-    active: Each
-    point: Vector
-
-    def misfit(self, point: Vector) -> Expansion:
-        """Minus the log likelihood, with the penalties."""
-        is_last, shape = places(point) == len(point) - 1, point[-1]
-        wall = jnp.where(is_last, (self.barrier / shape)[None], 0)
-        penalties = Expansion(
-            self.ridge * dot(point, point) / 2 - self.barrier * log(shape),
-            self.ridge[None] * point - wall,
-            identity(point) * (self.ridge[None] + wall / shape[None])[None],
-        )
-        return expanded_misfit(self.model.family, self.design, point).plus(penalties)
-
-    def settled(
-        self, start: Vector, plane: tuple[Vector, Each] | None = None
-    ) -> tuple[Vector, Each]:
-        """The best point, on the plane if given, with its derivative; and whether it was found."""
-        design, normal = lax.stop_gradient((self.design, plane and plane[0]))
-        faint = jnp.maximum(self.ridge, self.barrier)
-        best = minimise(
-            self._replace(design=design).misfit,
-            lax.stop_gradient(start),
-            design.free,
-            self.active,
-            jnp.where(faint > 0, faint / 100, tolerance_for(design)),
-            normal=normal,
-        )
-        point = benign_point(best.converged, best.point)
-        # A Newton step from the best point goes nowhere, but carries that point's derivative.
-        here = self.misfit(point)
-        gradient, hessian = here.gradient, lax.stop_gradient(here.hessian)
-        if plane is not None:
-            moving = jnp.where(design.free, plane[0], 0)
-            normal = lax.stop_gradient(moving)
-            size = dot(normal, normal)
-            across = normal * ((plane[1] - dot(plane[0], point)) / size)[None]
-            gradient -= moving * lax.stop_gradient(dot(normal, gradient) / size)[None]
-            point, gradient = point + across, gradient + times(hessian, across)
-        # The step is linear in the gradient, so its matrix is found apart from any derivative.
-        columns = jax.vmap(lambda x: direction(x, hessian, design.free, normal)[0])(identity(start))
-        return point + times(lax.stop_gradient(columns), gradient), best.converged
-
-    def covariance(self, hessian: Matrix) -> tuple[Matrix, Each]:
-        free = self.design.free & self.active[None]
-        inverse, log_determinant = inverse_and_log_determinant(restricted(hessian, free))
-        return jnp.where(free[None] & free[:, None], inverse, 0), log_determinant
-
-
-def _peak(model: Model, cases: Cases, used: Array | None) -> tuple[_Peak, Each, Verdict]:
-    """The peak, each dataset's ``Basis``, and what if anything is wrong with it."""
-    problem = problem_of(cases, used, None)
-    frozen = lax.stop_gradient(problem)
-    design = frozen.prepared(model)[0]
-    found = search(model, design, None, None, screened(frozen.sample, frozen.x))
-    status = found.verdict.status
-    limit = has_a_limit(model, design, status)
-    if design.sample.entry is not None:
-        # The likelihood is not concave, so a limit in the spread need not be its highest value.
-        limit &= (status == Status.UNBOUNDED_COEFFICIENT.value) | ~jnp.any(
-            design.sample.entry > 0, 0
-        )
-    of_spread = (Status.EXACT_FIT, Status.NO_SPREAD, Status.UNIDENTIFIED_SPREAD, Status.RUNS_AWAY)
-    nothing = ~limit & among(status, *of_spread)
-    ok, faint = (status == 0) | limit, np.finfo(found.value.dtype).eps ** 0.5
-    # With one inspection each, the likelihood stays finite as the shape falls to 0.
-    walled = ok & design.sample.inspected_once & (not model.known_spread)
-    ridge, barrier = (faint * x.astype(found.value.dtype) for x in (limit, walled))
-    design = problem.benign_unless(ok).prepared(model)[0]
-    peak = _Peak(model, design, ridge, barrier, ok, found.point)
-    point, converged = peak.settled(benign_point(status == 0, found.point))
-    basis = first_fault((limit, Basis.LIMIT.value), (nothing, Basis.NOTHING.value))
-    status = first_fault((~ok & ~nothing, status), (ok & ~converged, Status.NOT_CONVERGED))
-    return peak._replace(point=point), basis, found.verdict._replace(status=status)
-
-
-def _log_prior(peak: _Peak, point: Vector) -> Each:
-    """The matching prior, as a density of the point."""
-    design, family = peak.design, peak.model.family
-    sample, on_time = design.sample, stopped_on_time(design.sample)
-    tilt = matching_tilt(family, sample, design.standardised(peak.point))
-    hazard_power, shape_power = (jnp.where(on_time, x, 0) for x in tilt)
-    weight = sample.count if family.proportional_hazards else sample.survived
-    w = jnp.where(weight > 0, design.standardised(point), 0)
-    hazard = jnp.sum(weight * -family.standard_log_survival(w), 0) + NO_HAZARD
-    power = shape_power - 2 - design.dimension * (1 - shape_power)
-    # Jeffreys' prior for the effects: censoring hides more of a steep one.
-    units = unit_information(family, design, ends_of(sample), point)
-    spread = weighted_products(design.features, sample.count * units.aa)
-    used = design.free & peak.active[None] & (places(point) < len(point) - 1)
-    volume = inverse_and_log_determinant(restricted(spread / spread[:1, :1], used))[1]
-    effects = jnp.where(on_time, volume / 2, 0)
-    return hazard_power * log(hazard) + power * log(point[-1]) + effects
-
-
-def _start_on(plane: tuple[Vector, Each], peak: _Peak, covariance: Matrix) -> Vector:
+def _start_on(plane: Plane, peak: Peak, covariance: Matrix) -> Vector:
+    """The plane's best point if the log likelihood were quadratic."""
     normal, level = plane
     across = times(covariance, normal)
-    point = peak.point + across * ((level - dot(normal, peak.point)) / dot(normal, across))[None]
+    point = peak.moved(
+        across * ((level - dot(normal, peak.point)) / dot(normal, across))[None], plane
+    )
     # Far from the peak that can overshoot the shape, and the other coordinates then make it up.
     lead = jnp.where(places(normal) < len(normal) - 1, normal, 0)
     size = dot(lead, lead)
@@ -243,17 +115,25 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
     Only the first ``asked`` questions are answered, if that is given.
     """
     (used, x, arguments), (tail, kinds, asked) = each, shared
-    peak, basis, (status, column) = _peak(request.model, cases, used)
+    peak, basis, (status, column) = peak_of(request.model, cases, used)
+    peak = peak.about_the_mean() if request.of_mean else peak
     x, arguments = benign_unless(peak.active, (x, arguments))
     design, lowest = peak.design, peak.misfit(peak.point)
     covariance, log_determinant = peak.covariance(lowest.hessian)
     z = -ndtri(tail)
-    log_prior = _log_prior(peak, peak.point) if request.method == "matching" else None
+    matching = request.method == "matching"
+    correction = Correction.of(peak, log_determinant) if matching else None
+    # The chance of no failure is the likelihood ratio itself, and half of it counts as the tail.
+    wide_z = jnp.where(tail < 0.5, jnp.sqrt(-2 * jnp.log(2 * jnp.minimum(tail, 0.5))), z)
+    widened = matching & (basis == Basis.NO_FAILURES.value)
 
     def signed_root(
         question: _Question, estimate: Each, value: Each, wanted: Each
-    ) -> tuple[Each, Each]:
-        """A standard normal score for ``value``, and the penalties' share in setting it."""
+    ) -> tuple[Each, Each, Each]:
+        """A standard normal score for ``value``.
+
+        Then whether it is the penalties that set it, and whether the mean is infinite there.
+        """
         plane = question.plane(value)
         point, converged = peak._replace(active=wanted).settled(
             _start_on(plane, peak, covariance), plane
@@ -261,23 +141,21 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
         here, side = peak.misfit(point), jnp.sign(value - estimate)
         root = jnp.sqrt(2 * jnp.maximum(here.value - lowest.value, 1e-30))
         normal = jnp.where(design.free, plane[0], 0)
-        size = dot(normal, normal)
-        score = jnp.abs(dot(normal, here.gradient)) / size
-        if log_prior is not None:
-            stiff = outer(normal * lax.stop_gradient(lowest.hessian[0, 0] / size)[None], normal)
-            inverse, volume = peak.covariance(here.hessian + stiff)
-            volume += log(dot(normal, times(inverse, normal))) - log_determinant
-            log_score = log(score + 1e-30) + volume / 2
-            log_score += log_prior - _log_prior(peak, point)
-            usable = (root > 0.02) & (peak.ridge == 0)
-            root += jnp.where(usable, (log_score - log(root)) / jnp.where(usable, root, 1), 0)
-        slope = score * question._pick(point[-1], 1 + 0 * score, point[-1])
-        push = peak.ridge * dot(point, point) + peak.barrier
-        share = push / (slope * (1 + jnp.abs(value)) + 1e-30)
-        return side * jnp.where(converged & jnp.isfinite(root), root, 1e6), share
+        if correction is not None:
+            excess = correction.log_departure(point, here.hessian, normal) - log(root)
+            usable = (root > 0.02) & (peak.ridge == 0) & jnp.isfinite(excess)
+            root += jnp.where(usable, excess, 0) / jnp.where(usable, root, 1)
+        slope = jnp.abs(dot(normal, here.gradient)) / dot(normal, normal)
+        slope *= question._pick(point[-1], 1 + 0 * slope, point[-1])
+        push = peak.ridge * dot(peak.plain(point), peak.plain(point)) + peak.barrier
+        # So far out, only the side matters, and a slope would be rounding's.
+        root = side * jnp.where(converged & (jnp.abs(root) < 1e3), root, 1e3)
+        return root, push > 0.05 * slope * (1 + jnp.abs(value)), peak.has_infinite_mean(point)
 
-    def bound(question: _Question, estimate: Each, error: Each, target: Array) -> Each:
-        endless = question.recedes(design, jnp.sign(target), peak.ridge > 0)
+    def bound(
+        question: _Question, estimate: Each, error: Each, target: Each, endless: Each
+    ) -> Each:
+        """The value whose score is ``target``, or an infinite one if the data set none."""
         wanted, spread = peak.active & ~endless, 1 / jnp.maximum(peak.point[-1], 0.1)
         step = jnp.minimum(error, 5 * question._pick(spread, 1 + 0 * error, 1 + 0 * error))
         # Without a maximum, the estimate may lie any distance from a bound.
@@ -285,7 +163,7 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
         # The likelihood is taken to be level beyond this, where rounding rules it.
         horizon = step * np.finfo(step.dtype).eps ** -0.4
 
-        def scored(value: Each) -> tuple[Each, Each]:
+        def scored(value: Each) -> tuple[Each, Each, Each]:
             value = jnp.clip(value, start - horizon, start + horizon)
             return signed_root(question, estimate, value, wanted)
 
@@ -293,11 +171,20 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
             return jnp.where(wanted, jnp.arcsinh(scored(value)[0]) - jnp.arcsinh(target), jnp.nan)
 
         value = find_root(excess, start, step)
-        root, share = lax.stop_gradient(scored(value))
+        root, penalised, infinite = lax.stop_gradient(scored(value))
         reach = jnp.abs(value - start) / step
         sound = (jnp.abs(root - target) < 0.01) | (jnp.abs(target) < 0.5)
-        endless |= (reach == jnp.inf) | jnp.where(sound, share > 0.05, reach > 1e3)
+        endless |= (reach == jnp.inf) | jnp.where(sound, penalised, reach > 1e3)
+        value = jnp.where(infinite, jnp.inf, value)
         return jnp.where(endless, jnp.sign(target) * jnp.inf, jnp.where(sound, value, jnp.nan))
+
+    def both_bounds(question: _Question, estimate: Each, error: Each) -> Array:
+        sides = np.array([-1, 1], error.dtype)
+        endless = lax.map(
+            lambda x: question.recedes(design, x * jnp.sign(z), peak.ridge > 0), sides
+        )
+        targets = sides[:, None] * jnp.where(widened[None] & endless[::-1], wide_z, z)
+        return lax.map(lambda x: bound(question, estimate, error, *x), (targets, endless))
 
     def answer(place: Array, found: Array) -> Array:
         kind, row, argument = (
@@ -312,11 +199,12 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
         error = jnp.sqrt(jnp.where(variance <= 0, 1, variance))
         vague = variance * peak.ridge > 1e-4 * dot(slope, slope)
         vague |= covariance[-1, -1] * peak.barrier > 0.01 * peak.point[-1] ** 2
+        vague |= peak.has_infinite_mean(peak.point)
         if request.method == "wald":
             half = z * jnp.where(vague, jnp.inf, error)
             ends = jnp.stack([estimate - half, estimate + half])
         else:
-            ends = lax.map(lambda x: bound(question, estimate, error, x), jnp.stack([-z, z]))
+            ends = both_bounds(question, estimate, error)
         unbounded = (basis == Basis.NOTHING.value) & ~known
         ends = jnp.where(unbounded[None], jnp.stack([-z, z])[:, None] * jnp.inf, ends)
         ends = question.origin[None] + question.unit[None] * jnp.where(

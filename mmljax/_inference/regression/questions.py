@@ -15,7 +15,8 @@ from ..._observations.covariates import Coding
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
 from ..intervals import block
-from .bounds import Basis, Kind, Request, bounds_block
+from .bounds import Kind, Request, bounds_block
+from .peak import Basis
 
 # One dataset's questions are padded to a multiple of this, so that one program serves them all.
 _QUESTION_PLACES = 64
@@ -37,7 +38,7 @@ class Answer(NamedTuple):
 
 def _resolved(method: str, cases: Cases) -> str:
     choice(method, "interval method", ("auto", "matching", "profile", "wald"))
-    # Where fit's bounds are conditional, the matching prior is the conditional one.
+    # A regression has no conditional method, so matching serves complete data too.
     return block.resolve_method(method, cases.data).replace("conditional", "matching")
 
 
@@ -46,7 +47,8 @@ def method_used(method: str, cases: Cases, basis: Numeric) -> str:
     if basis == Basis.NOTHING.value:
         return block.NO_METHOD
     method = _resolved(method, cases)
-    return "profile" if method == "matching" and basis == Basis.LIMIT.value else method
+    instead = {Basis.LIMIT.value: "profile", Basis.NO_FAILURES.value: "widened profile"}
+    return instead.get(int(basis), method) if method == "matching" else method
 
 
 def answers(
@@ -57,6 +59,7 @@ def answers(
     questions: Sequence[Question],
     tail: float,
     method: str,
+    of_mean: bool = False,
 ) -> tuple[list[Answer], Numeric]:
     """Each question's answer, with ``tail`` outside each bound, and each dataset's ``Basis``."""
     batch, width = cases.data.batch, cases.x.shape[-1]
@@ -88,7 +91,7 @@ def answers(
                 np.pad(kinds, spare),
             )
         shared = precision.cast((tail, kinds, asked))
-    request = Request(dataclasses.replace(model, method="ml"), _resolved(method, cases))
+    request = Request(dataclasses.replace(model, method="ml"), _resolved(method, cases), of_mean)
     found, basis, status, column = map_datasets(
         bounds_block, request, precision, cases, (used, x, argument), shared
     )

@@ -1,6 +1,7 @@
 """The result of ``regress``."""
 
 import itertools
+from collections.abc import Container, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -158,6 +159,19 @@ class Regression(WithStatus):
         ends = self._ends(Question(Kind.LIFE, rows, w), level, side, method)
         return on_side(_exponentials(ends), side, (0, np.inf))
 
+    def mean_interval(
+        self, x: Any, level: float = 0.95, *, side: str = "two-sided", method: str = "auto"
+    ) -> Interval:
+        """For the mean life of units at ``x``."""
+        rows = self._rows(x)
+        if self._plain is not None:
+            with advising(REGRESSION_OPTIONS):
+                ends = self._plain.interval("mean", level, side=side, method=method)
+            new_axes = (..., *[None] * (rows.ndim - 1 - np.ndim(self.status)))
+            return tuple(broadcast(y[new_axes], rows.shape[:-1])[()] for y in ends)  # type: ignore[return-value]
+        ends = self._ends(Question(Kind.LIFE, rows), level, side, method, of_mean=True)
+        return on_side(_exponentials(ends), side, (0, np.inf))
+
     def survival_interval(
         self,
         time: Numeric,
@@ -190,6 +204,19 @@ class Regression(WithStatus):
         head = {"family": self.family, "method": self.method}
         return (
             head | {"coefficients": tables.plain_values(coefficients)} | tables.plain_values(values)
+        )
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each dataset, and a column for each coefficient.
+
+        A covariate that is named like another column gets ``" (covariate)"`` after its name.
+        """
+        values = self.to_dict()
+        coefficients = values.pop("coefficients")
+        names = _apart_from(values, coefficients)
+        head = {name: values.pop(name) for name in ("family", "method", "intercept")}
+        return tables.batch_frame(
+            head | dict(zip(names, coefficients.values(), strict=True)) | values
         )
 
     def __repr__(self) -> str:
@@ -233,7 +260,7 @@ class Regression(WithStatus):
                 *np.transpose(ends),
             ]
             method = block.method_used(method, self._plain._kept)
-        names = [f"{x} (covariate)" if x in ("intercept", "spread") else x for x in self.names]
+        names = _apart_from(("intercept", "spread"), self.names)
         rows = dict(
             zip(["intercept", *names, "spread"], np.transpose(columns).tolist(), strict=True)
         )
@@ -266,17 +293,19 @@ class Regression(WithStatus):
         ]
 
     def _answers(
-        self, questions: list[Question], tail: float, method: str
+        self, questions: list[Question], tail: float, method: str, of_mean: bool = False
     ) -> tuple[list[Answer], Numeric]:
         found, basis = answers(
-            self._model, self._cases, self._coding, self._used, questions, tail, method
+            self._model, self._cases, self._coding, self._used, questions, tail, method, of_mean
         )
         if np.ndim(self.status) or is_traced(self) or not self.ok:
             found = evaluate(nan_unless, self.ok, found)
         return found, basis
 
-    def _ends(self, question: Question, level: float, side: str, method: str) -> Interval:
-        return self._answers([question], tail_probability(level, side), method)[0][0][:2]
+    def _ends(
+        self, question: Question, level: float, side: str, method: str, of_mean: bool = False
+    ) -> Interval:
+        return self._answers([question], tail_probability(level, side), method, of_mean)[0][0][:2]
 
     @advising(REGRESSION_OPTIONS)
     def _without_covariates(
@@ -291,6 +320,10 @@ class Regression(WithStatus):
         argument = xp.moveaxis(argument, -1, 0) if moved else argument
         ends = getattr(self._plain, name)(argument, level, side=side, method=method)
         return tuple(library_of(x).moveaxis(x, 0, -1) for x in ends) if moved else ends  # type: ignore[return-value]
+
+
+def _apart_from(taken: Container[str], names: Iterable[str]) -> list[str]:
+    return [f"{name} (covariate)" if name in taken else name for name in names]
 
 
 def _exponentials(ends: tuple) -> Interval:

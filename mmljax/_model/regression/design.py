@@ -25,6 +25,8 @@ class Parameters(NamedTuple):
 
 
 class Design(NamedTuple):
+    """Datasets with each row's ``features``, ``(-1, -z, y)``, and how they were scaled."""
+
     sample: Sample
     features: Columns
     centre: Vector  # of the covariates, then the log time
@@ -54,9 +56,11 @@ class Design(NamedTuple):
         return cls(sample, features, centre, scale, products, free)
 
     def using(self, used: Vector) -> "Design":
+        """The same data, with only the ``used`` covariates' effects free."""
         return self._replace(free=jnp.concatenate([self.free[:1], used, self.free[-1:]]))
 
     def thinned(self, stride: int) -> "Design":
+        """Every ``stride``-th row, in the same coordinates."""
         rank = self.sample.time.ndim
         sample = jax.tree.map(lambda x: x[::stride] if x.ndim == rank else x, self.sample)
         return self._replace(sample=sample, features=self.features[:, ::stride])
@@ -67,6 +71,7 @@ class Design(NamedTuple):
         return jnp.sum(self.free[1:-1].astype(self.scale.dtype), 0)
 
     def standardised(self, point: Vector) -> Rows:
+        """Each row's ``w`` at its own time."""
         return combination(self.features, point)
 
     def shape(self, point: Vector) -> Each:
@@ -90,12 +95,14 @@ class Design(NamedTuple):
         return point[0] / self.shape(point) + self.time_origin
 
     def parameters(self, point: Vector) -> Parameters:
+        """A point in the user's units."""
         spread = 1 / self.shape(point)
         coefficients = point[1:-1] * spread[None] / self.scale[:-1]
         intercept = self.central_location(point) - dot(coefficients, self.centre[:-1])
         return Parameters(intercept, coefficients, spread)
 
     def point_of(self, intercept: Each, coefficients: Vector, spread: Each) -> Vector:
+        """The inverse of ``parameters``."""
         offset = intercept + dot(coefficients, self.centre[:-1]) - self.time_origin
         parts = [offset, coefficients * self.scale[:-1], self.scale[-1]]
         return stacked(parts, coefficients) / spread[None]

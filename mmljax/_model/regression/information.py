@@ -29,7 +29,7 @@ Watch = Ends | Cells
 
 
 class UnitInformation(NamedTuple):
-    """The entries of ``Information`` about 0, and the chance of being seen to fail."""
+    """A unit's information on the location (a) and log spread (b), and its chance of failing."""
 
     aa: Rows
     ab: Rows
@@ -43,6 +43,7 @@ def watch_of(sample: Sample) -> Watch:
 
 
 def ends_of(sample: Sample) -> Ends:
+    """When each unit's test would have ended, judged from the survivors' times."""
     if sample.complete:
         return Ends(jnp.zeros_like(sample.time), jnp.zeros(sample.time.shape, bool))
     x, weight = sample.log_time, sample.survived
@@ -69,6 +70,7 @@ def _common_inspections(sample: Sample) -> tuple[Nodes, Array]:
 
 
 def _cells(sample: Sample, ends: Ends) -> Cells:
+    """Each unit's time under watch, cut at its inspections if the data show a schedule."""
     entry = jnp.zeros_like(sample.time) if sample.entry is None else sample.entry
     end = jnp.where(ends.censored, sample.time * jnp.exp(ends.further), jnp.inf)
     start, end, inspected = entry[None], end[None], jnp.zeros((1, *end.shape), bool)
@@ -95,6 +97,7 @@ def _cells(sample: Sample, ends: Ends) -> Cells:
 def unit_information(
     family: type[Family], design: Design, watch: Watch, point: Vector
 ) -> UnitInformation:
+    """The expected information of one unit of each row, at ``point``."""
     w = design.standardised(point)
     log_failing: Rows | None
     if isinstance(watch, Cells):

@@ -14,7 +14,8 @@ from ..likelihood import Point, row_log_likelihoods
 from .design import Design
 
 
-def _row_misfits(family: type[Family], design: Design, w: Rows, last: Rows) -> Rows:
+def row_misfits(family: type[Family], design: Design, w: Rows, last: Rows) -> Rows:
+    """Minus each row's log likelihood, from its ``w`` and a point's last coordinate."""
     sample, shape = design.sample, last / design.scale[-1:]
     point = Point(w, -log(shape), lambda time: w + shape * log_ratio(time, sample.time))
     return -row_log_likelihoods(family, point, sample)
@@ -22,7 +23,7 @@ def _row_misfits(family: type[Family], design: Design, w: Rows, last: Rows) -> R
 
 def misfit(family: type[Family], design: Design, point: Vector) -> Each:
     """Minus the log likelihood."""
-    return jnp.sum(_row_misfits(family, design, design.standardised(point), point[-1:]), 0)
+    return jnp.sum(row_misfits(family, design, design.standardised(point), point[-1:]), 0)
 
 
 def left_out(design: Design) -> Each:
@@ -35,11 +36,12 @@ def left_out(design: Design) -> Each:
 
 
 def expanded_misfit(family: type[Family], design: Design, point: Vector) -> Expansion:
+    """The misfit less ``left_out``, with its gradient and Hessian."""
     sample, features, last = design.sample, design.features, point[-1]
     w, is_last = design.standardised(point), (places(point) == len(point) - 1).astype(point.dtype)
     if sample.windowed:
         rows, (slope, rise), (bend, mixed, curve) = derivatives_in_two(
-            lambda w, last: _row_misfits(family, design, w, last),
+            lambda w, last: row_misfits(family, design, w, last),
             w,
             jnp.broadcast_to(last[None], w.shape),
         )
