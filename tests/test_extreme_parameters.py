@@ -137,11 +137,11 @@ def test_other_ways_in_and_other_questions_meet_no_nan(family):
 
 
 def test_a_codelength_has_a_gradient_in_single_precision_when_units_enter_far_in_the_tail(x64):
-    def gradient(u):
+    def length(u):
         time, upper, entry = ROWS.T.astype(u.dtype)
-        length = lambda u: mml.codelength(
-            mml.Weibull.from_unconstrained(u), time, upper=upper, entry=entry
-        )
+        return mml.codelength(mml.Weibull.from_unconstrained(u), time, upper=upper, entry=entry)
+
+    def gradient(u):
         return quick_jit(jax.grad(length))(u)
 
     u = np.array([0.04, -1.4])

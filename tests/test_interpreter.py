@@ -25,6 +25,7 @@ PLACES = np.array([[2, 0, -1, 7], [1, 1, 0, -9]], np.int32)
 def elementwise(x, i):
     unary = [lax.abs, lax.sign, lax.floor, lax.ceil, lax.sqrt, lax.rsqrt, lax.square, lax.neg]
     unary += [lax.exp, lax.expm1, lax.log, lax.log1p, lax.logistic, lax.is_finite, lax.asinh]
+    unary += [lax.atan]
     binary = [lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.max, lax.min, lax.eq, lax.ne]
     binary += [lax.lt, lax.le, lax.gt, lax.ge]
     y = jnp.abs(x[2]) + 0.1

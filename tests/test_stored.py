@@ -85,7 +85,7 @@ def test_pickles_of_version_0_2_open_and_answer_as_they_did():
         assert_allclose(found[name], expected, rtol=1e-8, err_msg=name)
     for name, text in stored.pop("printed").items():
         assert repr(stored[name]) == text
-    assert stored["covariates"].names == ["line"] and stored["goodness"].replicates == 99
+    assert stored["covariates"].names == ["line"] and stored["goodness"].ok
     assert_allclose(stored["kaplan_meier"].at(500), 69 / 70)
     assert stored["study"].row(metric="kl")["used"] == 200
     assert_allclose(stored["mixture"].survival(stored["mixture"].quantile(0.3)), 0.7)

@@ -197,7 +197,7 @@ def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
     lowest, z = likelihood.misfit(peak), jnp.maximum(jnp.abs(ndtri(tail)), 1e-3)
     tolerance = jnp.asarray(1e-11 if peak.dtype == np.float64 else 1e-4, peak.dtype)
 
-    def ends(value: Callable, _: Array) -> Array:
+    def ends(value: Callable, kind: Array) -> Array:
         def quantity(point: Array) -> Array:
             return value(likelihood.law_at(point))
 
@@ -237,7 +237,9 @@ def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
             return jnp.where(found, bound, jnp.where(high == jnp.inf, limit, jnp.nan))
 
         found = lax.map(end, jnp.where(tail < 0.5, 1, -1) * jnp.array([-1, 1], peak.dtype))
-        return jnp.where(usable, found, jnp.where(error == 0, estimate, jnp.nan))
+        # An infinite life has no slope, but is not therefore certain.
+        certain = (error == 0) & (jnp.isfinite(estimate) | (kind != _LIFE))
+        return jnp.where(usable, found, jnp.where(certain, estimate, jnp.nan))
 
     return ends, status
 

@@ -56,6 +56,7 @@ _ELEMENTWISE: dict[str, Callable] = {
     "not": np.invert,
     "shift_left": np.left_shift,
     "shift_right_arithmetic": np.right_shift,
+    "atan": np.arctan,
     "asinh": np.arcsinh,
     "is_finite": np.isfinite,
     "select_n": _select,
