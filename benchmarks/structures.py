@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import mmljax as mml
+from mmljax._inference.selection.entry import FEW_FAILURES
 from mmljax._model.families.by_name import as_law
 
 from .structure_designs import ROWS, Plan, Truth
@@ -67,7 +68,8 @@ def _held_out(law: mml.Distribution, life: np.ndarray, ends: np.ndarray) -> np.n
 
 def measure(plan: Plan, replicates: int, seed: int) -> dict[str, np.ndarray]:
     rng = np.random.default_rng([seed, zlib.crc32(f"{plan.truth} {plan}".encode())])
-    samples, found = plan.samples(rng, replicates), {}
+    samples = plan.samples(rng, replicates)
+    found = {"failures": np.sum(samples["count"] * samples["event"], 1)}
     life, ends = plan.truth.lives(rng, _NEW_UNITS), plan.ends(_NEW_UNITS)
     for criterion in ("mml", "bic"):
         choice = mml.select(**samples, families="all", criterion=criterion)
@@ -86,8 +88,9 @@ def measure(plan: Plan, replicates: int, seed: int) -> dict[str, np.ndarray]:
 
 def winners(found: dict[str, np.ndarray], criterion: str) -> np.ndarray:
     """Each sample's winner, as ``select`` scores it, or -1. Costs are added to what was kept."""
-    costs = [as_law(name).kind.naming_cost * (criterion == "mml") for name in found["names"]]
-    scores = np.where(found[f"{criterion} status"] == 0, found[criterion] + np.c_[costs], np.inf)
+    costs = np.c_[[as_law(name).kind.naming_cost * (criterion == "mml") for name in found["names"]]]
+    costs = costs * (1 + FEW_FAILURES / np.maximum(found["failures"], 1))
+    scores = np.where(found[f"{criterion} status"] == 0, found[criterion] + costs, np.inf)
     return np.where(np.isfinite(scores).any(0), scores.argmin(0), -1)
 
 

@@ -55,6 +55,7 @@ class Status(enum.IntEnum):
     EXACT_FIT = 33
     NO_MAXIMUM = 34
     UNIDENTIFIED_SPREAD = 35
+    COLLAPSED = 36
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -200,6 +201,10 @@ _ADVICE = {
     Status.NO_MAXIMUM: (
         "The likelihood of this family has no maximum: it is level, or rises towards a limit such "
         "as nobody being immune or a component vanishing. Use {method:mml}, or a simpler family."
+    ),
+    Status.COLLAPSED: (
+        "A part of this law shrinks onto failures that are tied at one time. If the times are "
+        "rounded, give each as an interval. Otherwise use a simpler family."
     ),
 }
 

@@ -129,16 +129,24 @@ def search(
     return found._replace(point=point, status=outcome)
 
 
-def _has_collapsed(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
-    return blueprint.law(point).has_collapsed(sample.time, sample.exact)
+def _value_unless_collapsed(
+    blueprint: Blueprint, sample: Sample, best: VectorMinimum, on_ties: bool
+) -> Array:
+    law = blueprint.law(best.point)
+    collapsed = law.has_collapsed(sample.time, sample.exact, on_ties=on_ties)
+    return jnp.where(collapsed, jnp.inf, best.value)
 
 
 def _by_ml(blueprint: Blueprint, sample: Sample, starts: Array, active: Array) -> Estimate:
     def from_start(start: Array) -> tuple:
         best = descend(
-            functools.partial(misfit, blueprint, sample), start, active, tolerance_for(sample)
+            functools.partial(misfit, blueprint, sample),
+            start,
+            active,
+            tolerance_for(sample),
+            max_evaluations=80,
         )
-        value = jnp.where(_has_collapsed(blueprint, sample, best.point), jnp.inf, best.value)
+        value = _value_unless_collapsed(blueprint, sample, best, on_ties=False)
         return best._replace(
             value=value, converged=best.converged & (jnp.max(jnp.abs(best.step)) < _FLAT_STEP)
         )
@@ -185,17 +193,23 @@ def _by_mml(
         best = descend(
             objective, points[place], active & (hopeful | ~full), tolerance, remainder=remainder
         )
-        value = jnp.where(_has_collapsed(blueprint, sample, best.point), jnp.inf, best.value)
+        value = _value_unless_collapsed(blueprint, sample, best, on_ties=True)
         following = (points.at[place].set(best.point), values.at[place].set(value))
         state = jax.tree.map(lambda old, new: jnp.where(full, old, new), state, following)
-        return state, (best.point, jnp.where(best.converged, value, jnp.inf), best.iterations)
+        found = best._replace(value=value, converged=best.converged & (value < jnp.inf))
+        return state, (found, value > best.value)
 
     first = (starts, jnp.full(count, jnp.inf, starts.dtype))
-    points, values, steps = lax.scan(advance, first, np.arange(2 * count, dtype=np.int32))[1]
-    place = count + jnp.argmin(values[count:])
-    point, status = points[place], first_fault((jnp.isinf(values[place]), Status.NOT_CONVERGED))
+    found, has_collapsed = lax.scan(advance, first, np.arange(2 * count, dtype=np.int32))[1]
+    place = count + jnp.argmin(jnp.where(found.converged, found.value, jnp.inf)[count:])
+    point = found.point[place]
+    collapsed = jnp.all(jnp.isinf(found.value[count:])) & jnp.any(has_collapsed)
+    status = first_fault(
+        (collapsed, Status.COLLAPSED), (~found.converged[place], Status.NOT_CONVERGED)
+    )
     log_likelihood = -misfit(blueprint, sample, point)
-    return Estimate(point, values[place], log_likelihood, jnp.sum(steps, dtype=np.int32), status)
+    steps = jnp.sum(found.iterations, dtype=np.int32)
+    return Estimate(point, found.value[place], log_likelihood, steps, status)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -99,7 +99,7 @@ def _first_proposal(blueprint: Blueprint, sample: Sample, active: Array) -> _Pro
         law = blueprint.law(best.point).in_order()
         point = jnp.stack(list(law.coordinates()))
         hessian = expansion_of(objective, point).hessian + law.prior_precision()
-        collapsed = law.has_collapsed(sample.time, sample.exact)
+        collapsed = law.has_collapsed(sample.time, sample.exact, on_ties=True)
         return (
             point,
             swept(hessian + identity(point) / 400).inverse,

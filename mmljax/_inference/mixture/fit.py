@@ -28,7 +28,7 @@ from ..fit.several import fit_each
 from ..fitted_data import FittedData
 from ..goodness.entry import GoodnessOfFit
 from ..intervals.entry import Interval
-from ..selection.entry import information_criterion
+from ..selection.entry import information_criterion, named_codelength
 
 
 class MixtureResult(FittedLaw):
@@ -165,7 +165,7 @@ def fit_mixture(
     )
     # Each further component is named as select names a mixture.
     scores = [
-        fit.codelength + extra * Mixture.naming_cost
+        named_codelength(fit, extra * Mixture.naming_cost)
         if mml
         else information_criterion(fit, "bic") / 2
         for extra, fit in enumerate(fits)

@@ -26,6 +26,8 @@ from ..intervals.likelihood_surface import Surface
 from .result import Selection, passes_over
 
 CRITERIA = ("mml", "bic", "aic", "si")
+# With this many failures, a law's naming cost is doubled.
+FEW_FAILURES = 10
 # The exponential is a Weibull.
 ALL_LAWS = tuple(name for name in (*FAMILIES, *OTHER_LAWS) if name != "exponential")
 
@@ -100,11 +102,23 @@ def compare(fits: Sequence[FitResult], criterion: str, prior: Any) -> Selection:
 
 def _score(result: FitResult, criterion: str) -> Numeric:
     if criterion == "mml":
-        return result.codelength + result.params.naming_cost
+        return named_codelength(result, result.params.naming_cost)
     if criterion != "si":
         return information_criterion(result, criterion)
     precision = Precision.of((result._data, result.params))
     return map_datasets(_integrated_block, None, precision, result._data, result.params)
+
+
+def named_codelength(result: FitResult, naming_cost: float) -> Numeric:
+    """The codelength with the cost of naming its law, which is greater with few failures."""
+    if not naming_cost:
+        return result.codelength
+    data, xp = result._data, library_of(result.codelength)
+    failed: Any = True if data.event is None else data.event == 1
+    failed = failed if data.upper is None else data.upper < np.inf
+    units = xp.ones_like(data.time) if data.count is None else data.count
+    failures = xp.where(result.ok, xp.where(failed, units, 0).sum(-1), 1)
+    return result.codelength + naming_cost * (1 + FEW_FAILURES / failures)
 
 
 def information_criterion(result: FitResult, criterion: str) -> Numeric:

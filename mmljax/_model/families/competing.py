@@ -107,9 +107,9 @@ class Competing(Composite):
     def in_order(self) -> Self:
         return type(self)(sorted_by(-self.pieces().spread, self.modes))
 
-    def has_collapsed(self, time: Array, failed: Array) -> Array:
+    def has_collapsed(self, time: Array, failed: Array, *, on_ties: bool) -> Array:
         law = with_first_axis(self)
-        return law._narrow_and_unsupported(law._log_rates(time), time, failed)
+        return law._unsupported(law._log_rates(time), time, failed, on_ties)
 
     def to_dict(self) -> dict[str, Numeric]:
         return numbered([mode.to_dict() for mode in self.modes])

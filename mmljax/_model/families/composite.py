@@ -14,7 +14,8 @@ from ..._numerics.shapes import Numeric
 from .base import Family
 from .distribution import Blueprint, Distribution
 
-# A part this much narrower than the widest needs so many failures away from its commonest time.
+# A part that rests on a tie, or is this much narrower than the widest, needs so many failures
+# away from its commonest time.
 _NARROW, _LEAST_SUPPORT = 0.1, 1.5
 
 
@@ -95,7 +96,7 @@ class Composite(Distribution):
     def _log_never(self) -> Array:
         return jnp.full_like(self.parts[0].spread, -jnp.inf)
 
-    def _narrow_and_unsupported(self, log_shares: Array, time: Array, failed: Array) -> Array:
+    def _unsupported(self, log_shares: Array, time: Array, failed: Array, on_ties: bool) -> Array:
         """``has_collapsed``, from each part's unscaled log share in each failure."""
         held = failed[None] * jax.nn.softmax(log_shares, 0)
         commonest = time[
@@ -104,7 +105,8 @@ class Composite(Distribution):
         there = jnp.sum(jnp.where(time[None] == commonest[:, None], held, 0), 1)
         spreads = self.pieces().spread[:, 0]
         narrow = spreads < _NARROW * jnp.max(spreads)
-        return jnp.any(narrow & (there > 0.5) & (jnp.sum(held, 1) - there < _LEAST_SUPPORT))
+        fixed = (there > _LEAST_SUPPORT) | (narrow & (there > 0.5) & (not on_ties))
+        return jnp.any(fixed & (jnp.sum(held, 1) - there < _LEAST_SUPPORT))
 
 
 _NEEDS_A_FAMILY = "A {} is made from a family: give its name, as in family='weibull_{}'."

@@ -98,8 +98,11 @@ class Distribution(eqx.Module):
         """The same law, with any interchangeable parts in their standard order."""
         return self
 
-    def has_collapsed(self, time: Array, failed: Array) -> Array:
-        """Whether a part has shrunk onto one of a dataset's exact failure times."""
+    def has_collapsed(self, time: Array, failed: Array, *, on_ties: bool) -> Array:
+        """Whether a part has shrunk onto one of a dataset's exact failure times.
+
+        With ``on_ties``, only a time that failures share counts: a prior guards against the rest.
+        """
         return jnp.bool_(False)
 
     @classmethod

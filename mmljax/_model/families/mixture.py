@@ -125,9 +125,9 @@ class Mixture(Composite):
         pairs = sorted_by(self.pieces().location, list(zip(self.parts, self.weights, strict=True)))
         return type(self)(*zip(*pairs, strict=True))
 
-    def has_collapsed(self, time: Array, failed: Array) -> Array:
+    def has_collapsed(self, time: Array, failed: Array, *, on_ties: bool) -> Array:
         law = with_first_axis(self)
-        return law._narrow_and_unsupported(log(law._weights()) + law._terms(time)[0], time, failed)
+        return law._unsupported(log(law._weights()) + law._terms(time)[0], time, failed, on_ties)
 
     def to_dict(self) -> dict[str, Numeric]:
         pairs = zip(self.weights, self.components, strict=True)
