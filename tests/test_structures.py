@@ -149,6 +149,8 @@ def test_a_life_that_is_never_reached_is_infinite_and_said_to_be():
     assert result.interval("susceptible", side="upper")[0] == 0
     with pytest.raises(mml.DataError, match="method='matching'"):
         result.quantile_interval(0.1, method="profile")
+    with pytest.raises(ValueError, match="method='profile'"):
+        result.quantile_interval(0.001, 0.99999)
 
 
 def test_single_precision_agrees():

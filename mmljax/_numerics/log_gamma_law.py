@@ -30,7 +30,7 @@ def _bend(order: int, z: Array) -> Array:
     x = jnp.where(near, 1, z)
     # Later than this no unit survives, and derivatives could overflow.
     power = jnp.exp(jnp.minimum(x, math.log(np.finfo(z.dtype).max) / 4))
-    lower, rest = 0, power - 1 - x
+    lower, rest = jnp.zeros_like(x), power - 1 - x
     for k in range(1, order + 1):
         value = rest / (x * x)
         lower, rest = value, power - int(k == 1) - 2 * k * x * value - k * (k - 1) * lower

@@ -200,7 +200,7 @@ def _by_mml(
         return state, (found, value > best.value)
 
     first = (starts, jnp.full(count, jnp.inf, starts.dtype))
-    found, has_collapsed = lax.scan(advance, first, np.arange(2 * count, dtype=np.int32))[1]
+    found, has_collapsed = lax.scan(advance, first, jnp.arange(2 * count, dtype=np.int32))[1]
     place = count + jnp.argmin(jnp.where(found.converged, found.value, jnp.inf)[count:])
     point = found.point[place]
     collapsed = jnp.all(jnp.isinf(found.value[count:])) & jnp.any(has_collapsed)
@@ -229,9 +229,10 @@ def _solve_jvp(blueprint: Blueprint, primals: tuple, tangents: tuple) -> tuple[E
         return sample, None if prior is None else watched_cells(sample), prior
 
     def values(point: Array, inputs: tuple) -> tuple[Array, tuple]:
-        value = lost = misfit(blueprint, inputs[0], point)
-        if inputs[2] is not None:
-            value += assertion(blueprint, *inputs, point)
+        sample, cells, prior = inputs
+        value = lost = misfit(blueprint, sample, point)
+        if prior is not None:
+            value += assertion(blueprint, sample, cells, prior, point)
         return value, (point, value, -lost)
 
     point, free = jnp.where(ok, found.point, 0), jnp.broadcast_to(ok, found.point.shape)

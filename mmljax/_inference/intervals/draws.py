@@ -124,8 +124,7 @@ def _hazards(law: Distribution, sample: Sample) -> tuple[Array, Array]:
 def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callable[[Array], Array]:
     """A law with an anchor gets the matching prior there; docs/methods.md has the formulas."""
     anchor = blueprint.law(peak).anchor()
-    tilted = anchor is not None and not (sample.complete and sample.scheme is None)
-    if tilted and anchor is not None:
+    if anchor is not None and not sample.complete:
         shift = jnp.zeros_like(peak).at[0].set(-jnp.exp(anchor[1]))
         (left, every), (rise, _) = jax.jvp(
             lambda x: _hazards(blueprint.law(x), sample), (peak,), (shift,)
@@ -137,13 +136,14 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
     def density(point: Array) -> Array:
         law = blueprint.law(point)
         value = -misfit(blueprint, sample, point) - rough_cost(blueprint, point, vague=True)
-        if tilted:
+        if anchor is not None and not sample.complete:
             value += (
                 share / 2 * log(_hazards(law, sample)[0] + 1e-15) - shape_power * law.anchor()[1]
             )
-        if sample.entry is not None and anchor is not None:
+        reaching = log_reaching_entry(with_first_axis(law), sample)
+        if reaching is not None and anchor is not None:
             # Otherwise nothing need keep the location from running away.
-            value += log_reaching_entry(with_first_axis(law), sample) / 2
+            value += reaching / 2
         # Of a law's equal copies with its parts in other orders, one is enough.
         moved = jnp.abs(jnp.stack(list(law.in_order().coordinates())) - point)
         return jnp.where(jnp.isfinite(value) & jnp.all(moved < 1e-3), value, -jnp.inf)
@@ -157,7 +157,7 @@ def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draw
     proposal = _first_proposal(blueprint, frozen, active)
     peak = proposal.centres[:, 0]
 
-    def log_posterior(sample: Sample, points: Array) -> Array:
+    def log_posterior(sample: Sample, points: Array, peak: Array) -> Array:
         return over_nodes(_log_posterior(blueprint, sample, peak), points.T, 8 * len(sample.time))
 
     def draw(proposal: _Proposal, each: tuple) -> tuple[_Proposal, tuple]:
@@ -167,7 +167,7 @@ def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draw
         )
         points = (proposal.centres[:, None] + steps).reshape(len(peak), -1)
         parts = _log_densities(proposal, points)
-        log_weights = log_posterior(frozen, points) - jax.nn.logsumexp(parts, 1)
+        log_weights = log_posterior(frozen, points, peak) - jax.nn.logsumexp(parts, 1)
         better = _refitted(proposal, points, log_weights, jax.nn.softmax(parts, 1))
         proposal = jax.tree.map(lambda x, y: jnp.where(adapting, x, y), better, proposal)
         return proposal, (points.T, log_weights)
@@ -183,10 +183,7 @@ def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draw
     counts = log_weights > jnp.max(log_weights) - 30
     points = jnp.where(counts[:, None], points, peak[None]).T
 
-    def moved(sample: Sample, points: Array, peak: Array) -> Array:
-        return over_nodes(_log_posterior(blueprint, sample, peak), points.T, 8 * len(sample.time))
-
-    log_weights += _only_derivative(moved, sample, points, peak)
+    log_weights += _only_derivative(log_posterior, sample, points, peak)
     return Draws(blueprint.law(points), jax.nn.softmax(jnp.where(counts, log_weights, -jnp.inf)))
 
 

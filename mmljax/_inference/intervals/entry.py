@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +35,7 @@ Interval = tuple[Numeric, Numeric]
 # One dataset's questions are padded to a multiple of this, so that one program serves them all.
 _QUESTION_PLACES = 128
 _MANY_DATASETS = 2048
+_LEAST_TAIL = 0.00049
 _LAW_REFUSALS = {
     Status.NO_MAXIMUM: (
         "The likelihood has no maximum, so there are no standard errors, and no Wald or profile "
@@ -51,6 +53,15 @@ def bounds(
 ) -> list[Interval]:
     """The answers share all the work that does not depend on the question."""
     methods, tail = _methods(fitted, method), tail_probability(level, side)
+    if (
+        methods == ["matching"]
+        and not isinstance(fitted.params, Family)
+        and min(tail, 1 - tail) < _LEAST_TAIL
+    ):
+        text = "Matching bounds on the {name} family come from draws, which cannot reach a level "
+        raise ValueError(
+            Message(text + "beyond 0.999. Use {intervals:profile}.", name=fitted.params.name)
+        )
     settled = [fitted.known_shape and issubclass(x.kind, Shape) for x in questions]
     open_questions = [x for x, known in zip(questions, settled, strict=True) if not known]
     answers = iter(_answers(fitted, open_questions, tail, methods) if open_questions else [])
@@ -130,7 +141,7 @@ def _answers(
     heavy = 4 if many else 32
 
     def by(method: str) -> tuple[Numeric, Numeric]:
-        program: tuple = (law_interval_block, _request(fitted, kinds, method))
+        program: tuple[Any, Any] = (law_interval_block, _request(fitted, kinds, method))
         cost = 16 * LAW_COST
         if tuned:
             program = (block.interval_block, block.Request(family, kinds, method))

@@ -121,7 +121,8 @@ class RemainingLife(Quantity):
 class Parameter(Quantity):
     """For a law that is not a family: the parameter whose place in ``to_dict`` is the argument."""
 
-    limits: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    def value(self, offset: Array, shape: Array) -> Array:
+        raise TypeError("A family's parameters have kinds of their own.")
 
 
 class OneOf(Quantity):

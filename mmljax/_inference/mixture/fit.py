@@ -171,12 +171,16 @@ def fit_mixture(
         for extra, fit in enumerate(fits)
     ]
     found = [(fit.params, fit.log_likelihood, fit.status) for fit in fits]
-    size, weights, components, *rest, status = evaluate(_shortest, scores, found)
+    size, weights, components, length, lengths, log_likelihood, status = evaluate(
+        _shortest, scores, found
+    )
     size, status = size.astype(np.int32), status.astype(np.int32)
     raise_for_status(status, data)
     if not is_traced(status) and not data.batch:
         weights, components = jax.tree.map(lambda x: x[: int(size)], (weights, components))
-    return MixtureResult(size, weights, components, *rest, status, tuple(fits))
+    return MixtureResult(
+        size, weights, components, length, lengths, log_likelihood, status, tuple(fits)
+    )
 
 
 def _shortest(scores: list[Array], found: list[tuple]) -> tuple:

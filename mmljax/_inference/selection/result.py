@@ -115,7 +115,7 @@ class Selection(WithStatus):
         if np.ndim(self.status):
             wins = [[name, int(np.sum(self.best == name))] for name in self.families]
             return f"{tables.text_table([['family', 'chosen'], *wins])}\n{self.verdict()}"
-        rows = [[name, float(score)] for name, score in self.scores.items()]
+        rows: list[list] = [[name, float(score)] for name, score in self.scores.items()]
         note = ""
         if passes_over(self._fits) and self.ok:
             rows, note = sorted(rows, key=lambda row: row[1]), immune_note(self.fit.params)

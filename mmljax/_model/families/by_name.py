@@ -23,7 +23,7 @@ Law = TypeVar("Law")
 FAMILIES: dict[str, type[Family]] = {
     family.name: family for family in (Weibull, LogNormal, Exponential, LogLogistic)
 }
-_STRUCTURES = {Cure: 1, Mixture: 2, Competing: 2, Threshold: 1}
+_STRUCTURES: dict[type[Composite], int] = {Cure: 1, Mixture: 2, Competing: 2, Threshold: 1}
 OTHER_LAWS: dict[str, Blueprint] = {
     law.name: law
     for law in (

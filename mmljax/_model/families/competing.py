@@ -1,5 +1,6 @@
 """Units that can fail in several ways."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -66,7 +67,7 @@ class Competing(Composite):
         return jnp.stack([densities[i] + sum(survivals[j] for j in rest if j != i) for i in rest])
 
     def logsf(self, time: Array) -> Array:
-        return sum(self._terms(time)[1])
+        return functools.reduce(jnp.add, self._terms(time)[1])
 
     def coordinates(self) -> list[Array]:
         locations, log_spreads = self._locations_and_log_spreads()

@@ -135,8 +135,8 @@ def differences(values: Array) -> list[Array]:
 def parts_from(family: type[Family], values: Sequence[Array], count: int) -> tuple[Family, ...]:
     """From the first's location and log spread, and the others' differences from each."""
     location, log_spread, *rest = values
-    gaps, ratios = [0, *rest[: count - 1]], [0, *rest[count - 1 : 2 * count - 2]]
-    return tuple(
+    gaps, ratios = rest[: count - 1], rest[count - 1 : 2 * count - 2]
+    return family.from_coordinates(location, log_spread), *(
         family.from_coordinates(location + gap, log_spread + ratio)
         for gap, ratio in zip(gaps, ratios, strict=True)
     )

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -27,7 +27,7 @@ class Sketch(NamedTuple):
     location: Array  # of a Weibull that roughly fits
     spread: Array
     failing: Array  # the fraction that this Weibull has failed by the last time
-    log_failure_time: Callable[[Array], Array]  # the quantile function of the failures
+    log_failure_time: Callable[[Numeric], Array]  # the quantile function of the failures
 
 
 class Distribution(eqx.Module):
@@ -264,7 +264,7 @@ class Blueprint:
     """A law without its parameters: a class, and the family that it is made from, if any."""
 
     kind: type[Distribution]
-    settings: tuple[Hashable, ...] = ()
+    settings: tuple[Any, ...] = ()
 
     @property
     def name(self) -> str:
@@ -272,7 +272,7 @@ class Blueprint:
             return self.kind.name
         return self.kind.name_for(*self.settings)  # type: ignore[attr-defined]
 
-    def law(self, point: Array) -> Distribution:
+    def law(self, point: Array) -> Any:
         """From coordinates on the first axis."""
         return self.kind.built(list(point), *self.settings)
 

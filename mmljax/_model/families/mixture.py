@@ -137,7 +137,8 @@ class Mixture(Composite):
         return [x for name, x in self.to_dict().items() if name != f"weight{len(self.weights)}"]
 
     def _mean(self) -> Array:
-        return sum(x * part.mean() for x, part in zip(self.weights, self.parts, strict=True))
+        pairs = zip(self.weights, self.parts, strict=True)
+        return jnp.asarray(sum(weight * part.mean() for weight, part in pairs))
 
 
 def _coordinates(locations: Array, log_spreads: Array, log_weights: Array) -> list[Array]:

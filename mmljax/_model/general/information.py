@@ -54,7 +54,7 @@ def _cuts(law: Distribution, first: Array, last: Array) -> tuple[Array, Array]:
 
 def _nodes(cells: Cells, cuts: Array) -> tuple[Array, Array, Array]:
     """Times and weights for the stretches between all cuts and cells' ends, and each one's cell."""
-    is_end = np.repeat(np.int32([0, 1]), [len(cuts), len(cells.end)])
+    is_end = np.repeat(np.array([0, 1], np.int32), [len(cuts), len(cells.end)])
     edges = jnp.concatenate([cuts, jnp.maximum(cells.end, jnp.min(cuts))])
     order = jnp.argsort(lax.stop_gradient(edges))
     x, passed = log(edges[order]), jnp.cumsum(jnp.asarray(is_end)[order], dtype=np.int32)
@@ -88,11 +88,13 @@ def expected_information(
     aged = (ends > 0) & watched[None]
 
     def with_scores(method: str, time: Array) -> tuple[Array, Array]:
-        def values(point: Array) -> tuple[Array, Array]:
-            return (getattr(with_first_axis(with_first_axis(law_at(point))), method)(time),) * 2
+        def values(point: Array) -> Array:
+            return getattr(with_first_axis(with_first_axis(law_at(point))), method)(time)
 
-        move = lambda x: jax.jvp(values, (point,), (x,), has_aux=True)[1:]  # noqa: E731
-        return jax.vmap(move, out_axes=(0, None))(jnp.eye(len(point), dtype=point.dtype))
+        def along(move: Array) -> tuple:
+            return jax.jvp(values, (point,), (move,))[::-1]
+
+        return jax.vmap(along, out_axes=(0, None))(jnp.eye(len(point), dtype=point.dtype))
 
     scores, log_alive = with_scores("logsf", jnp.where(aged, ends, harmless))
     scores, log_alive = jnp.where(aged[None], scores, 0), jnp.where(aged, log_alive, 0)
