@@ -114,6 +114,7 @@ class FittedLaw(WithStatus):
         The statistic is the Anderson-Darling distance between the Kaplan-Meier estimate and
         the ML fit, or its like for intervals and late entry. The ``p_value`` ranks it among
         those of ``replicates`` samples from that fit, censored as the data were and refitted.
+        A law that is not a ``Family`` is fitted with its prior here, since ML may have no maximum.
         ``seed`` is an integer or a JAX key.
 
         >>> import mmljax as mml

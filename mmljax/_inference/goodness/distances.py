@@ -1,30 +1,36 @@
 """How far a dataset is from its fit."""
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.families.base import Family
-from ..._model.likelihood import log_reaching_entry
-from ..._numerics.elementary import log1p, polynomial
+from ..._numerics.elementary import log1p, log_one_minus_exp, polynomial
 from ..._numerics.shapes import Each, Rows, shifted
 from ..._observations.sample import Sample
+from .refits import OfTimes
 
 _KNOTS = 16
 
 
-def distance(family: type[Family], sample: Sample, standardise: Callable[[Array], Array]) -> Each:
+def at_entry(function: OfTimes, sample: Sample) -> Rows:
+    """Its value at each row's entry age, and 0 for a unit watched from new."""
+    if sample.entry is None:
+        return jnp.zeros_like(sample.time)
+    late = sample.entry > 0
+    return jnp.where(late, function(jnp.where(late, sample.entry, sample.time)), 0)
+
+
+def distance(sample: Sample, hazard_at: OfTimes) -> Each:
     if sample.windowed:
-        return excess_failures(family, sample, standardise)
-    keys = (standardise(sample.time), sample.survived > 0, sample.count, sample.failed)
-    w, _, count, failed = lax.sort(keys, dimension=0, num_keys=2)
-    return anderson_darling(family, w, count, failed)
+        return excess_failures(sample, hazard_at)
+    keys = (sample.time, sample.survived > 0, sample.count, sample.failed)
+    time, _, count, failed = lax.sort(keys, dimension=0, num_keys=2)
+    return anderson_darling(hazard_at(time), count, failed)
 
 
-def anderson_darling(family: type[Family], w: Rows, count: Rows, failed: Rows) -> Array:
+def anderson_darling(hazard: Rows, count: Rows, failed: Rows) -> Array:
     """For sorted rows: ``n^2 / d`` times the integral of ``G (K - F)^2 / (F (1 - F)) dF``.
 
     ``K`` and ``G`` are the Kaplan-Meier estimates of the cdf and of the chance of not yet
@@ -35,9 +41,8 @@ def anderson_darling(family: type[Family], w: Rows, count: Rows, failed: Rows) -
     drop = log1p(-failed / jnp.where(at_risk > failed, at_risk, jnp.inf))
     log_before = shifted(lax.cumsum(drop, 0))
     estimate = -jnp.expm1(log_before)
-    hazard = -family.standard_log_survival(w)
     # Where the cdf underflows, the floor leaves a huge statistic instead of NaN.
-    log_cdf = jnp.maximum(family.standard_log_cdf(w), np.log(np.finfo(w.dtype).tiny).item())
+    log_cdf = log_one_minus_exp(jnp.maximum(hazard, 4 * np.finfo(hazard.dtype).tiny))
     series = polynomial([(-1) ** j / math.factorial(j + 2) for j in range(8)], hazard)
     beyond_cdf = jnp.where(hazard < 0.05, hazard * hazard * series, hazard - jnp.exp(log_cdf))
     # Up to each row K is constant, so the integral has a closed form. Its terms are grouped
@@ -48,25 +53,19 @@ def anderson_darling(family: type[Family], w: Rows, count: Rows, failed: Rows) -
     return jnp.sum(at_risk * jnp.exp(-log_before) * area, 0) * at_risk[0] / jnp.sum(failed, 0)
 
 
-def excess_failures(
-    family: type[Family], sample: Sample, standardise: Callable[[Array], Array]
-) -> Each:
+def excess_failures(sample: Sample, hazard_at: OfTimes) -> Each:
     """The mean square of the failures by each of several ages, less those that the fit expects.
 
     A failure in an interval counts by its expectation, so each excess is the score for raising
     the hazard up to that age. The weights are Anderson and Darling's.
     """
-    lower, upper = (
-        -family.standard_log_survival(standardise(x)) for x in (sample.time, sample.last_seen)
-    )
-    entered = jnp.zeros_like(lower)
-    if sample.entry is not None:
-        entered = -log_reaching_entry(family, standardise, sample)
+    lower, upper = hazard_at(sample.time), hazard_at(sample.last_seen)
+    entered = at_entry(hazard_at, sample)
     lower = jnp.where(sample.seen_alive | ~sample.bracketed, lower, entered)
     first = jnp.min(jnp.where(sample.count > 0, entered, jnp.inf), 0)
     failing = -jnp.expm1(first - jnp.max(upper, 0))
     width = jnp.maximum(upper - lower, 0)
-    narrow = width < np.finfo(width.dtype).eps ** 0.5 * upper
+    narrow = width <= np.finfo(width.dtype).eps ** 0.5 * upper
 
     def term(p: Array) -> Each:
         knot = (first - jnp.log1p(-p * failing))[None]

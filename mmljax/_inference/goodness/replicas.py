@@ -1,11 +1,10 @@
 """Samples from a fitted law, censored as one dataset was.
 
-Everything is on the scale of the fit's cumulative hazard, where lifetimes are standard
-exponential. A survivor keeps its censoring time. A failure's is unknown, and is drawn from
-the estimated censoring law beyond its own time.
+Lives are drawn as cumulative hazards, which are standard exponential, and ages are on the scale of
+a ``Clock``. A survivor keeps its censoring age. A failure's is unknown, and is drawn from the
+estimated censoring law beyond its own age.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,63 +12,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.families.base import Family
-from ..._model.likelihood import log_reaching_entry
 from ..._numerics.elementary import log
 from ..._numerics.uniforms import uniform_of_pair
-from ..._observations.sample import Sample, screen
+from ..._observations.sample import Sample
 from ..._observations.schemes import Inspections, TypeI, TypeII
+from .distances import at_entry
+from .refits import Clock, OfTimes
 
 
 class Template(NamedTuple):
     """Datasets on the first axis, and on the second their rows in order, with padding last."""
 
-    hazard: Array
+    age: Array
     entered: Array
     units: Array
-    own_end: Array  # whether the row's own hazard is where it would be censored
+    own_end: Array  # whether the row's own age is where it would be censored
     leaving: Array  # the cumulative hazard of being censored, after each row
-    last_end: Array  # the hazard at which units that outlast every row are censored
+    last_end: Array  # the age at which units that outlast every row are censored
     most_failures: Array
 
     @classmethod
-    def of(
-        cls, family: type[Family], sample: Sample, standardise: Callable[[Array], Array], ok: Array
-    ) -> "Template":
-        def hazard_at(time: Array) -> Array:
-            return -family.standard_log_survival(standardise(time))
-
+    def of(cls, sample: Sample, age_at: OfTimes, ok: Array) -> "Template":
         count, never = jnp.where(ok[None], sample.count, 0), jnp.full_like(sample.largest, jnp.inf)
         if isinstance(sample.scheme, TypeII):
             # One row of all the units, which only the number of failures stops.
             zero = jnp.zeros_like(never)[:, None]
             units = jnp.sum(count, 0)[:, None]
             return cls(zero + 1, zero, units, zero < 0, zero, never, sample.failures)
-        entered = jnp.zeros_like(count)
-        if sample.entry is not None:
-            entered = -log_reaching_entry(family, standardise, sample)
         keys = (jnp.where(count > 0, sample.last_seen, jnp.inf), sample.survived > 0, count)
-        _, survived, count, hazard, entered = lax.sort(
-            (*keys, hazard_at(sample.last_seen), entered), dimension=0, num_keys=3
+        _, survived, count, age, entered = lax.sort(
+            (*keys, age_at(sample.last_seen), at_entry(age_at, sample)), dimension=0, num_keys=3
         )
         at_risk = lax.cumsum(count, 0, reverse=True)
         if sample.entry is not None:
-            at_risk -= jax.vmap(weight_from, 1, 1)(entered, count, hazard)
-        share = jnp.where(survived & (hazard > entered), count / at_risk, 0)
+            at_risk -= jax.vmap(weight_from, 1, 1)(entered, count, age)
+        share = jnp.where(survived & (age > entered), count / at_risk, 0)
         # Watching for ever would make the test timid, and stopping at the largest time, rash.
         last, last_survivor = (
-            jnp.max(jnp.where((count > 0) & x, hazard, 0), 0) for x in (True, survived)
+            jnp.max(jnp.where((count > 0) & x, age, 0), 0) for x in (True, survived)
         )
         last_end = jnp.where(sample.survivors > 0, 2 * last - last_survivor, never)
         last_end = jnp.where(jnp.any(sample.bracketed, 0), last, last_end)
         if isinstance(sample.scheme, TypeI):
-            last_end = hazard_at(sample.scheme.time[None])[0]
+            last_end = age_at(sample.scheme.time[None])[0]
         if isinstance(sample.scheme, Inspections):
-            last_end = hazard_at(sample.scheme.times[-1][None])[0]
+            last_end = age_at(sample.scheme.times[-1][None])[0]
         elif sample.brackets is not None:
             survived |= sample.inspected_once[None]
         leaving = cumulative_hazard(jnp.where(count > 0, share, 0))
-        return cls(hazard.T, entered.T, count.T, survived.T, leaving.T, last_end, never)
+        return cls(age.T, entered.T, count.T, survived.T, leaving.T, last_end, never)
 
 
 def weight_from(values: Array, weights: Array, limits: Array) -> Array:
@@ -87,7 +78,7 @@ def cumulative_hazard(chance: Array) -> Array:
 class Units(NamedTuple):
     """Rows on the first axis and replicas on the second."""
 
-    hazard: Array
+    age: Array
     failed: Array
     count: Array  # type: ignore[assignment]
     entered: Array
@@ -95,49 +86,55 @@ class Units(NamedTuple):
     whole: Array  # whether each replica had room for all its rows
 
 
-def draw_units(template: Template, key: Array, numbers: Array, rows: int) -> Units:
+def draw_units(template: Template, clock: Clock, key: Array, numbers: Array, rows: int) -> Units:
     """The replicas with these numbers.
 
     The units of a row fail in order, one to a step, until the next would outlive the row's
     censoring time; the rest then make one row. So a count of a million costs no more than
     its failures do.
     """
-    dtype, size = template.hazard.dtype, len(template.hazard)
+    dtype, size = template.age.dtype, len(template.age)
     places = jnp.arange(size, dtype=np.uint32)[:, None]
     leaves = template.leaving[:, None] - log(uniform_of_pair(key, 2 * places, numbers[None], dtype))
     first_beyond = jnp.searchsorted(template.leaving, leaves, side="right")
-    drawn = jnp.append(template.hazard, template.last_end)[first_beyond]
-    ends = jnp.where(template.own_end[:, None], template.hazard[:, None], drawn)
+    drawn = jnp.append(template.age, template.last_end)[first_beyond]
+    ends = jnp.where(template.own_end[:, None], template.age[:, None], drawn)
     counts, entered = (
         jnp.append(x, jnp.zeros((), dtype)) for x in (template.units, template.entered)
     )
 
+    limits, opening = clock.hazard_of(ends), clock.hazard_of(entered[:, None])[:, 0]
+
     def step(state: tuple, gap: Array) -> tuple[tuple, tuple]:
         row, left, reached, failures = state
-        end = jnp.take_along_axis(ends, jnp.minimum(row, size - 1)[None], 0)[0]
-        end = jnp.where(failures < template.most_failures, end, reached)
+        place = jnp.minimum(row, size - 1)[None]
+        end, limit = (jnp.take_along_axis(x, place, 0)[0] for x in (ends, limits))
         life = reached + gap / jnp.maximum(left, 1)
-        fails = (life < end) & (left > 0)
+        fails = (life < limit) & (left > 0) & (failures < template.most_failures)
         more = fails & (left > 1)
         following = jnp.minimum(row + 1, size)
         state = (
             jnp.where(more, row, following),
             jnp.where(more, left - 1, counts[following]),
-            jnp.where(more, life, entered[following]),
+            jnp.where(more, life, opening[following]),
             failures + fails.astype(dtype),
         )
-        return state, (jnp.minimum(life, end), fails, jnp.where(fails, 1, left), entered[row], end)
+        return state, (life, fails, jnp.where(fails, 1, left), entered[row], end)
 
     steps = jnp.arange(rows, dtype=np.uint32)[:, None]
     gaps = -log(uniform_of_pair(key, 2 * steps + 1, numbers[None], dtype))
     zero = jnp.zeros(numbers.shape, dtype)
-    start = (jnp.zeros(numbers.shape, np.int32), zero + counts[0], zero + entered[0], zero)
-    (_, left, _, _), columns = lax.scan(step, start, gaps)
-    return Units(*[*columns, left == 0])
-
-
-def as_sample(family: type[Family], units: Units) -> Sample:
-    """Right-censored replicas, in units of the fit."""
-    limits = np.finfo(units.hazard.dtype)
-    cdf = jnp.clip(-jnp.expm1(-units.hazard), limits.eps**2, 1 - limits.epsneg)
-    return screen(jnp.exp(family.standard_quantile(cdf)), units.failed, units.count, None)
+    start = (jnp.zeros(numbers.shape, np.int32), zero + counts[0], zero + opening[0], zero)
+    (_, left, _, _), (life, failed, count, entry, end) = lax.scan(step, start, gaps)
+    age = jnp.where(failed, jnp.clip(clock.age_of(life), entry, end), end)
+    # A test with no set end stops at its last failure, though some units may never fail.
+    ended = age < jnp.inf
+    last = jnp.max(jnp.where(ended & (count > 0), age, 0), 0)[None]
+    return Units(
+        jnp.where(ended, age, jnp.maximum(last, entry)),
+        failed & ended,
+        count,
+        entry,
+        end,
+        left == 0,
+    )

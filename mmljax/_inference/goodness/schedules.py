@@ -1,11 +1,10 @@
 """How one dataset's units were inspected, so that its replicas can be inspected alike.
 
-On the scale of the fit's cumulative hazard. Unless the schedule is declared, a unit is inspected
+Ages are on the scale of a ``Clock``. Unless the schedule is declared, a unit is inspected
 at each age in the data with a chance of its own: among the failures' intervals that reach that
 age, the share that end there. For a common schedule that is 1.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._model.families.base import Family
 from ..._numerics.elementary import log
 from ..._numerics.uniforms import uniform_of_pair
-from ..._observations.sample import Sample
+from ..._observations.sample import Sample, screen
 from ..._observations.schemes import Inspections
 from ..._observations.windows import screen_windows
+from .refits import OfTimes
 from .replicas import Units, cumulative_hazard, weight_from
 
 
@@ -30,20 +29,14 @@ class Schedule(NamedTuple):
     exact: Array  # the chance that a failure just before each age, or after all, is seen at once
 
     @classmethod
-    def of(
-        cls, family: type[Family], sample: Sample, standardise: Callable[[Array], Array]
-    ) -> "Schedule | None":
+    def of(cls, sample: Sample, age_at: OfTimes) -> "Schedule | None":
         if sample.brackets is None:
             return None
-
-        def hazard_at(time: Array) -> Array:
-            return -family.standard_log_survival(standardise(time))
-
         if isinstance(sample.scheme, Inspections):
-            ages = hazard_at(jnp.stack(sample.scheme.times)).T
+            ages = age_at(jnp.stack(sample.scheme.times)).T
             return cls(ages, jax.vmap(_from_zero)(jnp.ones_like(ages)), _padded(0 * ages))
-        lower = jnp.where(sample.seen_alive, hazard_at(sample.time), 0)
-        rows = (lower, hazard_at(sample.last_seen), sample.failed - sample.exact, sample.exact)
+        lower = jnp.where(sample.seen_alive, age_at(sample.time), 0)
+        rows = (lower, age_at(sample.last_seen), sample.failed - sample.exact, sample.exact)
         return jax.vmap(_estimated, (1, 1, 1, 1, 0))(*rows, sample.inspected_once)
 
 
@@ -76,25 +69,21 @@ def _estimated(lower: Array, upper: Array, bracketed: Array, exact: Array, once:
     return Schedule(ages, _from_zero(jnp.where(fresh & ~once, chance, 0)), share)
 
 
-def as_windowed_sample(
-    family: type[Family],
+def as_sample(
+    time_of: OfTimes,
     units: Units,
     schedule: Schedule | None,
     late: bool,
     key: Array,
     numbers: Array,
 ) -> Sample:
-    """Replicas with upper bounds or entry ages, in units of the fit."""
-
-    def time_at(hazard: Array) -> Array:
-        regular = (hazard > 0) & (hazard < jnp.inf)
-        time = jnp.exp(family.standard_at_hazard(jnp.where(regular, hazard, 1)))
-        return jnp.where(regular, time, hazard)
-
-    lower, upper = units.hazard, jnp.where(units.failed, units.hazard, jnp.inf)
+    """Replicas as they would have been seen."""
+    if schedule is None and not late:
+        return screen(time_of(units.age), units.failed, units.count, None)
+    lower, upper = units.age, jnp.where(units.failed, units.age, jnp.inf)
     if schedule is not None:
         lower, upper = _inspected(units, schedule, jax.random.fold_in(key, 1), numbers)
-    time, upper, entry = time_at(jnp.stack([lower, upper, units.entered]))
+    time, upper, entry = time_of(jnp.stack([lower, upper, units.entered]))
     # Rounding must not put an entry after its time, or a time after its bound.
     time, entry = jnp.minimum(time, upper), jnp.minimum(entry, jnp.minimum(time, upper))
     bounds = (units.failed, None) if schedule is None else (None, upper)
@@ -103,11 +92,11 @@ def as_windowed_sample(
 
 def _inspected(units: Units, schedule: Schedule, key: Array, numbers: Array) -> tuple[Array, Array]:
     ages, inspecting, exact = schedule
-    places = 3 * jnp.arange(len(units.hazard), dtype=np.uint32)[:, None]
+    places = 3 * jnp.arange(len(units.age), dtype=np.uint32)[:, None]
     back, forth, seen = (
         uniform_of_pair(key, places + stream, numbers[None], ages.dtype) for stream in range(3)
     )
-    place = jnp.searchsorted(ages, units.hazard)
+    place = jnp.searchsorted(ages, units.age)
     ends = jnp.concatenate([jnp.zeros_like(ages[:1]), ages, jnp.full_like(ages[:1], jnp.inf)])
     lower, upper = (
         ends[jnp.searchsorted(inspecting, inspecting[place] + gap)]
@@ -115,8 +104,8 @@ def _inspected(units: Units, schedule: Schedule, key: Array, numbers: Array) -> 
     )
     found = units.failed & (seen >= exact[place])
     return (
-        jnp.where(found, jnp.maximum(lower, units.entered), units.hazard),
+        jnp.where(found, jnp.maximum(lower, units.entered), units.age),
         jnp.where(
-            found, jnp.minimum(upper, units.end), jnp.where(units.failed, units.hazard, jnp.inf)
+            found, jnp.minimum(upper, units.end), jnp.where(units.failed, units.age, jnp.inf)
         ),
     )

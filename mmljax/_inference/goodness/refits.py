@@ -1,0 +1,105 @@
+"""Fitting the data and their replicas alike, and the scale on which replicas are drawn.
+
+A family's cumulative hazard tells any two ages apart, so it serves as the age itself. Another
+law's may stand still, before a threshold or once failures have stopped, so its ages stay times.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._fitting.general.search import descend, penalised_misfit, screened, tolerance_for
+from ..._fitting.problem import Problem, Settings, relative_point
+from ..._fitting.search import search
+from ..._model.families.ages import with_first_axis
+from ..._model.families.base import Family
+from ..._model.families.distribution import Blueprint
+from ..._numerics.elementary import log
+from ..._observations.sample import Sample
+from ..._observations.status import Status, unless_failed
+
+OfTimes = Callable[[Array], Array]
+
+
+def _same(x: Array) -> Array:
+    return x
+
+
+class Refit(NamedTuple):
+    """Of a block of datasets."""
+
+    hazard_at: OfTimes
+    age_at: OfTimes
+    given: Array | None  # for each dataset, what the refits of its replicas are given
+    status: Array
+
+
+class Clock(NamedTuple):
+    """For one dataset's replicas: from ages to cumulative hazards and back, and to times."""
+
+    hazard_of: OfTimes
+    age_of: OfTimes
+    time_of: OfTimes
+
+
+@dataclasses.dataclass(frozen=True)
+class FamilyRefits:
+    """By ML on the tuned path. They are given the shape, if it is known."""
+
+    family: type[Family]
+
+    def refit(self, sample: Sample, shape: Array | None) -> Refit:
+        found = search(Settings(self.family), Problem(sample, shape=shape))
+        point = relative_point(sample, found.location - log(sample.largest), found.log_spread)
+
+        def hazard_at(time: Array) -> Array:
+            return -self.family.standard_log_survival(point.standardise(time))
+
+        too_few = sample.failures < (3 if shape is None else 2)
+        faults = (too_few, Status.TOO_FEW_FAILURES), (found.status != 0, found.status)
+        # Replicas are in units of the fit.
+        given = None if shape is None else jnp.ones_like(sample.largest)
+        return Refit(hazard_at, hazard_at, given, unless_failed(sample.status, *faults))
+
+    def clock(self, _: Array | None, windowed: bool) -> Clock:
+        def anywhere(hazard: Array) -> Array:
+            regular = (hazard > 0) & (hazard < jnp.inf)
+            time = jnp.exp(self.family.standard_at_hazard(jnp.where(regular, hazard, 1)))
+            return jnp.where(regular, time, hazard)
+
+        def quickly(hazard: Array) -> Array:
+            limits = np.finfo(hazard.dtype)
+            cdf = jnp.clip(-jnp.expm1(-hazard), limits.eps**2, 1 - limits.epsneg)
+            return jnp.exp(self.family.standard_quantile(cdf))
+
+        return Clock(_same, _same, anywhere if windowed else quickly)
+
+
+@dataclasses.dataclass(frozen=True)
+class LawRefits:
+    """At the posterior's peak nearest the given coordinates. Unlike ML's, it always exists."""
+
+    blueprint: Blueprint
+
+    def refit(self, sample: Sample, start: Array) -> Refit:
+        each = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample)
+        points, status = lax.map(lambda x: self._one(*x), (each, start))
+        law = self.blueprint.law(points.T[:, None])
+        return Refit(lambda time: -law.logsf(time), _same, points, status)
+
+    def _one(self, sample: Sample, start: Array) -> tuple[Array, Array]:
+        too_few = (sample.failures <= max(len(start), 2), Status.TOO_FEW_FAILURES)
+        status = unless_failed(screened(self.blueprint, sample, None, jnp.bool_(True)), too_few)
+        objective = functools.partial(penalised_misfit, self.blueprint, sample)
+        best = descend(objective, start, status == 0, tolerance_for(sample))
+        return best.point, unless_failed(status, (~best.converged, Status.NOT_CONVERGED))
+
+    def clock(self, point: Array, _: bool) -> Clock:
+        law = with_first_axis(with_first_axis(self.blueprint.law(point)))
+        return Clock(lambda time: -law.log_survival(time), law.time_at_hazard, _same)
