@@ -6,6 +6,7 @@ from scipy import integrate, stats
 
 import mmljax as mml
 from benchmarks.designs import Design
+from tests.gompertz import Gompertz
 from tests.helpers import FAMILIES, censored_sample
 
 
@@ -80,3 +81,27 @@ def test_what_cannot_be_tested():
         mml.fit([1.0, 2, 3, 4], [1, 1, 1, 1], count=[1, 1, 1, 0.5]).goodness_of_fit(replicates=199)
     with pytest.raises(ValueError, match="at least 19"):
         mml.fit([1.0, 2.0, 3.0]).goodness_of_fit(replicates=5)
+
+
+def test_a_users_law_on_inspections_after_late_entry():
+    scheme, entry = mml.Inspections([1, 2, 3, 4, 5, 6]), np.resize([0.0, 1.0], 60)
+    true = mml.simulate(0, Gompertz(0.1, 2.0), 60, 100, scheme, entry=entry)
+    kinds = mml.Mixture([mml.Weibull(5.0, 1.7), mml.Weibull(9.0, 5.5)], [0.5, 0.5])
+    false = mml.simulate(0, kinds, 60, 4, scheme, entry=entry)
+    time, upper = np.concatenate([true, false], 1)
+    result = mml.fit(time, upper=upper, entry=entry, family=Gompertz, method="ml")
+    found = result.goodness_of_fit(replicates=19).p_value
+    assert stats.binomtest(np.sum(found[:100] <= 0.2), 100, 0.2).pvalue > 0.01
+    assert_allclose(found[100:], 0.05)
+
+
+def test_where_failures_stop_a_cure_fits_and_a_weibull_does_not():
+    cured = mml.Cure(mml.Weibull(2.0, 1.0), 0.4)
+    time, event = mml.simulate(0, cured, 100, 60, mml.StaggeredEntry(9.0))
+    # A sample with no survivors, whose replicas may have units that never fail.
+    time[0], event[0] = mml.simulate(0, cured.law, 100)
+    found = mml.fit(time, event, family="weibull_cure").goodness_of_fit(replicates=19)
+    assert np.all(found.replicates == 19)
+    assert stats.binomtest(np.sum(found.p_value <= 0.2), 60, 0.2).pvalue > 0.01
+    plain = mml.fit(time[1:], event[1:], method="ml").goodness_of_fit(replicates=19)
+    assert_allclose(plain.p_value, 0.05)

@@ -17,8 +17,10 @@ from .._inference.intervals.quantities import Quantile, Question, RemainingLife,
 from .._inference.selection.entry import compare
 from .._inference.selection.result import Selection
 from .._model.families.base import Family
+from .._model.families.by_name import OTHER_LAWS
 from .._model.priors import ExposurePrior, HalfCauchyPrior
 from .._observations.arguments import checked, positive
+from .._observations.data import Data
 from .._observations.schemes import RandomCensoring, TypeI, TypeII
 from .._observations.status import DataError
 from .._runtime.precision import evaluate
@@ -48,6 +50,28 @@ def families_of(arguments: argparse.Namespace) -> list[str]:
     return ["weibull"] if weibull_only else ["weibull", "lognormal"]
 
 
+def _other_laws(arguments: argparse.Namespace) -> list[str]:
+    return [name for name in getattr(arguments, "family", None) or () if name in OTHER_LAWS]
+
+
+def check_family_flags(arguments: argparse.Namespace) -> None:
+    """Refuse the flags that need a family with just a location and a spread."""
+    given = {
+        "--covariate": arguments.covariate,
+        "--shape": arguments.shape is not None,
+        "--time-unit": arguments.time_unit is not None,
+        f"--prior {arguments.prior}": arguments.prior not in (None, "invariant", "exposure"),
+        "--censoring random": arguments.censoring == "random",
+        "--criterion si": arguments.criterion == "si",
+        "--intervals conditional": arguments.intervals == "conditional",
+    }
+    names, flags = _other_laws(arguments), [flag for flag, used in given.items() if used]
+    if names and flags:
+        raise ValueError(
+            f"{flags[0]} does not apply to --family {names[0]}. Leave out one of them."
+        )
+
+
 def _censoring(arguments: argparse.Namespace) -> Any:
     if arguments.censoring_time is not None and arguments.censoring in ("auto", "type1"):
         return TypeI(arguments.censoring_time)
@@ -63,6 +87,9 @@ def prior_of(arguments: argparse.Namespace) -> Any:
         if known_shape(arguments) is not None:
             raise ValueError("--shape-range is for a shape that is estimated, not a known one.")
         return ExposurePrior(tuple(arguments.shape_range))
+    if _other_laws(arguments):
+        # Their codelengths can be compared with a plain family's only under this prior.
+        return "exposure"
     if arguments.time_unit is None:
         return arguments.prior or "invariant"
     if arguments.prior not in (None, "half_cauchy"):
@@ -136,10 +163,9 @@ def lower_bounds(arguments: argparse.Namespace, observed: dict[str, Any]) -> dic
 
 
 def weibayes_of(observed: dict[str, Any], shape: Any, level: float) -> Family:
-    time, event, count, upper, entry = observed.values()
-    if upper is not None:
-        raise ValueError("Bounds without failures do not apply to interval-censored groups.")
-    event = np.ones(time.shape, bool) if event is None else event
+    """For rows of which none failed within an interval."""
+    time, _, count, _, entry = observed.values()
+    event = Data(scheme=None, **observed).failed > 0
     if entry is not None:
         # Only the time under watch counts.
         with np.errstate(all="ignore"):

@@ -12,13 +12,12 @@ from .. import __version__
 from .._inference.fit.plan import METHODS, SOLVERS
 from .._inference.intervals.block import INTERVAL_METHODS
 from .._inference.selection.entry import CRITERIA
-from .._model.families.by_name import FAMILIES
+from .._model.families.by_name import FAMILIES, OTHER_LAWS
 from .._model.priors import PRIORS
 from .._observations.bundled import DATASETS
 from .._studies.published.catalogue import EXPERIMENTS, reproduce
 from .fit_command import run_fit
 from .outputs import check_writable
-from .page.command import run_report
 from .reading.dates import ORDERS
 from .reading.numbers import flag_number
 from .report import printable
@@ -94,8 +93,11 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         action="append",
-        choices=FAMILIES,
-        help="repeat for more; default: weibull and lognormal",
+        choices=[*FAMILIES, *OTHER_LAWS],
+        metavar="NAME",
+        help="weibull, lognormal or loglogistic, alone or followed by _cure, _mixture, _competing "
+        "or _threshold; exponential, gamma or generalized_gamma. Repeat for more; default: weibull "
+        "and lognormal",
     )
     add("--method", choices=METHODS, default="mml")
     add("--prior", choices=PRIORS, help="default: invariant; with few failures, use exposure")
@@ -169,7 +171,7 @@ def _parser() -> argparse.ArgumentParser:
         usage="mmljax report FILE --out OUT.html",
         allow_abbrev=False,
     )
-    page.set_defaults(run=run_report)
+    page.set_defaults(run=_run_report)
     _add_file_flags(page)
     add = page.add_argument_group("the page").add_argument
     add("--out", required=True, metavar="OUT.html", help="the file to write")
@@ -190,6 +192,12 @@ def _parser() -> argparse.ArgumentParser:
         "--csv", metavar="OUT", help="also write our figures and their standard errors"
     )
     return parser
+
+
+def _run_report(arguments: argparse.Namespace) -> None:
+    from .page.command import run_report
+
+    run_report(arguments)
 
 
 def _run_reproduce(arguments: argparse.Namespace) -> None:

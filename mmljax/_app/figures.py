@@ -1,5 +1,8 @@
 """The command's panels of plots."""
 
+import contextlib
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from .._inference.fit.result import FitResult
@@ -7,6 +10,14 @@ from .._inference.regression.result import Regression
 from . import covariate_plots, plots
 from .outputs import figure_class
 from .report import printable
+
+
+@contextlib.contextmanager
+def any_script() -> Iterator[None]:
+    """Users' headings may have letters that the font lacks. They are drawn as boxes, quietly."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
 
 
 def coloured(ax: Any, place: int) -> Any:

@@ -5,7 +5,6 @@ import csv
 import dataclasses
 import json
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,14 @@ from .._observations.bundled import dataset_path
 from .._observations.groups import buckets
 from .._observations.status import DataError
 from . import figures, report
-from .analysis import analyse, known_shape, lower_bounds, under_exposure
+from .analysis import analyse, check_family_flags, known_shape, lower_bounds, under_exposure
 from .outputs import check_plot_path
 from .reading.lifetimes import Lifetimes, read_lifetimes
 from .reading.options import ReadOptions
 from .regressions import analyse_covariates
 from .voice import explained
+
+_MOST_PAPERS = 4
 
 
 def read_input(arguments: argparse.Namespace, with_digest: bool = False) -> Lifetimes:
@@ -50,6 +51,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
     arguments.bound_level = 0.9 if arguments.level is None else arguments.level
     arguments.level = 0.95 if arguments.level is None else arguments.level
     arguments.side = arguments.side or "two-sided"
+    check_family_flags(arguments)
     if arguments.plot and arguments.group:
         raise ValueError("--plot draws one dataset, so it does not go with --group.")
     if arguments.plot:
@@ -92,6 +94,9 @@ def _fit_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
         print(report.as_text(data, analysis, under_exposure(arguments, data), arguments))
     if arguments.plot:
         fits = list(analysis.fits.values())
+        if analysis.selection is not None and len(fits) > _MOST_PAPERS:
+            scores = analysis.selection.scores
+            fits = sorted(fits, key=lambda x: scores[x.params.name])[:_MOST_PAPERS]
         _save(figures.fits_figure(fits, data.time_label, arguments.level), arguments.plot)
 
 
@@ -141,6 +146,5 @@ def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespac
 
 
 def _save(figure: Any, path: str) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with figures.any_script():
         figure.savefig(path, dpi=120)

@@ -1,33 +1,46 @@
-"""Plots of one fit. Each draws on the Axes it is given, or on a new one, and returns it."""
+"""Plots of one fit, or of a selection's best few.
 
+Each draws on the Axes it is given, or on a new one, and returns it.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._inference.answers import FittedLaw
 from .._inference.fit.rank_regression import plotting_points
 from .._inference.fit.result import FitResult
 from .._inference.nonparametric.kaplan_meier import kaplan_meier
 from .._inference.nonparametric.turnbull import Drops, drops_of
+from .._inference.selection.result import Selection
 from .._model.families.base import Family
 from .._model.families.by_name import as_family
-from .._model.families.shape_scale import ShapeScale
+from .._model.families.distribution import Distribution
+from .._model.families.weibull import Weibull
 from .._model.public.scores import codelength
 from .._observations.data import Data
 from .._observations.status import DataError, Status
 from .._runtime.precision import evaluate
 
 _PERCENTS = (1e-4, 0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9)
-_CURVE_POINTS = 60
+_CURVE_POINTS = 240
 _BAND_POINTS = 24
+_MOST_FITS = 3
+_CORNERS = ("upper left", "lower left", "upper right", "lower right")
 
 
-def _axes(result: FitResult, ax: Any) -> Any:
-    if not isinstance(result, FitResult) or np.ndim(result.status):
-        raise ValueError("A plot needs the result of fit on one dataset.")
+def fits_to_draw(result: FittedLaw | Selection) -> list[FittedLaw]:
+    """The fit itself, or a selection's leaders from the best down."""
+    if not isinstance(result, FittedLaw | Selection) or np.ndim(result.status):
+        raise ValueError("A plot needs the result of fit or select on one dataset.")
     if not result.ok:
         raise ValueError("This fit has no estimate to plot.")
-    return given_or_new(ax)
+    if not isinstance(result, Selection):
+        return [result]
+    names = [name for name, fit in result.fits.items() if fit.ok]
+    return [result.fits[x] for x in sorted(names, key=result.scores.__getitem__)[:_MOST_FITS]]
 
 
 def given_or_new(ax: Any) -> Any:
@@ -40,8 +53,9 @@ def given_or_new(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _rows(result: FitResult) -> Data:
-    return host_rows(result._data)
+def _rows(result: FittedLaw) -> Data:
+    # Labelled modes keep a row for each mode, and offer the unit's own rows apart.
+    return host_rows(getattr(result, "_observed", None) or result._kept.data)
 
 
 def host_rows(data: Data) -> Data:
@@ -60,7 +74,7 @@ def _last_time(rows: Data) -> float:
     return float(np.max(ends))
 
 
-def _drops(params: Family, rows: Data) -> tuple[Drops, float, str]:
+def _drops(params: Distribution, rows: Data) -> tuple[Drops, float, str]:
     """The estimate for intervals or late entry, its level at the first entry, and its name.
 
     The data say nothing of earlier ages, so that level is the fit's.
@@ -72,7 +86,7 @@ def _drops(params: Family, rows: Data) -> tuple[Drops, float, str]:
     return drops._replace(survival=level * drops.survival), level, name
 
 
-def paper_points(params: Family, rows: Data) -> tuple[np.ndarray, np.ndarray, str]:
+def paper_points(params: Distribution, rows: Data) -> tuple[np.ndarray, np.ndarray, str]:
     if not rows.windowed:
         return *plotting_points(rows.time, _failed(rows).astype(float), rows.count), "failures"
     drops, level, name = _drops(params, rows)
@@ -83,10 +97,10 @@ def paper_points(params: Family, rows: Data) -> tuple[np.ndarray, np.ndarray, st
     return drops.end[shown], 1 - survival[shown], name
 
 
-def _draw_estimate(result: FitResult, rows: Data, ax: Any) -> None:
+def _draw_estimate(result: FittedLaw, rows: Data, ax: Any) -> None:
     drawn, style = ax.get_legend_handles_labels()[1], {"color": "black", "lw": 1}
     if rows.windowed:
-        drops, level, name = _drops(result.params, rows)
+        drops, level, name = _drops(result.law, rows)
         before = np.append(level, drops.survival)
         start = 0 if rows.entry is None else rows.entry.min()
         times = [start, *np.stack([drops.start, drops.end], 1).ravel(), _last_time(rows)]
@@ -102,14 +116,42 @@ def _draw_estimate(result: FitResult, rows: Data, ax: Any) -> None:
             ax.plot(censored, curve.at(censored), "|", color="black", label="survivors")
 
 
-def _band(result: FitResult, times: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def _band(result: FittedLaw, times: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     try:
         lower, upper = result.survival_interval(times, level)
     except DataError as error:
+        if error.status == Status.NOT_CONVERGED:
+            raise DataError("The bounds for a band did not settle. Pass level=None.") from error
         if error.status != Status.TOO_FEW_FAILURES:
             raise
         lower, upper = result.survival_interval(times, level, method="profile")
     return np.asarray(lower, float), np.asarray(upper, float)
+
+
+def _curves(ax: Any, fits: list[FittedLaw], times: np.ndarray, height: Callable) -> Any:
+    """A line for each fit. Returns the first."""
+    styles = ({}, {"ls": "--", "lw": 1.2}, {"ls": ":", "lw": 1.5})
+    pairs = zip(fits, styles, strict=False)
+    lines = [ax.plot(times, height(x.law), label=_label(x), **style)[0] for x, style in pairs]
+    return lines[0]
+
+
+def _legend(ax: Any, first: str, **options: Any) -> None:
+    """In the ``first`` corner or another that is empty, or else above the axes."""
+    ax.get_ylim()  # settles any limits that are still to be scaled to the data
+    options |= {"fontsize": "small"}
+    points = [x.get_transform().transform(x.get_xydata()) for x in ax.lines if x.get_ls() == "None"]
+    paths = [
+        x.get_transform().transform_path(x.get_path()) for x in ax.lines if x.get_ls() != "None"
+    ]
+    paths += [x.get_transform().transform_path(y) for x in ax.collections for y in x.get_paths()]
+    for corner in dict.fromkeys([first, *_CORNERS]):
+        box = ax.legend(loc=corner, **options).get_window_extent()
+        crossed = any(path.intersects_bbox(box, filled=False) for path in paths)
+        if not crossed and not any(map(box.count_contains, points)):
+            return
+    above = {"bbox_to_anchor": (0.5, 1), "ncols": 2, "frameon": False, "fontsize": "x-small"}
+    ax.legend(loc="lower center", columnspacing=1, borderaxespad=0, **options | above)
 
 
 def _log_x_axis(ax: Any) -> None:
@@ -125,8 +167,15 @@ def _log_x_axis(ax: Any) -> None:
         ax.xaxis.set_major_formatter("{x:g}")
 
 
-def _label(result: FitResult) -> str:
-    return f"{result.params.name} ({result.method})"
+def _label(result: FittedLaw) -> str:
+    method = getattr(result, "method", None)
+    return result._kept.params.name + (f" ({method})" if method else "")
+
+
+def _paper_of(law: Distribution) -> type[Family]:
+    """The law's family, or the one that it is made from, or else the Weibull."""
+    base = law.blueprint.base
+    return base if issubclass(base, Family) else Weibull
 
 
 def on_paper(family: type[Family], p: Any) -> np.ndarray:
@@ -143,76 +192,85 @@ def rule_paper(ax: Any, family: type[Family], low: float, high: float) -> None:
     ax.grid(which="both", alpha=0.3)
 
 
-def plot_probability(result: FitResult, ax: Any = None, *, level: float | None = 0.95) -> Any:
+def plot_probability(
+    result: FittedLaw | Selection, ax: Any = None, *, level: float | None = 0.95
+) -> Any:
     """The failures at their median ranks, and the fit with its pointwise band.
 
-    The paper is the fitted family's, on which its distributions are straight lines.
+    The paper is the fitted family's, on which its distributions are straight lines. A law made
+    from a family gets that family's, and any other the Weibull's. Of a selection the best three
+    are drawn, on the winner's paper and with its band.
     """
-    ax = _axes(result, ax)
-    family, rows = type(result.params), _rows(result)
-    failures, positions, name = paper_points(result.params, rows)
-    margin = np.exp(min(0.4, 0.7 * float(result.params.spread)))
+    fits, ax = fits_to_draw(result), given_or_new(ax)
+    law, rows = fits[0].law, _rows(fits[0])
+    family, plain = _paper_of(law), isinstance(law, Family)
+    failures, positions, name = paper_points(law, rows)
+    spread = float(law.spread) if plain else np.log(_last_time(rows) / failures.min()) / 5 + 1e-3
+    margin = np.exp(min(0.4, 0.7 * spread))
     times = np.geomspace(failures.min() / margin, _last_time(rows) * margin, _CURVE_POINTS)
-    points, line = (
-        on_paper(family, positions),
-        on_paper(family, np.asarray(result.params.cdf(times), float)),
-    )
-    (drawn,) = ax.plot(times, line, label=_label(result))
+    points = on_paper(family, positions)
+    drawn = _curves(ax, fits, times, lambda x: on_paper(family, np.asarray(x.cdf(times), float)))
     if level is not None:
-        knots = np.geomspace(times[0], times[-1], _BAND_POINTS)
-        ends = (on_paper(family, 1 - end) for end in _band(result, knots, level))
+        knots = np.geomspace(times[0], times[-1], _BAND_POINTS * (1 if plain else 4))
+        ends = (on_paper(family, 1 - end) for end in _band(fits[0], knots, level))
         ax.fill_between(
             knots, *ends, color=drawn.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% band"
         )
     ax.plot(failures, points, "o", color="black", markersize=4, label=name)
     low = points.min() - 0.7
-    high = max(points.max(), min(line[-1], on_paper(family, 0.99))) + 0.4
+    high = max(points.max(), min(drawn.get_ydata()[-1], on_paper(family, 0.99))) + 0.4
     rule_paper(ax, family, low, high)
     ax.set(xlim=times[[0, -1]], xlabel="time")
     _log_x_axis(ax)
-    ax.legend(loc="upper left")
+    _legend(ax, "upper left")
     return ax
 
 
-def plot_survival(result: FitResult, ax: Any = None, *, level: float | None = 0.95) -> Any:
+def plot_survival(
+    result: FittedLaw | Selection, ax: Any = None, *, level: float | None = 0.95
+) -> Any:
     """The fitted survival curve and its band, against Kaplan and Meier's or Turnbull's estimate."""
-    ax = _axes(result, ax)
-    rows = _rows(result)
-    times = _last_time(rows) * 1.05 * np.linspace(0, 1, 2 * _CURVE_POINTS) ** 1.5
-    (drawn,) = ax.plot(times, result.params.survival(times), label=_label(result))
+    fits, ax = fits_to_draw(result), given_or_new(ax)
+    rows = _rows(fits[0])
+    times = _last_time(rows) * 1.05 * np.linspace(0, 1, _CURVE_POINTS) ** 1.5
+    drawn = _curves(ax, fits, times, lambda law: law.survival(times))
     if level is not None:
         knots = times[-1] * np.linspace(0, 1, 2 * _BAND_POINTS) ** 1.5
         ax.fill_between(
-            knots, *_band(result, knots, level), color=drawn.get_color(), alpha=0.2, lw=0
+            knots, *_band(fits[0], knots, level), color=drawn.get_color(), alpha=0.2, lw=0
         )
-    _draw_estimate(result, rows, ax)
+    _draw_estimate(fits[0], rows, ax)
     ax.set(xlabel="time", ylabel="probability of survival", xlim=(0, times[-1]))
-    ax.legend(loc="lower left" if result.params.survival(times[-1] / 2) > 0.4 else "upper right")
+    _legend(ax, "lower left")
     return ax
 
 
-def plot_hazard(result: FitResult, ax: Any = None) -> Any:
+def plot_hazard(result: FittedLaw | Selection, ax: Any = None) -> Any:
     """The fitted failure rate over the times observed."""
-    ax = _axes(result, ax)
-    times = _last_time(_rows(result)) * 1.05 * np.linspace(0.005, 1, 4 * _CURVE_POINTS)
-    ax.plot(times, result.params.hazard(times), label=_label(result))
-    highest = max(np.max(line.get_ydata()) for line in ax.get_lines())
+    fits, ax = fits_to_draw(result), given_or_new(ax)
+    times = _last_time(_rows(fits[0])) * 1.05 * np.linspace(0.005, 1, _CURVE_POINTS)
+    _curves(ax, fits, times, lambda law: law.hazard(times))
+    highest = max(np.ma.masked_invalid(line.get_ydata()).max() for line in ax.get_lines())
     ax.set(
         xlabel="time",
         ylabel="hazard (failures per unit time)",
         xlim=(0, times[-1]),
         ylim=(0, 1.08 * highest),
     )
-    ax.legend(loc="lower right")
+    _legend(ax, "lower right")
     return ax
 
 
 def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invariant") -> Any:
     """Contours of the codelength, in nats above the fit's. Pass the ``prior`` of the fit."""
-    ax = _axes(result, ax)
-    if result.known_shape:
-        raise ValueError("Codelength contours need two free parameters.")
-    family, rows = type(result.params), _rows(result)
+    law = fits_to_draw(result)[0].law
+    if not isinstance(result, FitResult) or result.known_shape or law.blueprint.size != 2:
+        raise ValueError(
+            "Codelength contours need two free parameters, and one result of fit. Otherwise use "
+            "plot_probability, or the parameters' intervals."
+        )
+    plain, rows, ax = isinstance(law, Family), _rows(result), given_or_new(ax)
+    family = type(law) if plain else law.blueprint
     centre = np.asarray(result.params.to_unconstrained(), float)
 
     def above(points: np.ndarray) -> np.ndarray:
@@ -225,7 +283,9 @@ def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invarian
     # Widen the window until it holds the 4-nat contour, but for a far tail.
     steps = np.linspace(0, 1, 61)
     reach = (
-        np.array([[float(result.params.spread), 1.0]] * 2) * 2 / np.sqrt(_failed(rows) @ rows.count)
+        np.array([[float(law.spread) if plain else 1.0, 1.0]] * 2)
+        * 2
+        / np.sqrt(_failed(rows) @ rows.count)
     )
     for _ in range(7):
         axes = centre - reach[0] + steps[:, None] * reach.sum(0)
@@ -236,7 +296,7 @@ def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invarian
             break
         reach = np.where(edges > 4, reach, 1.4 * reach)
     values, fitted = family.from_unconstrained(grid).to_dict(), result.params.to_dict()
-    x, y = ("scale", "shape") if issubclass(family, ShapeScale) else values
+    x, y = ("scale", "shape") if values.keys() == {"scale", "shape"} else values
     contours = ax.contour(
         values[x], values[y], excess, levels=[0.5, 1, 2, 3, 4], cmap="viridis", vmax=5
     )
@@ -245,5 +305,5 @@ def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invarian
         _log_x_axis(ax)
     ax.clabel(contours, fmt="%g", fontsize="small")
     ax.plot(fitted[x], fitted[y], "k+", markersize=10, label=_label(result))
-    ax.legend(title="contours: extra nats", loc="best")
+    _legend(ax, "upper right", title="contours: extra nats")
     return ax

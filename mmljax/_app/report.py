@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._inference import tables
+from .._inference.fit.result import immune_note
 from .._inference.intervals.block import bounds_in_words, method_used
 from .._observations.status import Status
 from .analysis import Analysis, known_shape
@@ -49,9 +50,20 @@ def as_text(
         if arguments.censoring == "random":
             totals = {"failing fraction": result.censoring.fraction} | totals
         rows += [[f"  {name}", float(x), *[None] * len(bounds)] for name, x in totals.items()]
-        parts.append(tables.text_table(rows))
+        parts.append(tables.text_table(rows) + _never_reached(result, analysis.estimates[family]))
     parts.append(_closing(analysis.selection, _interval_methods(analysis, arguments), arguments))
     return "\n\n".join(parts if second is None else [*parts, _second_opinion(second)])
+
+
+def _never_reached(result: Any, estimates: dict[str, tuple]) -> str:
+    """Lines that put a table's infinite B-lives into words."""
+    text = immune_note(result.params)
+    for name, (value, *ends) in estimates.items() if text else ():
+        if name.startswith("B") and value == np.inf:
+            text += f"\nThe {name} is never reached."
+        elif name.startswith("B") and ends and ends[1] == np.inf:
+            text += f"\nThe {name} has no upper bound."
+    return text
 
 
 def _closing(selection: Any, methods: dict[str, Any], arguments: argparse.Namespace) -> str:

@@ -249,8 +249,8 @@ def difference(first: Array, second: Array) -> Array:
 
 def _shared(params: Distribution, truth: Distribution) -> list[str]:
     """The parameters that both laws have. A gamma's shape is not a Weibull's."""
-    bases = {(*law.blueprint.settings, type(law))[0] for law in (params, truth)}
-    if len(bases) > 1 and not (isinstance(params, Family) and isinstance(truth, Family)):
+    families = isinstance(params, Family) and isinstance(truth, Family)
+    if not families and params.blueprint.base is not truth.blueprint.base:
         return []
     return [name for name in truth.to_dict() if name in params.to_dict()]
 

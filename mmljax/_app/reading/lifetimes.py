@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._observations.data import Data
 from . import blocks
 from .columns import Column, some_lines
 from .dates import is_date
@@ -51,8 +52,7 @@ class Lifetimes:
 
     @property
     def failed(self) -> np.ndarray:
-        event = self.event if self.upper is None else self.upper < np.inf
-        return self.count if event is None else np.where(event, self.count, 0)
+        return Data(scheme=None, **self.observed).failed
 
     @property
     def time_label(self) -> str:

@@ -20,6 +20,8 @@ from ..._fitting.search import search
 from ..._model.families.ages import with_first_axis
 from ..._model.families.base import Family
 from ..._model.families.distribution import Blueprint
+from ..._model.families.threshold import Threshold
+from ..._model.priors import PRIORS
 from ..._numerics.elementary import log
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
@@ -96,6 +98,13 @@ class LawRefits:
     def _one(self, sample: Sample, start: Array) -> tuple[Array, Array]:
         too_few = (sample.failures <= max(len(start), 2), Status.TOO_FEW_FAILURES)
         status = unless_failed(screened(self.blueprint, sample, None, jnp.bool_(True)), too_few)
+        if self.blueprint.kind is Threshold:
+            from ..fit.any_law import estimate_of  # that package imports this one
+
+            # Its posterior has no peak to climb to, so this is its MML estimate.
+            prior = jax.tree.map(lambda x: jnp.asarray(x, start.dtype), PRIORS["exposure"])
+            found = estimate_of(self.blueprint, sample, prior)
+            return found.point, unless_failed(status, (found.status != 0, found.status))
         objective = functools.partial(penalised_misfit, self.blueprint, sample)
         best = descend(objective, start, status == 0, tolerance_for(sample))
         return best.point, unless_failed(status, (~best.converged, Status.NOT_CONVERGED))

@@ -185,6 +185,8 @@ def resolve_method(method: str, data: Data) -> str:
 
 def method_used(method: str, fitted: FittedData) -> str:
     """What gives one dataset's bounds: ``"auto"`` takes the profile where failures are too few."""
+    if not isinstance(fitted.params, Family):
+        return "matching" if method == "auto" else method
     resolved = resolve_method(method, fitted.data)
     if method != "auto" or fitted.data.upper is None or fitted.known_shape:
         return resolved

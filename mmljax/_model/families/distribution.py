@@ -272,6 +272,11 @@ class Blueprint:
             return self.kind.name
         return self.kind.name_for(*self.settings)  # type: ignore[attr-defined]
 
+    @property
+    def base(self) -> Any:
+        """The family that the law is made from, or else its own class."""
+        return self.settings[0] if self.settings else self.kind
+
     def law(self, point: Array) -> Any:
         """From coordinates on the first axis."""
         return self.kind.built(list(point), *self.settings)
