@@ -6,8 +6,8 @@ from scipy import integrate, stats
 
 import mmljax as mml
 from benchmarks.designs import Design
-from tests.gompertz import Gompertz
 from tests.helpers import FAMILIES, censored_sample
+from tests.test_laws import Gompertz
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -97,7 +97,7 @@ def test_a_users_law_on_inspections_after_late_entry():
 
 def test_where_failures_stop_a_cure_fits_and_a_weibull_does_not():
     cured = mml.Cure(mml.Weibull(2.0, 1.0), 0.4)
-    time, event = mml.simulate(0, cured, 100, 60, mml.StaggeredEntry(9.0))
+    time, event = map(np.array, mml.simulate(0, cured, 100, 60, mml.StaggeredEntry(9.0)))
     # A sample with no survivors, whose replicas may have units that never fail.
     time[0], event[0] = mml.simulate(0, cured.law, 100)
     found = mml.fit(time, event, family="weibull_cure").goodness_of_fit(replicates=19)

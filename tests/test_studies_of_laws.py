@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import mmljax as mml
-from tests.gompertz import Gompertz
 from tests.helpers import first_time, values
+from tests.test_laws import Gompertz
 
 AGEING, WEAR = Gompertz(0.1, 2.0), mml.Weibull(2.0, 3.0)
+GOMPERTZ = stats.gompertz(0.1, scale=2.0)
 CURED = mml.Cure(WEAR, 0.3)
 EARLY, LATE = mml.Weibull(0.6, 9.0), mml.Weibull(6.0, 4.0)
 
@@ -30,7 +31,8 @@ def by_scipy(law):
             lambda t: np.logaddexp(*(w + x.logpdf(t) for w, x in pairs)),
             lambda t: np.logaddexp(*(w + x.logsf(t) for w, x in pairs)),
         )
-    return law.to_scipy().logpdf, law.to_scipy().logsf
+    frozen = GOMPERTZ if law is AGEING else law.to_scipy()
+    return frozen.logpdf, frozen.logsf
 
 
 @pytest.mark.parametrize("law", [AGEING, CURED])
@@ -43,7 +45,7 @@ def test_late_entrants_follow_the_law_beyond_their_age(law):
 
 
 def test_a_users_law_under_every_scheme():
-    law, life = AGEING.to_scipy(), mml.simulate(0, AGEING, 2000)[0]
+    law, life = GOMPERTZ, mml.simulate(0, AGEING, 2000)[0]
     assert stats.kstest(life, law.cdf).pvalue > 0.01
     ends = {mml.TypeI(fraction=0.3): law.ppf(0.3), mml.TypeII(50): np.sort(life)[49]}
     for scheme, end in ends.items():
@@ -99,6 +101,10 @@ def test_divergence_matches_quadrature(true, fitted):
 def test_divergence_is_infinite_where_the_fit_rules_out_what_happens():
     assert mml.kl_divergence(CURED, WEAR) == np.inf
     assert mml.kl_divergence(EARLY, AGEING) == np.inf
+    found = mml.kl_divergence(mml.Threshold(WEAR, 1.0), mml.Threshold(WEAR, np.array([0, 1, 1.01])))
+    true, fitted = stats.weibull_min(2, 1, 3), WEAR.to_scipy()
+    expected = true.expect(lambda t: true.logpdf(t) - fitted.logpdf(t), ub=40)
+    assert_allclose(found, [expected, 0, np.inf], rtol=1e-6)
     # A log-logistic of shape 1 has the moments below 1, and E[T^k] is pi k / sin(pi k).
     shape = np.array([0.5, 0.999, 1.0, 1.05, np.nan])
     found = mml.kl_divergence(mml.LogLogistic(1.0, 1.0), mml.Weibull(shape, 1.0))
@@ -122,7 +128,7 @@ def test_a_study_of_a_users_law_scores_the_fits_of_its_samples():
         level, _, scale = stats.gompertz.fit(time, 0.1, floc=0, scale=2.0)
         fitted.append([scale - 2, stats.gompertz.ppf(0.1, level, scale=scale)])
     found = [study.row(quantity=x, metric="bias")["value"] for x in ("scale", "B10")]
-    assert_allclose(found, np.mean(fitted, 0) - [0, AGEING.to_scipy().ppf(0.1)], atol=1e-3)
+    assert_allclose(found, np.mean(fitted, 0) - [0, GOMPERTZ.ppf(0.1)], atol=1e-3)
     # ML loses about half a nat for each parameter, shared among the units.
     assert 0.6 / 30 < study.row(metric="kl")["value"] < 2 / 30
 

@@ -351,7 +351,7 @@ class _Quantity(NamedTuple):
             lower, upper = result.interval("spread", **options)
             return (1 / upper, 1 / lower) if self.name == "shape" else (lower, upper)
         if self.name == "mean":
-            raise ValueError("A regression gives no interval for the mean life. Ask for a B-life.")
+            return result.mean_interval(condition, **options)
         # The scale is the life at which w is 0.
         at_scale = -jnp.expm1(result._model.family.standard_log_survival(0 * condition.matrix[0]))
         ends = result.quantile_interval(self.fraction or at_scale, condition, **options)

@@ -25,7 +25,7 @@ from ..voice import NOT_IN_A_REPORT
 FAMILIES = ("weibull", "lognormal")
 LEVEL = 0.95
 # Beyond so many rows or failures, slower methods would take minutes and add nothing.
-_MANY_ROWS, _MANY_FAILURES = 20_000, 2_000
+MANY_ROWS, _MANY_FAILURES = 20_000, 2_000
 
 
 class Figures(NamedTuple):
@@ -150,7 +150,7 @@ def _methods(data: Lifetimes) -> list[str]:
     """The methods of bounds to try, in turn."""
     if data.failed.sum() > _MANY_FAILURES:
         return ["wald"]
-    return ["profile"] if len(data.time) > _MANY_ROWS else ["auto", "profile"]
+    return ["profile"] if len(data.time) > MANY_ROWS else ["auto", "profile"]
 
 
 def _bounds(
@@ -182,7 +182,7 @@ def _test_of_fit(data: Lifetimes, best: Candidate) -> tuple[float, float]:
         observed |= {
             x: observed[x] * factor for x in ("time", "upper", "entry") if observed[x] is not None
         }
-    share = min(1, _MANY_FAILURES / data.failed.sum(), _MANY_ROWS / 4 / len(data.time))
+    share = min(1, _MANY_FAILURES / data.failed.sum(), MANY_ROWS / 4 / len(data.time))
     count = np.random.default_rng(0).binomial(data.count.astype(np.int64), share)
     observed = {
         k: None if x is None else x[count > 0] for k, x in (observed | {"count": count}).items()

@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,11 +13,10 @@ from ..outputs import figure_class
 from ..reading.lifetimes import Lifetimes
 from ..regressions import in_words
 from .cautions import cautions, verdict_on_fit
-from .findings import LEVEL, Findings, asked_of
+from .findings import LEVEL, MANY_ROWS, Findings, asked_of
 from .markup import Markup, bullets, figure_text, image, table, tag, with_bounds
 
 _ASSUMED_SHAPES = (1.0, 1.5, 2.0, 3.0)
-_MOST_BANDED_ROWS = 20_000
 
 
 def what_was_read(data: Lifetimes) -> list[Markup]:
@@ -117,8 +115,7 @@ def _side_by_side(found: Findings, *kinds: str) -> Markup:
 
 def _picture(description: str, draw: Callable[[Any], Any]) -> Markup:
     figure, png = figure_class("report")(figsize=(4.9, 3.7), layout="constrained"), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with figures.any_script():
         draw(figure.subplots())
         figure.savefig(png, format="png", dpi=170)
     return image(png.getvalue(), description)
@@ -126,7 +123,7 @@ def _picture(description: str, draw: Callable[[Any], Any]) -> Markup:
 
 def _plots(found: Findings) -> Iterator[Markup]:
     data, fits = found.data, {name: x.result for name, x in found.candidates.items()}
-    banded = found.best.method not in (None, "wald") and len(data.time) <= _MOST_BANDED_ROWS
+    banded = found.best.method not in (None, "wald") and len(data.time) <= MANY_ROWS
     level = LEVEL if banded else None
 
     def against(name: str) -> Callable:
