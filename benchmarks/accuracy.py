@@ -17,7 +17,8 @@ import mmljax as mml
 from benchmarks.covariates import accelerated, real_trees, subsets, trees
 from benchmarks.few_failures import choice, coverage, goodness, risk, rival_bounds
 from benchmarks.tables import print_table
-from benchmarks.windows import false_alarms, thresholds, window_goodness, windows
+from benchmarks.thresholds import false_alarms, threshold_bounds, thresholds
+from benchmarks.windows import window_goodness, windows
 from mmljax._studies.published import ajmal, makalic, yari
 from mmljax._studies.study_result import describe_scheme
 
@@ -211,6 +212,7 @@ def main() -> None:
             windows,
             window_goodness,
             thresholds,
+            threshold_bounds,
             false_alarms,
             subsets,
             accelerated,

@@ -1,4 +1,4 @@
-"""Risk and coverage for inspection data and late entry, and thresholds.
+"""Risk and coverage for inspection data and late entry.
 
 Run through ``benchmarks.accuracy``.
 """
@@ -110,39 +110,3 @@ def windows(out: Path) -> None:
         rows = _entered_late(shape, entered, failing)
         table.append([label, shape, _risk_ratios(shape, rows), *_coverage(shape, rows)])
     print_table(["data", "true shape", "risk", "fitted", "shape", "B10", "median"], table)
-
-
-def false_alarms(out: Path) -> None:
-    """At n = 30: how often a threshold is called for when there is none."""
-    rng, rows = np.random.default_rng(1), []
-    for shape in (0.25, 0.5, 1, 4):
-        life, end = rng.weibull(shape, (2000, 30)), mml.Weibull(shape, 1.0).quantile(0.5)
-        fits = (mml.fit_threshold(np.minimum(life, x), life <= x) for x in (np.inf, end))
-        rows.append([shape, *(f"{100 * x.warranted[x.ok].mean():.1f}" for x in fits)])
-    print_table(["shape", "complete", "half censored"], rows)
-
-
-def thresholds(out: Path) -> None:
-    """At n = 30: how often a threshold is called for, and each side of the bounds on B10."""
-    rng, rows = np.random.default_rng(0), []
-    cases = [(mml.Weibull(k, 1.0), x) for k in (0.5, 1, 2, 4, 10) for x in (0, 0.2, 1)]
-    cases += [
-        (law, 0) for law in (mml.LogNormal(0, 0.3), mml.LogNormal(0, 2), mml.LogLogistic(2, 1))
-    ]
-    for law, threshold in cases:
-        time = threshold + law.to_scipy().rvs((500, 30), random_state=rng)
-        ours, ml = (mml.fit_threshold(time, family=law.name, method=x) for x in ("mml", "ml"))
-        gain = ml.log_likelihood - mml.fit(time, family=law.name, method="ml").log_likelihood
-        lower, upper = ours.quantile_interval(0.1, 0.9)
-        true = threshold + law.quantile(0.1)
-        shares = (
-            ours.ok,
-            ours.warranted,
-            ml.ok,
-            gain > np.log(30) / 2,
-            lower <= true,
-            true <= upper,
-        )
-        rows.append([law, threshold, *(f"{100 * x.mean():.0f}" for x in shares)])
-    head = ["MML fits", "warranted", "ML fits", "BIC", "lower holds", "upper holds"]
-    print_table(["truth", "threshold", *head], rows)

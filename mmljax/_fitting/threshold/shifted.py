@@ -61,12 +61,15 @@ class Shifts(NamedTuple):
         def beyond(age: Array) -> Array:
             return each(age - self.first) + jnp.broadcast_to(gaps, age.shape + gaps.shape)
 
-        def aged(age: Array) -> Array:
+        def aged(age: Array, least: float = 1e-20) -> Array:
             # What comes before the threshold stays, at an age that says nothing.
             lived = beyond(age)
-            return jnp.maximum(lived, jnp.broadcast_to(1e-20 * gaps, lived.shape))
+            return jnp.maximum(lived, jnp.broadcast_to(least * gaps, lived.shape))
 
-        block, time, brackets, entry = jax.tree.map(each, sample), aged(sample.time), None, None
+        # Intervals allow shapes so small that even that age would have its failures.
+        deeper = sample.brackets is not None and gaps.dtype == np.float64
+        time = aged(sample.time, 1e-100) if deeper else aged(sample.time)
+        block, brackets, entry = jax.tree.map(each, sample), None, None
         if block.brackets is not None:
             used, upper = block.brackets.used, aged(sample.last_seen)
             from_zero = block.brackets.from_zero | (used & (beyond(sample.time) <= 0))

@@ -1,4 +1,4 @@
-"""Bounds on a B-life that allow for the threshold's uncertainty, for one dataset."""
+"""Bounds on a B-life by quadrature, for one right-censored dataset that may have a threshold."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from ..._fitting.threshold.message import message
 from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
 from ..._numerics.roots import find_root
-from ..intervals.likelihood_surface import Surface
-from ..intervals.posterior import Posterior, with_matching_prior
+from ..intervals.posterior import Posterior
+from .likelihood import matching_surface
 
 
 def quantile_bounds(family: type[Family], shifts: Shifts, p: Array, tail: Array) -> Array:
@@ -19,9 +19,7 @@ def quantile_bounds(family: type[Family], shifts: Shifts, p: Array, tail: Array)
     chance = lax.logistic(without - with_threshold)
     log_gaps = jnp.append(law.nodes, shifts.at_zero)
     weights, block = jnp.append(chance * law.weights, 1 - chance), shifts.block(log_gaps)
-    posterior = Posterior.of(
-        with_matching_prior(Surface.of(family, block, None, block.status == 0), block)
-    )
+    posterior = Posterior.of(matching_surface(family, block))
     thresholds = jnp.append(shifts.threshold(law.nodes), 0)
     shape = jnp.exp(posterior.log_shapes)
 

@@ -5,10 +5,12 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ..._fitting.threshold.message import NODES
+from ..._fitting.threshold.message import NODES, THRESHOLD_CHANCE
 from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
 from ..._model.families.by_name import as_family, require_params
+from ..._model.families.distribution import Blueprint
+from ..._model.families.threshold import Threshold, family_of
 from ..._model.families.weibull import Exponential
 from ..._model.user_prior import resolve_prior
 from ..._numerics.shapes import Numeric, Observed, PerDataset
@@ -16,17 +18,21 @@ from ..._observations.arguments import choice, probability
 from ..._observations.data import Data
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
+from ..answers import FittedLaw
+from ..fitted_data import FittedData
+from ..intervals.any_law import Likelihood
 from ..intervals.entry import Interval, on_side, tail_probability
-from ..with_status import WithStatus
 from .block import fit_shifted, raise_for_threshold
 from .bounds import quantile_bounds
+from .likelihood import likelihood_parts
 
 
-class ThresholdFit(WithStatus):
-    """``params`` is the distribution of ``time - threshold``.
+class ThresholdFit(FittedLaw):
+    """``law`` is the distribution of life, and ``params`` is that of ``time - threshold``.
 
     ``warranted`` is whether ``codelength``, the message with a threshold, is shorter than the
-    message without. Neither it nor the intervals depend on the method of the estimate.
+    message without. Neither it nor the intervals depend on the method of the estimate. The
+    default intervals allow for there being no threshold.
     """
 
     threshold: PerDataset
@@ -38,27 +44,37 @@ class ThresholdFit(WithStatus):
     _data: Data
     method: str = eqx.field(static=True)
 
-    def quantile(self, p: Numeric) -> Numeric:
-        """The time by which a fraction ``p`` has failed."""
-        return self.threshold + self.params.quantile(p)
-
-    def survival(self, time: Numeric) -> Numeric:
-        return self.params.survival(library_of(self.threshold).asarray(time) - self.threshold)
+    @property
+    def law(self) -> Threshold:
+        return Threshold(self.params, self.threshold)
 
     def quantile_interval(
-        self, p: Numeric, level: float = 0.95, *, side: str = "two-sided"
+        self, p: Numeric, level: float = 0.95, *, side: str = "two-sided", method: str = "auto"
     ) -> Interval:
         """Bounds on ``quantile(p)``. Any axes of ``p`` come before the datasets'."""
-        p, tail = probability(p, "p"), tail_probability(level, side)
+        p, batch = probability(p, "p"), self._data.batch
+        if method not in ("auto", "matching") or self._data.windowed:
+            p = p.reshape(p.shape + (1,) * len(batch))
+            return super().quantile_interval(p, level, side=side, method=method)
+        shared = (p.reshape(-1), tail_probability(level, side))
         precision = Precision.of((self._data, p))
         with precision.scope():
-            shared = precision.cast((p.reshape(-1), tail))
+            shared = precision.cast(shared)
         family = type(require_params(self.params))
         found = map_datasets(_bounds_block, family, precision, self._data, None, shared, 16 * NODES)
         xp = library_of(found)
         ends = xp.moveaxis(xp.where(self.ok[..., None, None], found, np.nan), -2, 0)
-        lower, upper = (ends[..., end].reshape(p.shape + self._data.batch)[()] for end in (0, 1))
+        lower, upper = (ends[..., end].reshape(p.shape + batch)[()] for end in (0, 1))
         return on_side((lower, upper), side, (0.0, np.inf))
+
+    @property
+    def _kept(self) -> FittedData:
+        law = require_params(self.law)
+        return FittedData(self._data, law, self.log_likelihood, self.ok, False, _or_none)
+
+
+def _or_none(blueprint: Blueprint, data: Data) -> Likelihood:
+    return Likelihood(*likelihood_parts(family_of(blueprint), data.screen(), THRESHOLD_CHANCE))
 
 
 def fit_threshold(
@@ -71,8 +87,9 @@ def fit_threshold(
     family: str | type[Family] = "weibull",
     method: str = "mml",
 ) -> ThresholdFit:
-    """Fit the three-parameter Weibull, or another family shifted, to right-censored data.
+    """Fit the three-parameter Weibull, or another family shifted, and say if it is warranted.
 
+    The data and the estimates are those of ``fit(..., family="weibull_threshold")``.
     ``"mml"`` gives a threshold between 0 and the first failure, under the exposure prior.
     ``"ml"`` gives the likelihood's local maximum, which may be negative and often does not exist.
     docs/thresholds.md derives the message.

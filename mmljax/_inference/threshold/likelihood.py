@@ -1,6 +1,7 @@
 """One dataset's likelihood and posterior under a threshold law, for the general bounds."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import stdtrit
 
-from ..._fitting.threshold.message import message
+from ..._fitting.threshold.message import THRESHOLD_CHANCE, message
 from ..._fitting.threshold.search import law_at, local_maximum, misfit_at
 from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
+from ..._model.families.threshold import Threshold
 from ..._numerics.grids import over_node_groups, over_nodes
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
@@ -21,10 +23,13 @@ from ..intervals.posterior import with_matching_prior
 
 _GAPS, _EACH = 128, 64
 _FREEDOM = 4
+# The prior chance that a threshold which exists is large enough to matter. At 1, lower bounds on
+# early lives are too high whenever it is small.
+_SIZEABLE = 0.4
 
 
-def likelihood_parts(family: type[Family], sample: Sample, or_none: bool = False) -> tuple:
-    """The fields of a ``Likelihood``. With ``or_none``, its draws allow for no threshold."""
+def likelihood_parts(family: type[Family], sample: Sample, chance: float = _SIZEABLE) -> tuple:
+    """The fields of a ``Likelihood``. ``chance`` is the prior's, of a threshold above 0."""
     shifts = Shifts.of(sample)
 
     def peak() -> tuple[Array, Array]:
@@ -34,7 +39,7 @@ def likelihood_parts(family: type[Family], sample: Sample, or_none: bool = False
         return point, unless_failed(shifts.sample.status, (status != 0, status))
 
     law, misfit = (functools.partial(x, family, shifts) for x in (law_at, misfit_at))
-    draws = functools.partial(_draws, family, shifts, or_none)
+    draws = functools.partial(_draws, family, shifts, chance)
     return law, misfit, peak, draws, shifts.sample.status
 
 
@@ -53,15 +58,16 @@ def _student_points() -> tuple[np.ndarray, np.ndarray]:
     return points, -(_FREEDOM + 1) / 2 * np.log1p(points**2 / _FREEDOM).sum(-1)
 
 
-def _draws(family: type[Family], shifts: Shifts, or_none: bool) -> Draws:
+def _draws(family: type[Family], shifts: Shifts, chance: float) -> Draws:
     """Quantiles of the message's law of the gap, and at each the matching posterior."""
     stated, dtype = message(family, shifts), shifts.first.dtype
     # The levels crowd at both ends, where bounds lie.
     angles = (np.arange(_GAPS) + 0.5) * np.pi / _GAPS
     levels, shares = jnp.asarray(np.sin(angles / 2) ** 2, dtype), np.sin(angles).astype(dtype)
-    chance = lax.logistic(stated.without - stated.with_threshold) if or_none else 1.0
-    some = levels < chance
-    levels = jnp.where(some, levels / jnp.where(some, chance, 1), 0.5)
+    odds = chance / (1 - chance) * (1 - THRESHOLD_CHANCE) / THRESHOLD_CHANCE
+    above_zero = lax.logistic(stated.without - stated.with_threshold + math.log(odds))
+    some = levels < above_zero
+    levels = jnp.where(some, levels / jnp.where(some, above_zero, 1), 0.5)
     log_gaps = jnp.where(some, jax.vmap(stated.law.quantile)(levels), shifts.at_zero)
     standard, log_proposal = (x.astype(dtype) for x in _student_points())
 
@@ -92,7 +98,11 @@ def _draws(family: type[Family], shifts: Shifts, or_none: bool) -> Draws:
     location, log_spread, log_density, counts = over_node_groups(
         at, places, 16 * shifts.sample.time.size
     )
-    given_gap = jax.nn.softmax(log_density - log_proposal, 1, counts)
-    weights = (shares[:, None] * given_gap).ravel()
+    # A gap at which the family has no fit gets no weight.
+    given_gap = jax.nn.softmax(jnp.where(counts, log_density - log_proposal, -1e30), 1)
+    weights = jnp.where(counts, shares[:, None] * given_gap, 0).ravel()
     point = jnp.stack([jnp.repeat(log_gaps, _EACH), location.ravel(), log_spread.ravel()])
-    return Draws(law_at(family, shifts, point), weights / jnp.sum(weights))
+    laws = law_at(family, shifts, point)
+    # Rounding must not make a threshold of 0 negative.
+    laws = Threshold(laws.law, jnp.where(jnp.repeat(some, _EACH), jnp.abs(laws.threshold), 0))
+    return Draws(laws, weights / jnp.sum(weights))
