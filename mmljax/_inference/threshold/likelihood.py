@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import stdtrit
 
+from ..._fitting.sensitivity import covariance
 from ..._fitting.threshold.message import THRESHOLD_CHANCE, message
 from ..._fitting.threshold.search import law_at, local_maximum, misfit_at
 from ..._fitting.threshold.shifted import Shifts
@@ -18,7 +19,7 @@ from ..._numerics.grids import over_node_groups, over_nodes
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
 from ..intervals.draws import Draws
-from ..intervals.likelihood_surface import Surface, covariance
+from ..intervals.likelihood_surface import Surface
 from ..intervals.posterior import with_matching_prior
 
 _GAPS, _EACH = 128, 64
