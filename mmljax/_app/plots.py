@@ -33,7 +33,7 @@ _CORNERS = ("upper left", "lower left", "upper right", "lower right")
 
 def fits_to_draw(result: FittedLaw | Selection) -> list[FittedLaw]:
     """The fit itself, or a selection's leaders from the best down."""
-    if not isinstance(result, FittedLaw | Selection) or np.ndim(result.status):
+    if not isinstance(result, FittedLaw | Selection) or np.ndim(result.ok):
         raise ValueError("A plot needs the result of fit or select on one dataset.")
     if not result.ok:
         raise ValueError("This fit has no estimate to plot.")
@@ -130,7 +130,7 @@ def _band(result: FittedLaw, times: np.ndarray, level: float) -> tuple[np.ndarra
 
 def _curves(ax: Any, fits: list[FittedLaw], times: np.ndarray, height: Callable) -> Any:
     """A line for each fit. Returns the first."""
-    styles = ({}, {"ls": "--", "lw": 1.2}, {"ls": ":", "lw": 1.5})
+    styles: tuple[dict, ...] = ({}, {"ls": "--", "lw": 1.2}, {"ls": ":", "lw": 1.5})
     pairs = zip(fits, styles, strict=False)
     lines = [ax.plot(times, height(x.law), label=_label(x), **style)[0] for x, style in pairs]
     return lines[0]

@@ -205,7 +205,7 @@ def measure(
     params, coefficients = _estimates(outcome, draws)
     names = [*_shared(params, draws.truth), *coefficients] if quantities is None else quantities
     numbers = (params.location, params.spread) if isinstance(params, Family) else params
-    ok = jnp.isfinite(_per_replicate(sum(jax.tree.leaves(numbers)), "A parameter"))
+    ok = jnp.isfinite(_per_replicate(jax.tree.reduce(jnp.add, numbers), "A parameter"))
     unending = {x for x in names if x not in coefficients and _may_be_infinite(x, params, draws)}
     for name in names:
         quantity = _Quantity.parse(name)

@@ -16,7 +16,7 @@ import numpy as np
 from .._inference.fit.plan import METHODS
 from .._inference.fit.rank_regression import RankRegression
 from .._model.families.base import Family
-from .._model.families.by_name import as_family, require_params
+from .._model.families.by_name import require_params
 from .._model.families.distribution import Distribution
 from .._observations.arguments import choice, whole_number
 from .._observations.labels import require_same_order
@@ -119,8 +119,8 @@ def monte_carlo(
     workers = None if workers is None else whole_number(workers, "workers")
     cells = _cells(params, n, censoring, seed, entry)
     if fixed is not None:
-        for cell in cells:
-            as_family(cell.params.blueprint)
+        if not all(isinstance(cell.params, Family) for cell in cells):
+            raise ValueError("In a study of a regression, params must be a Family such as Weibull.")
         cells = [cell._replace(effects=fixed.for_units(cell.n)) for cell in cells]
     elif entry is None and drop is None and all(_takes_padding(x) for _, x in entries):
         alike = [cell.n for cell in cells if cell.kind[-1] == cells[0].kind[-1]]
