@@ -5,7 +5,7 @@ Run through ``benchmarks.accuracy``.
 
 import itertools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -66,19 +66,12 @@ def subsets(out: Path) -> None:
     )
 
 
-def _factorial(factors: int, levels: int = 2) -> np.ndarray:
-    return np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=factors)))
-
-
-_SCATTERED = np.random.default_rng(1).random((40, 4))
-# Each plan's rows and units, and whether it is read at four inspections.
+# Each plan's 40 units.
 _PLANS = {
-    "3 stresses": (_factorial(1, 3), 30, False),
-    "2 by 2": (_factorial(2), 40, False),
-    "2 by 2 by 2": (_factorial(3), 40, False),
-    "4 scattered": (_SCATTERED, 40, False),
-    "4 scattered, small": (_SCATTERED, 12, False),
-    "2 by 2, inspected": (_factorial(2), 40, True),
+    "2 by 2": np.resize([[0.0, 0], [0, 1], [1, 0], [1, 1]], (40, 2)),
+    "4 scattered": np.random.default_rng(1).random((40, 4)),
+    "2 by 2 by 2 by 2": np.resize([*itertools.product((0.0, 1.0), repeat=4)], (40, 4)),
+    "3 stresses": np.resize([[0.0], [0.5], [1.0]], (40, 1)),
 }
 
 
@@ -95,16 +88,11 @@ def accelerated_test(
     The covariates run from 0 to 1, and are -1 in use. Their coefficients are equal, and as a
     vector are ``effect`` spreads long.
     """
-    rows, n, inspected = _PLANS[plan]
-    x = rows[np.arange(n) % len(rows)]
+    x = _PLANS[plan]
     factor = np.exp(-effect * law.spread * (1 + x).sum(1) / x.shape[1] ** 0.5)
     end = np.exp(optimize.brentq(lambda y: law.cdf(np.exp(y) / factor).sum() - failures, -30, 10))
-    life = law.quantile(rng.random((samples, n))) * factor
-    if not inspected:
-        return {"time": np.minimum(life, end), "event": life <= end, "x": x}
-    looks = end * np.array([0, 0.25, 0.5, 0.75, 1, np.inf])
-    place = np.searchsorted(looks, life)
-    return {"time": looks[place - 1], "upper": looks[place], "x": x}
+    life = law.quantile(rng.random((samples, len(x)))) * factor
+    return {"time": np.minimum(life, end), "event": life <= end, "x": x}
 
 
 def _held(ends: tuple, true: float, ok: np.ndarray) -> str:
@@ -112,29 +100,23 @@ def _held(ends: tuple, true: float, ok: np.ndarray) -> str:
     return " / ".join(f"{100 * np.mean(y[ok]):.1f}" for y in (ends[0] <= true, ends[1] >= true))
 
 
-def accelerated(out: Path, samples: int = 2000, plans: Iterable[str] = _PLANS) -> None:
-    """One-sided 95% bounds at the use condition, wherever MML has an estimate."""
-    rng, table = np.random.default_rng(0), []
-    for plan, law in itertools.product(plans, (mml.Weibull(2.0, 1.0), mml.LogNormal(0.0, 0.5))):
-        cells = [(7, 1.5), (7, 3.5), (12, 3.5), (22, 4)] if _PLANS[plan][1] > 22 else [(9, 2)]
-        for failures, effect in cells:
-            data = accelerated_test(rng, law, plan, failures, effect, samples)
+def _accelerated_rows(samples: int) -> Iterator[list]:
+    laws = (mml.Weibull(2.0, 1.0), mml.LogNormal(0.0, 0.5))
+    for plan, law in itertools.product(_PLANS, laws):
+        for failures, effect in [(7, 1.5), (7, 3.5), (12, 3.5), (22, 4)]:
+            data = accelerated_test(np.random.default_rng(0), law, plan, failures, effect, samples)
             result, use = mml.regress(**data, family=law.name), -np.ones(data["x"].shape[1])
-            ml = mml.regress(**data, family=law.name, method="ml")
-            row = [
-                plan,
-                law.name,
-                failures,
-                effect,
-                *(f"{100 * y.ok.mean():.0f}" for y in (result, ml)),
-            ]
-            for method in ("auto", "profile"):
-                ends = result.quantile_interval(0.1, use, 0.9, method=method)
-                row.append(_held(ends, law.quantile(0.1), result.ok))
-            table.append([*row, _held(result.mean_interval(use, 0.9), law.mean(), result.ok)])
-    print_table(
-        ["plan", "family", "failures", "effect", "MML", "ML", "B10", "B10, profile", "mean"], table
-    )
+            life = _held(result.quantile_interval(0.1, use, 0.9), law.quantile(0.1), result.ok)
+            row = [plan, law.name, failures, effect, f"{100 * result.ok.mean():.0f}", life, ""]
+            if plan == "2 by 2":
+                row[-1] = _held(result.mean_interval(use, 0.9), law.mean(), result.ok)
+            yield row
+
+
+def accelerated(out: Path) -> None:
+    """One-sided 95% bounds at the use condition, wherever MML has an estimate."""
+    headings = ["plan", "family", "failures", "effect", "fitted", "B10", "mean"]
+    print_table(headings, _accelerated_rows(2000))
 
 
 def three_leaves(rng: np.random.Generator, n: int, p: int, ratio: float) -> dict[str, Any]:
