@@ -12,12 +12,7 @@ import mmljax as mml
 from benchmarks.tables import print_table
 
 DESIGNS = ("complete", "type I", "staggered", "inspected", "late entry")
-# The law, its threshold, the expected number of failures, and the designs to try.
-CASES = [
-    *((mml.Weibull(k, 1.0), x, 10, DESIGNS) for k, x in ((0.6, 1), (1.5, 0.02), (1.5, 3), (4, 1))),
-    *((mml.Weibull(k, 1.0), x, 40, DESIGNS[:4]) for k, x in ((0.6, 1), (1.5, 0.02))),
-    (mml.LogNormal(0.0, 1.0), 1, 10, DESIGNS[:3]),
-]
+SHAPES_AND_THRESHOLDS = ((0.6, 1), (1.5, 0.02), (1.5, 3), (4, 1))
 
 
 def false_alarms(out: Path) -> None:
@@ -80,12 +75,12 @@ def _observed(
     return data, 0.5 if design == "type I" else 0.8
 
 
-def threshold_bounds(out: Path, replicates: int = 400) -> None:
+def threshold_bounds(out: Path, failures: int = 10, replicates: int = 400) -> None:
     """With a true threshold: the least coverage of each one-sided 95% bound on three lives."""
     rng, rows = np.random.default_rng(2), []
-    for law, threshold, failures, designs in CASES:
-        truth, cells = mml.Threshold(law, threshold), []
-        for design in designs:
+    for shape, threshold in SHAPES_AND_THRESHOLDS:
+        truth, cells = mml.Threshold(mml.Weibull(shape, 1.0), threshold), []
+        for design in DESIGNS:
             data, span = _observed(truth, design, failures, rng, replicates)
             result = mml.fit(**data, family=truth.name)
             p = span * np.array([[0.1], [0.5], [0.9]])
@@ -93,5 +88,5 @@ def threshold_bounds(out: Path, replicates: int = 400) -> None:
             held = (lower <= truth.quantile(p), truth.quantile(p) <= upper)
             cell = " / ".join(f"{100 * x.mean(1).min():.0f}" for x in held)
             cells.append(cell + ("" if result.ok.all() else f" ({100 * result.ok.mean():.0f})"))
-        rows.append([law, threshold, failures, *cells, *[""] * (len(DESIGNS) - len(cells))])
-    print_table(["family", "threshold", "failures", *DESIGNS], rows)
+        rows.append([shape, threshold, *cells])
+    print_table(["shape", "threshold", *DESIGNS], rows)

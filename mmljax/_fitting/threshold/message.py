@@ -1,7 +1,7 @@
 """The message with a threshold integrated out. docs/thresholds.md derives it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) ->
         return span, jnp.broadcast_to(median, grid.shape)
 
     # They share a loop, so that the search is compiled once.
-    def advance(state: tuple[Span, Array], step: tuple[Array, Array]) -> tuple:
+    def advance(state: tuple[Span, Array], step: tuple[Array, Array]) -> tuple[Any, Any]:
         span, log_gaps = lax.switch(step[0], [look, crowd, settle], *state)
         found = _first_fits(family, shifts, prior, log_gaps, step[1])
         # Each codelength, less the log of the prior density of its log gap.
@@ -63,7 +63,7 @@ def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) ->
         lengths = jnp.where(fitted, lengths, jnp.where(best < jnp.inf, best + _RULED_OUT, 0))
         return (span, lengths), (lengths, log_gaps[0], found)
 
-    steps = (np.arange(3, dtype=np.int32), np.int32([NODES + 1, NODES, 1]))
+    steps = (jnp.arange(3, dtype=np.int32), jnp.array([NODES + 1, NODES, 1], np.int32))
     (span, _), (lengths, firsts, found) = lax.scan(advance, (Span(*[top] * 4), grid), steps)
     law = Tabulated.from_values(-lengths[1, :NODES], span)
     fit = jax.tree.map(lambda x: x[2, 0], found)

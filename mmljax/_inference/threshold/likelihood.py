@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import stdtrit
 
+from ..._fitting.problem import relative_point
 from ..._fitting.sensitivity import covariance
 from ..._fitting.threshold.message import THRESHOLD_CHANCE, message
 from ..._fitting.threshold.search import law_at, local_maximum, misfit_at
 from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
 from ..._model.families.threshold import Threshold
+from ..._model.likelihood import log_reaching_entry
 from ..._numerics.grids import over_node_groups, over_nodes
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
@@ -89,8 +91,13 @@ def _draws(family: type[Family], shifts: Shifts, chance: float) -> Draws:
             # Draws that count for nothing must not overflow in a question, or in a derivative.
             counts = usable & (lost + across < 30)
             point = (jnp.where(counts, point[0], p), jnp.where(counts, point[1], q))
-            location = surface.chart.offset(point) * jnp.exp(-point[1]) + jnp.log(block.largest)
-            return location, -point[1], -surface.misfit(point).value - point[1], counts
+            law = relative_point(block, surface.chart.offset(point) * jnp.exp(-point[1]), -point[1])
+            log_density = -surface.misfit(point).value - point[1]
+            if block.entry is not None:
+                # As for any other law: otherwise nothing need keep the location from running away.
+                reaching = log_reaching_entry(family, law.standardise, block)
+                log_density += jnp.sum(block.count * reaching, 0) / (2 * block.n)
+            return law.location[0], -point[1], log_density, counts
 
         nodes = jnp.moveaxis(jnp.asarray(standard)[places], 1, 0)
         return jax.tree.map(jnp.transpose, over_nodes(draw, nodes, 16 * block.time.size))
