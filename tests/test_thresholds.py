@@ -161,6 +161,7 @@ def test_profile_bounds_and_standard_errors():
     def misfit(point):
         return misfit_by_scipy(point, time, time, 0 * time, 1)
 
+    assert result.survival_interval(5.0, method="profile") == (0, 1)
     lower, upper = result.interval("threshold", method="profile")
     rise = lowest(lambda x: misfit([*x, lower]), peak[:2]).fun + peak[3]
     assert_allclose(2 * rise, stats.chi2.ppf(0.95, 1), rtol=1e-5)

@@ -14,6 +14,9 @@ from .status import DataError, Status
 from .windows import off_schedule
 from .wording import Message, reworded
 
+# For ``advising``, where a caller cannot be given a shape.
+NO_KNOWN_SHAPE = {"known_shape": None}
+
 
 @contextlib.contextmanager
 def advising(changes: Mapping[str, str | None]) -> Iterator[None]:

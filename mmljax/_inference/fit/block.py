@@ -20,7 +20,7 @@ from ..._observations.data import Data
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring
 from ..._observations.status import Status, first_fault, unless_failed
-from . import closed_forms
+from .closed_forms import FROM_THE_SAMPLE, Estimate, ross
 from .kls import kls
 from .plan import Plan
 from .rank_regression import rank_regression
@@ -74,17 +74,17 @@ def _params(
 
 
 def _by_formula(plan: Plan, data: Data, shape: Array | None) -> Solution:
-    def estimate(sample: Sample, shape: Array | None) -> closed_forms.Estimate:
+    def estimate(sample: Sample, shape: Array | None) -> Estimate:
         if plan.method == "ross":
             ml = solve(Settings(Weibull, "ml", plan.solver), Problem(sample))
-            found = closed_forms.ross(sample, jnp.exp(-ml.log_spread))
+            found = ross(sample, jnp.exp(-ml.log_spread))
             faults: list = [*found.faults, (ml.status != 0, ml.status)]
             return found._replace(faults=faults, iterations=ml.iterations)
         if plan.method == "kls":
             return kls(sample, shape)
         if plan.regression is not None:
             return rank_regression(plan.family, sample, plan.regression)
-        return closed_forms.FROM_THE_SAMPLE[plan.method](sample)
+        return FROM_THE_SAMPLE[plan.method](sample)
 
     @jax.custom_jvp
     def solution_of(data: Data, shape: Array | None) -> Solution:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._model.families.by_name import as_law
 from ..._model.families.distribution import Distribution
+from ..._model.families.threshold import Threshold
 from ..._model.families.weibull import Exponential
 from ..._model.likelihood import require_common_shape
 from ..._model.public.scores import codelength
@@ -13,11 +14,12 @@ from ..._model.user_prior import resolve_prior
 from ..._numerics.shapes import Numeric, Observed, PerDataset
 from ..._observations.arguments import choice, positive
 from ..._observations.data import Data, per_dataset
-from ..._observations.explain import raise_for_status
+from ..._observations.explain import NO_KNOWN_SHAPE, advising, raise_for_status
 from ..._observations.schemes import Censoring, RandomCensoring
 from ..._observations.wording import Message
 from ..._runtime.precision import is_traced
 from ..fitted_data import keep
+from ..threshold.block import raise_for_threshold
 from .any_law import fit_any_law
 from .block import Given
 from .derivatives import fit_datasets
@@ -83,8 +85,10 @@ def fit(
     distribution with complete and censored data.
     """
     data = Data.of(time, event, count, censoring, upper, entry, shape=shape, start=start)
-    result = fit_data(data, plan_of(family, method, solver, tolerance), prior, shape, start)
-    raise_for_status(result.status, data)
+    plan = plan_of(family, method, solver, tolerance)
+    result = fit_data(data, plan, prior, shape, start)
+    with advising({} if plan.tuned else NO_KNOWN_SHAPE):
+        (raise_for_threshold if plan.family is Threshold else raise_for_status)(result.status, data)
     return result
 
 

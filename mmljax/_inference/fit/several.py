@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from ..._model.families.chosen import without_its_family
+from ..._model.families.threshold import Threshold
 from ..._observations.data import Data
 from ..._runtime.precision import is_traced
 from ..._runtime.small_programs import compiling_at_once
@@ -15,6 +16,9 @@ from .entry import fit_data
 from .plan import Plan
 from .result import FitResult
 
+# Programs for more rows are optimised, which takes far longer than a few runs by NumPy.
+_QUICKLY_COMPILED_ROWS = 512
+
 
 def fit_each(data: Data, plans: Sequence[Plan], prior: Any) -> list[FitResult]:
     """``fit_data`` for each plan. While one law's program compiles, the next one's is traced."""
@@ -23,12 +27,13 @@ def fit_each(data: Data, plans: Sequence[Plan], prior: Any) -> list[FitResult]:
     # Laws that share a program go to one thread, and those slowest to compile go first.
     groups: dict[Any, list[Plan]] = {}
     for plan in sorted(plans, key=lambda plan: plan.tuned):
-        groups.setdefault(without_its_family(plan.law)[0], []).append(plan)
-    device = jax.default_device.value
+        program = plan.law if plan.family is Threshold else without_its_family(plan.law)[0]
+        groups.setdefault(program, []).append(plan)
+    device, few = jax.default_device.value, data.time.shape[-1] <= _QUICKLY_COMPILED_ROWS
 
     def fit_one(plan: Plan) -> FitResult:
         saying = waiting_for(f"fitting {plan.law.name}, of {len(plans)} laws")
-        with jax.default_device(device), compiling_at_once(not plan.tuned), saying:
+        with jax.default_device(device), compiling_at_once(few and not plan.tuned), saying:
             return fit_data(data, plan, prior)
 
     with waiting_for(f"fitting {len(plans)} laws"):

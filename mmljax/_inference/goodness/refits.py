@@ -25,6 +25,7 @@ from ..._model.priors import PRIORS
 from ..._numerics.elementary import log
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
+from ..fit.any_law import estimate_of
 
 OfTimes = Callable[[Array], Array]
 
@@ -99,8 +100,6 @@ class LawRefits:
         too_few = (sample.failures <= max(len(start), 2), Status.TOO_FEW_FAILURES)
         status = unless_failed(screened(self.blueprint, sample, None, jnp.bool_(True)), too_few)
         if self.blueprint.kind is Threshold:
-            from ..fit.any_law import estimate_of  # that package imports this one
-
             # Its posterior has no peak to climb to, so this is its MML estimate.
             prior = jax.tree.map(lambda x: jnp.asarray(x, start.dtype), PRIORS["exposure"])
             found = estimate_of(self.blueprint, sample, prior)

@@ -33,7 +33,7 @@ _FEWEST_DRAWS = 40
 # How firmly a profile's quantity is held to a value, in nats for each squared standard error.
 _FIRMNESS = 100.0
 _PROFILE_STEPS = 30
-_LIFE, _PARAMETER, _CHANCE = range(3)
+_LIFE, _PARAMETER, _CHANCE, _CERTAINTY = range(4)
 _SORTS = {Parameter: _PARAMETER, Survival: _CHANCE}
 
 
@@ -129,6 +129,8 @@ def law_interval_block(request: LawRequest, data: Data, each: tuple, shared: tup
                 return lax.switch(index, [scale[0] for scale in scales], law, argument)
 
             own = jnp.asarray([_SORTS.get(kind, _LIFE) for kind in request.kinds], np.int32)[index]
+            # Whatever the law, a unit survives to age 0.
+            own = jnp.where((own == _CHANCE) & (argument == 0), _CERTAINTY, own)
             natural = lax.switch(index, [scale[1] for scale in scales], ends(value, own))
             return found.at[place].set(natural)
 
@@ -183,8 +185,8 @@ def _wald(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
         # A parameter moves in the law's coordinates, so that it keeps to its range.
         moved = value(likelihood.law_at(peak[:, None] + (along / error)[:, None] * reach[None]))
         normal = jnp.where(variance > 0, estimate + reach * error, estimate)
-        # About an infinite life the normal law says nothing.
-        endless = (estimate == jnp.inf) & (kind == _LIFE)
+        # About an infinite life, or a chance of 1, the normal law says nothing.
+        endless = (estimate == jnp.inf) & (kind != _CERTAINTY)
         normal = jnp.where(endless, jnp.array([-np.inf, np.inf], peak.dtype), normal)
         return jnp.where(kind == _PARAMETER, moved, normal)
 
@@ -237,8 +239,11 @@ def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
             return jnp.where(found, bound, jnp.where(high == jnp.inf, limit, jnp.nan))
 
         found = lax.map(end, jnp.where(tail < 0.5, 1, -1) * jnp.array([-1, 1], peak.dtype))
-        # An infinite life has no slope, but is not therefore certain.
-        certain = (error == 0) & (jnp.isfinite(estimate) | (kind != _LIFE))
+        # An infinite life or a chance of 1 has no slope, but is not therefore certain.
+        certain = (error == 0) & (jnp.isfinite(estimate) | (kind == _CERTAINTY))
+        open_chance = (estimate == jnp.inf) & (kind == _CHANCE)
+        found = jnp.where(open_chance, jnp.array([-np.inf, np.inf], peak.dtype), found)
+        usable |= open_chance
         return jnp.where(usable, found, jnp.where(certain, estimate, jnp.nan))
 
     return ends, status

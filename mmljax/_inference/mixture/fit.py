@@ -17,7 +17,7 @@ from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric, Observed, PerDataset
 from ..._observations.arguments import choice, whole_number
 from ..._observations.data import Data
-from ..._observations.explain import raise_for_status
+from ..._observations.explain import NO_KNOWN_SHAPE, advising, raise_for_status
 from ..._observations.status import Status
 from ..._runtime.precision import evaluate, is_readable, is_traced, library_of
 from .. import tables
@@ -123,6 +123,7 @@ def _as_one_law(weights: Array, components: Family) -> Mixture:
     return Mixture(parts, [weights[..., i] for i in places])
 
 
+@advising(NO_KNOWN_SHAPE)
 def fit_mixture(
     time: Observed,
     event: Observed = None,

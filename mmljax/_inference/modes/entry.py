@@ -15,7 +15,7 @@ from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric, Observed
 from ..._observations.arguments import choice
 from ..._observations.data import Data
-from ..._observations.explain import raise_for_status
+from ..._observations.explain import NO_KNOWN_SHAPE, advising, raise_for_status
 from ..._observations.labels import text_column
 from ..._observations.status import DataError, Status
 from ..._observations.wording import Message
@@ -188,6 +188,7 @@ def _in_order(labels: Any) -> list:
     return sorted(failures, key=lambda x: (0, x) if isinstance(x, int | float) else (1, str(x)))
 
 
+@advising(NO_KNOWN_SHAPE)
 def _raise_for_mode(label: Any, fit: FitResult) -> None:
     try:
         raise_for_status(fit.status, fit._data)

@@ -12,9 +12,10 @@ from ..._model.priors import Prior
 from ..._model.user_prior import resolve_prior
 from ..._numerics.shapes import Numeric, Observed
 from ..._observations.arguments import choice
-from ..._observations.cases import Cases, raise_for_column
+from ..._observations.cases import REGRESSION_OPTIONS, Cases, raise_for_column
 from ..._observations.covariates import Coding, require_resolution
 from ..._observations.data import Data
+from ..._observations.explain import advising
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
 from ..fit.entry import fit
@@ -72,6 +73,7 @@ class Inputs(NamedTuple):
         return cls(model, cases, coding, prior, precision)
 
 
+@advising(REGRESSION_OPTIONS)
 def estimate(inputs: Inputs, used: Numeric = None) -> Regression:
     """With the coefficients that are not ``used`` held at 0."""
     model, cases, coding, prior, precision = inputs

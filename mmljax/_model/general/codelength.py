@@ -35,6 +35,6 @@ def assertion(
             log_information = log(matrix[0, 0] / sample.n) + 2 * anchor[1]
             reaching = log_reaching_entry(with_first_axis(law), sample)
             exposure = Exposure(log_failing, log_information, None, reaching)
-            log_prior += prior.log_density(law, *anchor, False, exposure)
+            log_prior += prior.log_density(law, anchor[0], anchor[1], False, exposure)
     volume = inverse_and_log_determinant(matrix + law.prior_precision())[1]
     return volume / 2 - log_prior + lattice_term(len(point))
