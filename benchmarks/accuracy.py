@@ -178,13 +178,14 @@ def mixtures(out: Path) -> None:
         "three": [(3, 10), (4, 40), (5, 120)],
     }
     for label, components in truths.items():
-        for n in (50, 200, 1000):
-            shape, scale = np.moveaxis(rng.choice(components, (replicates, n)), -1, 0)
+        for n in (50, 200):
+            shape, scale = np.moveaxis(rng.choice(components, (replicates, 200)), -1, 0)
             time, row = scale * rng.weibull(shape), [label, n]
+            # Both sizes are padded alike, so that they share their programs.
+            options = {"count": 1.0 * (np.arange(200) < n), "max_components": 3}
             for criterion in ("mml", "bic"):
-                found = np.bincount(
-                    mml.fit_mixture(time, criterion=criterion).n_components, minlength=5
-                )
+                result = mml.fit_mixture(time, criterion=criterion, **options)
+                found = np.bincount(result.n_components, minlength=4)
                 row.append(
                     " / ".join(
                         f"**{x}**" if k == len(components) else str(x)
@@ -193,7 +194,7 @@ def mixtures(out: Path) -> None:
                     )
                 )
             rows.append(row)
-    print_table(["truth", "n", "MML: 1 / 2 / 3 / 4", "BIC: 1 / 2 / 3 / 4"], rows)
+    print_table(["truth", "n", "MML: 1 / 2 / 3", "BIC: 1 / 2 / 3"], rows)
 
 
 def main() -> None:

@@ -45,7 +45,7 @@ def documented_codelength(point, time, event, end):
     information += np.diag([0, 0, (3 * spread) ** -2, 0.7**-2, 0.3])
     rounding = -2.5 * math.log(2 * math.pi) + math.log(5 * math.pi) / 2 - np.euler_gamma
     stated = np.linalg.slogdet(information)[1] / 2 - np.log(prior) + rounding
-    return stated + mml.Mixture.naming_cost - np.where(event, *log_terms(point, time)).sum()
+    return stated + 2 * (1 + 16 / event.sum()) - np.where(event, *log_terms(point, time)).sum()
 
 
 def test_the_fit_minimises_the_documented_codelength_in_any_unit():

@@ -30,6 +30,9 @@ from ..goodness.entry import GoodnessOfFit
 from ..intervals.entry import Interval
 from ..selection.entry import information_criterion, named_codelength
 
+# The nats for naming each component after the first.
+_FURTHER_COMPONENT = 2.0
+
 
 class MixtureResult(FittedLaw):
     """The chosen mixture, with its components in order of location on the last axis.
@@ -164,9 +167,8 @@ def fit_mixture(
         [plan_of(law, "mml" if mml else "ml") for law in laws],
         "exposure" if mml else "invariant",
     )
-    # Each further component is named as select names a mixture.
     scores = [
-        named_codelength(fit, extra * Mixture.naming_cost)
+        named_codelength(fit, extra * _FURTHER_COMPONENT)
         if mml
         else information_criterion(fit, "bic") / 2
         for extra, fit in enumerate(fits)

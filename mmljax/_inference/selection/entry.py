@@ -27,7 +27,7 @@ from .result import Selection, passes_over
 
 CRITERIA = ("mml", "bic", "aic", "si")
 # With this many failures, a law's naming cost is doubled.
-FEW_FAILURES = 10
+FEW_FAILURES = 16
 # The exponential is a Weibull.
 ALL_LAWS = tuple(name for name in (*FAMILIES, *OTHER_LAWS) if name != "exponential")
 
@@ -53,7 +53,7 @@ def select(
 
     ``families="all"`` weighs the Weibull, lognormal and log-logistic, alone and with a cure, a
     mixture, competing modes or a threshold, and the two gammas. With any of those beyond the first
-    three, every law has the exposure prior, a score includes the law's ``naming_cost``, and a law
+    three, every law has the exposure prior, a score includes a cost for naming the law, and a law
     with no estimate is passed over, with a score of infinity.
 
     >>> import mmljax as mml

@@ -41,7 +41,7 @@ class Distribution(eqx.Module):
     name: ClassVar[str]
     # Added to the square of the hazard's slope, to give that of the Weibull shape most alike.
     shape_offset: ClassVar[float] = 0.0
-    # The nats that ``select`` adds for naming this law: minus the log of its prior odds.
+    # Minus the log of this law's prior odds in ``select``, when failures are many.
     naming_cost: ClassVar[float] = 0.0
 
     @abc.abstractmethod

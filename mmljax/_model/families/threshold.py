@@ -31,7 +31,8 @@ class Threshold(Composite):
     threshold: Numeric
 
     structure: ClassVar[str] = "threshold"
-    naming_cost: ClassVar[float] = 1.0
+    # Its codelength already pays for a prior chance of 0.15.
+    naming_cost: ClassVar[float] = 0.35
 
     def __init__(self, law: Family, threshold: Numeric) -> None:
         (self.law,) = require_parts([law], "law")
