@@ -115,10 +115,15 @@ def _first_proposal(blueprint: Blueprint, sample: Sample, active: Array) -> _Pro
     return _Proposal(points[order].T + jnp.sum(_factor(covariances) * apart[None], 1), covariances)
 
 
-def _hazards(law: Distribution, sample: Sample) -> tuple[Array, Array]:
-    """The cumulative hazard summed over the survivors, and over all units."""
-    (found,) = log_survivals(with_first_axis(law), sample, (sample.count > 0, sample.time))
-    return -jnp.sum(sample.survived * found), -jnp.sum(sample.count * found)
+def _hazard_of(law: Distribution, sample: Sample, units: Array, rows: Array) -> Array:
+    """The cumulative hazard summed over these units, which all stand in these rows."""
+    (found,) = log_survivals(with_first_axis(law), sample, (rows, sample.time))
+    return -jnp.sum(units * found)
+
+
+def _survivors_hazard(law: Distribution, sample: Sample) -> Array:
+    # These are the rows that the likelihood takes too, so XLA finds their survival once.
+    return _hazard_of(law, sample, sample.survived, (sample.count > 0) & ~(sample.exact > 0))
 
 
 def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callable[[Array], Array]:
@@ -126,9 +131,10 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
     anchor = blueprint.law(peak).anchor()
     if anchor is not None and not sample.complete:
         shift = jnp.zeros_like(peak).at[0].set(-jnp.exp(anchor[1]))
-        (left, every), (rise, _) = jax.jvp(
-            lambda x: _hazards(blueprint.law(x), sample), (peak,), (shift,)
+        left, rise = jax.jvp(
+            lambda x: _survivors_hazard(blueprint.law(x), sample), (peak,), (shift,)
         )
+        every = _hazard_of(blueprint.law(peak), sample, sample.count, sample.count > 0)
         share = jnp.where(stopped_on_time(sample), left / every, 0)
         # Where failures have stopped, the test has seen the shape as a complete one would.
         shape_power = share * jnp.clip(rise / jnp.maximum(left, 1e-20), 0, 1)
@@ -138,7 +144,8 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
         value = -misfit(blueprint, sample, point) - rough_cost(blueprint, point, vague=True)
         if anchor is not None and not sample.complete:
             value += (
-                share / 2 * log(_hazards(law, sample)[0] + 1e-15) - shape_power * law.anchor()[1]
+                share / 2 * log(_survivors_hazard(law, sample) + 1e-15)
+                - shape_power * law.anchor()[1]
             )
         reaching = log_reaching_entry(with_first_axis(law), sample)
         if reaching is not None and anchor is not None:
