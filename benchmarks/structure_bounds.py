@@ -63,10 +63,11 @@ def known(rng: np.random.Generator, replicates: int) -> None:
         (Plan(PLANS[i].truth, *size), "generalized_gamma")
         for i, size in ((0, ("complete", 10, 10)), (1, ("type I", 10, 2000)))
     ]
-    rows = [
-        [name, *_row(plan, *_bounds(plan, plan.samples(rng, replicates), name))]
-        for plan, name in pairs
-    ]
+    rows = []
+    for plan, name in pairs:
+        # The gammas' bounds are ten times as slow.
+        samples = plan.samples(rng, replicates // 2 if "gamma" in name else replicates)
+        rows.append([name, *_row(plan, *_bounds(plan, samples, name))])
     print_table(["fitted", *_HEAD], rows)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
 from ..._fitting.general.search import descend, screened, solve
 from ..._model.families.distribution import Blueprint, Distribution
@@ -167,8 +167,9 @@ def _normal_law(likelihood: Likelihood) -> tuple[Array, Array, Array]:
 
 def _matching(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
     draws = likelihood.draws()
+    tail = ndtr(jnp.clip(ndtri(tail) * draws.stretch, -3.6, 3.6))
     chances = jnp.stack([tail, 1 - tail])
-    thin = ~(effective_size(lax.stop_gradient(draws)) > _FEWEST_DRAWS)
+    thin = ~(effective_size(draws) > _FEWEST_DRAWS)
     status = unless_failed(likelihood.status, (thin, Status.NOT_CONVERGED))
     return lambda value, _: weighted_quantiles(value(draws.laws), draws.weights, chances), status
 

@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from ..._fitting.general.search import descend, penalised_misfit, rough_cost, sketch_of
 from ..._model.families.ages import with_first_axis
+from ..._model.families.composite import Composite
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.general.codelength import misfit
 from ..._model.general.likelihood import log_reaching_entry, log_survivals
@@ -27,17 +28,21 @@ from ..._observations.sample import Sample
 from .posterior import stopped_on_time
 
 _PARTS, _EACH = 8, 128
-_ADAPTING, _KEPT = 5, 4
-_FREEDOM = 6
+_ROUNDS = 9
+_FREEDOM = 4
 # A part's former shape counts as this many draws.
 _MEMORY = 15.0
+_HEAVIEST = 0.02
+# With few failures a posterior smooths unlabelled parts into one, so its bounds are stretched.
+_UNLABELLED = 6.0
 
 
 class Draws(NamedTuple):
-    """Laws along a first axis, and their probabilities. Only those carry a derivative."""
+    """Laws along a first axis, and their probabilities, which carry the derivative in the data."""
 
     laws: Distribution
     weights: Array
+    stretch: Array | float = 1.0  # bounds reach this many times as far, as normal deviates
 
 
 class _Proposal(NamedTuple):
@@ -48,7 +53,7 @@ class _Proposal(NamedTuple):
 @functools.cache
 def _student_points(size: int) -> np.ndarray:
     """Standard Student points, shaped (round, coordinate, draw, part)."""
-    dimension, rounds = size + _FREEDOM // 2, _ADAPTING + _KEPT
+    dimension, rounds = size + _FREEDOM // 2, _ROUNDS
     # Roberts' additive sequence, from the positive root of x^(d + 1) = x + 1.
     root = functools.reduce(lambda x, _: (1 + x) ** (1 / (dimension + 1)), range(60), 2.0)
     steps = root ** -np.arange(1.0, dimension + 1)
@@ -90,8 +95,8 @@ def _refitted(proposal: _Proposal, points: Array, log_weights: Array, shares: Ar
     return _Proposal(centres, former + trust[None, None] * (spread - former))
 
 
-def _first_proposal(blueprint: Blueprint, sample: Sample, active: Array) -> _Proposal:
-    """About the peaks that the law's starts lead to, the highest first."""
+def _peaks(blueprint: Blueprint, sample: Sample, active: Array) -> _Proposal:
+    """Normal laws about the peaks that the law's starts lead to, the highest first."""
 
     def peak(start: Array) -> tuple:
         objective = functools.partial(penalised_misfit, blueprint, sample)
@@ -109,10 +114,50 @@ def _first_proposal(blueprint: Blueprint, sample: Sample, active: Array) -> _Pro
     points, covariances, values = lax.map(peak, blueprint.starts(sketch_of(sample)))
     order = jnp.argsort(values)[np.arange(_PARTS) % len(values)]
     order = jnp.where(values[order] < jnp.min(values) + 6, order, order[0])
-    covariances = jnp.moveaxis(covariances[order], 0, -1)
+    return _Proposal(points[order].T, jnp.moveaxis(covariances[order], 0, -1))
+
+
+def _parts(law: Distribution) -> tuple:
+    return law.parts if isinstance(law, Composite) else (law,)
+
+
+def _straightening(blueprint: Blueprint, sample: Sample, peak: Array) -> Callable[[Array], Array]:
+    """What to add to a point so that each part's location lies among that part's failures.
+
+    Under heavy censoring a location is far beyond the data, and swings with the spread along a
+    curved ridge. The change depends on the spreads alone, so it keeps volumes.
+    """
+    law = blueprint.law(peak)
+    if law.anchor() is None:
+        return jnp.zeros_like
+
+    def placed(point: Array) -> tuple[Array, Array]:
+        anchors = [part.anchor() for part in _parts(blueprint.law(point))]
+        return jnp.stack([x[0] for x in anchors]), jnp.exp(jnp.stack([x[1] for x in anchors]))
+
+    locations, spreads = placed(peak)
+    levers = jnp.clip((log(sample.largest) - locations) / spreads - 1, -12, 0)
+
+    def change(point: Array) -> Array:
+        first, *others = levers * placed(point)[1]
+        moves = jnp.stack([first, jnp.zeros_like(first), *(x - first for x in others)])
+        return jnp.pad(moves, (0, max(len(point) - len(moves), 0)))[: len(point)]
+
+    return change
+
+
+def _first_proposal(peaks: _Proposal, change: Callable[[Array], Array]) -> _Proposal:
+    def straightened(point: Array) -> Array:
+        return point + change(point)
+
+    slopes = jax.vmap(jax.jacfwd(straightened), -1, -1)(peaks.centres)
+    covariances = jnp.einsum(
+        "iap,abp,jbp->ijp", slopes, peaks.covariances, slopes, precision="highest"
+    )
+    centres = jax.vmap(straightened, -1, -1)(peaks.centres)
     # Parts that start alike would stay alike.
-    apart = _student_points(points.shape[1])[0, :, 0].clip(-1.5, 1.5).astype(points.dtype) / 2
-    return _Proposal(points[order].T + jnp.sum(_factor(covariances) * apart[None], 1), covariances)
+    apart = _student_points(len(centres))[0, :, 0].clip(-1.5, 1.5).astype(centres.dtype) / 2
+    return _Proposal(centres + jnp.sum(_factor(covariances) * apart[None], 1), covariances)
 
 
 def _hazard_of(law: Distribution, sample: Sample, units: Array, rows: Array) -> Array:
@@ -138,6 +183,7 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
         share = jnp.where(stopped_on_time(sample), left / every, 0)
         # Where failures have stopped, the test has seen the shape as a complete one would.
         shape_power = share * jnp.clip(rise / jnp.maximum(left, 1e-20), 0, 1)
+        shape_power *= float(len(_parts(blueprint.law(peak))) == 1)
 
     def density(point: Array) -> Array:
         law = blueprint.law(point)
@@ -147,6 +193,7 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
                 share / 2 * log(_survivors_hazard(law, sample) + 1e-15)
                 - shape_power * law.anchor()[1]
             )
+        value += law.log_distinctness(sample.largest)
         reaching = log_reaching_entry(with_first_axis(law), sample)
         if reaching is not None and anchor is not None:
             # Otherwise nothing need keep the location from running away.
@@ -161,37 +208,43 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
 def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draws:
     """For one dataset."""
     frozen = lax.stop_gradient(sample)
-    proposal = _first_proposal(blueprint, frozen, active)
-    peak = proposal.centres[:, 0]
+    peaks = _peaks(blueprint, frozen, active)
+    peak = peaks.centres[:, 0]
+    change = _straightening(blueprint, frozen, peak)
+    proposal = _first_proposal(peaks, change)
+
+    def bent(points: Array) -> Array:
+        return points - jax.vmap(change, -1, -1)(points)
 
     def log_posterior(sample: Sample, points: Array, peak: Array) -> Array:
         return over_nodes(_log_posterior(blueprint, sample, peak), points.T, 8 * len(sample.time))
 
-    def draw(proposal: _Proposal, each: tuple) -> tuple[_Proposal, tuple]:
-        standard, adapting = each
-        steps = jnp.einsum(
-            "ijp,jnp->inp", _factor(proposal.covariances), standard, precision="highest"
-        )
+    def draw(proposal: _Proposal, standard: Array) -> tuple[_Proposal, tuple]:
+        factors = _factor(proposal.covariances)
+        steps = jnp.einsum("ijp,jnp->inp", factors, standard, precision="highest")
         points = (proposal.centres[:, None] + steps).reshape(len(peak), -1)
-        parts = _log_densities(proposal, points)
-        log_weights = log_posterior(frozen, points, peak) - jax.nn.logsumexp(parts, 1)
+        parts, heights = _log_densities(proposal, points), log_posterior(frozen, bent(points), peak)
+        log_weights = heights - jax.nn.logsumexp(parts, 1)
         better = _refitted(proposal, points, log_weights, jax.nn.softmax(parts, 1))
-        proposal = jax.tree.map(lambda x, y: jnp.where(adapting, x, y), better, proposal)
-        return proposal, (points.T, log_weights)
+        return better, (proposal, points.T, heights)
 
-    rounds = (
-        _student_points(len(peak)).astype(peak.dtype),
-        np.arange(_ADAPTING + _KEPT) < _ADAPTING,
-    )
-    points, log_weights = (
-        x[_ADAPTING:].reshape(-1, *x.shape[2:]) for x in lax.scan(draw, proposal, rounds)[1]
-    )
+    rounds = lax.scan(draw, proposal, _student_points(len(peak)).astype(peak.dtype))[1]
+    proposals, points, heights = jax.tree.map(lambda x: x[1:], rounds)
+    points = points.reshape(-1, len(peak))
+    # Each draw is weighed against all the rounds' proposals. A region that one round stumbled on
+    # is covered by the next, so no lucky draw keeps a great weight.
+    proposed = lax.map(lambda x: jax.nn.logsumexp(_log_densities(x, points.T), 1), proposals)
+    log_weights = heights.ravel() - jax.nn.logsumexp(proposed, 0)
     # Draws that count for nothing must not overflow in a question, or in a derivative.
     counts = log_weights > jnp.max(log_weights) - 30
-    points = jnp.where(counts[:, None], points, peak[None]).T
+    points = jnp.where(counts[None], bent(points.T), peak[:, None])
 
     log_weights += _only_derivative(log_posterior, sample, points, peak)
-    return Draws(blueprint.law(points), jax.nn.softmax(jnp.where(counts, log_weights, -jnp.inf)))
+    weights = jnp.minimum(jax.nn.softmax(jnp.where(counts, log_weights, -jnp.inf)), _HEAVIEST)
+    # If a few draws held much of the weight, a region was barely found and nothing can be said.
+    kept, laws = jnp.sum(weights), blueprint.law(points)
+    stretch = 1 + _UNLABELLED / jnp.maximum(sample.failures, 10) if _parts(laws)[1:] else 1.0
+    return Draws(laws, weights / kept + jnp.where(kept > 0.6, 0, jnp.nan), stretch)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -43,7 +43,7 @@ def modes_likelihood(blueprint: Blueprint, data: Data) -> Likelihood:
         return points.ravel(), jnp.max(statuses)
 
     def draws() -> Draws:
-        laws, weights = lax.map(lambda x: own(x).draws(), samples)
+        laws, weights = lax.map(lambda x: own(x).draws()[:2], samples)
         size = weights.shape[1]
         # The modes are independent, so each one's draws are evened out and paired at random.
         levels = [np.random.default_rng(i).permutation(size) + 0.5 for i in range(count)]

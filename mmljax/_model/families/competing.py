@@ -105,6 +105,13 @@ class Competing(Composite):
             np.zeros((2, 2), scale.dtype), unit / scale**2, unit / _RATIO_DEVIATION**2
         )
 
+    def log_distinctness(self, end: Array) -> Array:
+        # Modes that are alike, or unseen, are one mode. They would draw the bounds towards it.
+        log_spreads = self._locations_and_log_spreads()[1]
+        failing = -jnp.expm1(self._terms(end)[1])
+        both_seen = jnp.mean(log(failing)) - log(jnp.sum(failing))
+        return both_seen + log(jnp.var(log_spreads))
+
     def in_order(self) -> Self:
         return type(self)(sorted_by(-self.pieces().spread, self.modes))
 

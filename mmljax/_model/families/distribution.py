@@ -90,6 +90,10 @@ class Distribution(eqx.Module):
         """``log_prior``, for a test in which this fraction of the units is expected to fail."""
         return self.log_prior()
 
+    def log_distinctness(self, end: Array) -> Array:
+        """A factor of the prior for bounds, against laws whose parts would not show by ``end``."""
+        return jnp.zeros_like(end)
+
     def pieces(self) -> "Distribution":
         """Laws with one peak each, on a first axis, that show where this one changes."""
         return jax.tree.map(lambda x: x[None], self)
