@@ -44,7 +44,7 @@ class Competing(Composite):
     modes: tuple[Family, ...]
 
     structure: ClassVar[str] = "competing"
-    naming_cost: ClassVar[float] = 1.2
+    naming_cost: ClassVar[float] = 1.1
 
     def __init__(self, modes: Sequence[Family]) -> None:
         self.modes = require_parts(modes, "modes")

@@ -34,7 +34,7 @@ class Cure(Composite):
     susceptible: Numeric
 
     structure: ClassVar[str] = "cure"
-    naming_cost: ClassVar[float] = 1.4
+    naming_cost: ClassVar[float] = 1.3
 
     def __init__(self, law: Family, susceptible: Numeric) -> None:
         (self.law,) = require_parts([law], "law")

@@ -48,7 +48,7 @@ class Mixture(Composite):
     weights: tuple[Numeric, ...]
 
     structure: ClassVar[str] = "mixture"
-    naming_cost: ClassVar[float] = 1.2
+    naming_cost: ClassVar[float] = 1.1
 
     def __init__(self, components: Sequence[Family], weights: Sequence[Numeric]) -> None:
         self.components = require_parts(components, "components")

@@ -32,7 +32,7 @@ class Threshold(Composite):
 
     structure: ClassVar[str] = "threshold"
     # Its codelength already pays for a prior chance of 0.15.
-    naming_cost: ClassVar[float] = 0.35
+    naming_cost: ClassVar[float] = 0.7
 
     def __init__(self, law: Family, threshold: Numeric) -> None:
         (self.law,) = require_parts([law], "law")
