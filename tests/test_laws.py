@@ -223,7 +223,7 @@ def test_a_batch_and_its_derivatives_despite_a_bad_dataset(x64):
         found = mml.fit(time, event, family=Gompertz)
         return jnp.sum(jnp.where(found.ok, found.params.scale + found.codelength, 0)), found.status
 
-    run = quick_jit(jax.value_and_grad(total, has_aux=True))
+    run = jax.jit(jax.value_and_grad(total, has_aux=True))
     (_, status), gradient = run(np.zeros(2))
     assert list(status) == [0, mml.Status.NAN_TIME, 0]
     expected = [central_difference(lambda v: run(v)[0][0], np.zeros(2), d, 1e-4) for d in np.eye(2)]

@@ -298,8 +298,8 @@ def test_censored_data_from_scipy():
         jax.tree.leaves(result.params), stats.weibull_min.fit(data, floc=0)[::2], rtol=1e-4
     )
     assert_allclose(mml.kaplan_meier(stats.CensoredData([1.0], right=[2.0])).survival, 0.5)
-    with pytest.raises(mml.DataError, match="fit_mixture does not apply"):
-        mml.fit_mixture(data)
+    with pytest.raises(mml.DataError, match="koziol_green does not apply"):
+        mml.koziol_green(data, None)
 
 
 @pytest.mark.parametrize(
