@@ -216,7 +216,7 @@ def test_mml_minimises_the_codelength_in_any_unit():
 def test_a_batch_and_its_derivatives_despite_a_bad_dataset(x64):
     rows = gompertz_rows("", (3, 15))
     event, wiggle = rows["upper"] < np.inf, np.random.default_rng(1).normal(size=(3, 15))
-    rows["time"][1, 2] = np.nan
+    rows["time"][1, 2] = -1
 
     def total(v):
         time = rows["time"] * jnp.exp(v[0] * (wiggle * event) + v[1])
@@ -225,7 +225,7 @@ def test_a_batch_and_its_derivatives_despite_a_bad_dataset(x64):
 
     run = jax.jit(jax.value_and_grad(total, has_aux=True))
     (_, status), gradient = run(np.zeros(2))
-    assert list(status) == [0, mml.Status.NAN_TIME, 0]
+    assert list(status) == [0, mml.Status.NEGATIVE_TIME, 0]
     expected = [central_difference(lambda v: run(v)[0][0], np.zeros(2), d, 1e-4) for d in np.eye(2)]
     assert_allclose(gradient, expected, rtol=1e-5)
 
