@@ -228,7 +228,7 @@ def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draw
         better = _refitted(proposal, points, log_weights, jax.nn.softmax(parts, 1))
         return better, (proposal, points.T, heights)
 
-    rounds = lax.scan(draw, proposal, _student_points(len(peak)).astype(peak.dtype))[1]
+    rounds = lax.scan(draw, proposal, jnp.asarray(_student_points(len(peak)), peak.dtype))[1]
     proposals, points, heights = jax.tree.map(lambda x: x[1:], rounds)
     points = points.reshape(-1, len(peak))
     # Each draw is weighed against all the rounds' proposals. A region that one round stumbled on

@@ -28,10 +28,11 @@ from ..fit.several import fit_each
 from ..fitted_data import FittedData
 from ..goodness.entry import GoodnessOfFit
 from ..intervals.entry import Interval
-from ..selection.entry import information_criterion, named_codelength
+from ..selection.entry import failures_of, information_criterion, named_codelength
 
 # The nats for naming each component after the first.
 _FURTHER_COMPONENT = 2.0
+_FEWEST_FAILURES = 2.5
 
 
 class MixtureResult(FittedLaw):
@@ -39,7 +40,8 @@ class MixtureResult(FittedLaw):
 
     For a batch or under a trace that axis has ``max_components`` places; unused ones have
     weight 0 and NaN parameters. ``codelengths[k - 1]`` is the best found for ``k``
-    components, and ``inf`` if they have no estimate. Bounds take the chosen number as known.
+    components, and ``inf`` if they have no estimate, or one has under 2.5 failures. Bounds take
+    the chosen number as known.
     """
 
     n_components: PerDataset
@@ -173,6 +175,7 @@ def fit_mixture(
         else information_criterion(fit, "bic") / 2
         for extra, fit in enumerate(fits)
     ]
+    scores[1:] = [_unless_unsupported(*pair) for pair in zip(scores[1:], fits[1:], strict=True)]
     found = [(fit.params, fit.log_likelihood, fit.status) for fit in fits]
     size, weights, components, length, lengths, log_likelihood, status = evaluate(
         _shortest, scores, found
@@ -184,6 +187,23 @@ def fit_mixture(
     return MixtureResult(
         size, weights, components, length, lengths, log_likelihood, status, tuple(fits)
     )
+
+
+def _unless_unsupported(score: Numeric, fit: FitResult) -> Numeric:
+    """Infinite if a component accounts for too few failures, as one made for an outlier does."""
+    data, xp = fit._data, library_of(score)
+    seen = data.time if data.upper is None else xp.where(data.upper < np.inf, data.upper, data.time)
+    last = (seen if data.count is None else xp.where(data.count > 0, seen, 0)).max(-1)
+    fewest = failures_of(fit) * evaluate(_least_share, fit.params, last)
+    return xp.where(fewest >= _FEWEST_FAILURES, score, np.inf)
+
+
+def _least_share(law: Mixture, time: Array) -> Array:
+    """Of the failures by ``time``, the smallest share that any component has."""
+    failing = jnp.stack(
+        [x * part.cdf(time) for x, part in zip(law.weights, law.parts, strict=True)]
+    )
+    return jnp.min(failing, 0) / jnp.sum(failing, 0)
 
 
 def _shortest(scores: list[Array], found: list[tuple]) -> tuple:

@@ -113,12 +113,16 @@ def named_codelength(result: FitResult, naming_cost: float) -> Numeric:
     """The codelength with the cost of naming its law, which is greater with few failures."""
     if not naming_cost:
         return result.codelength
-    data, xp = result._data, library_of(result.codelength)
+    return result.codelength + naming_cost * (1 + FEW_FAILURES / failures_of(result))
+
+
+def failures_of(result: FitResult) -> Numeric:
+    """How many each dataset has, or 1 where it has no estimate."""
+    data, xp = result._data, library_of(result.log_likelihood)
     failed: Any = True if data.event is None else data.event == 1
     failed = failed if data.upper is None else data.upper < np.inf
     units = xp.ones_like(data.time) if data.count is None else data.count
-    failures = xp.where(result.ok, xp.where(failed, units, 0).sum(-1), 1)
-    return result.codelength + naming_cost * (1 + FEW_FAILURES / failures)
+    return xp.where(result.ok, xp.where(failed, units, 0).sum(-1), 1)
 
 
 def information_criterion(result: FitResult, criterion: str) -> Numeric:
