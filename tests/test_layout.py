@@ -44,3 +44,12 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 print([*{"jaxopt", "matplotlib", "pandas", "distributed", "openpyxl"} & set(sys.modules)])
 """
     assert run_python(code).strip() == "[]"
+
+
+def test_a_first_answer_does_not_wait_for_scipys_special_functions():
+    code = """
+import sys, mmljax
+mmljax.fit([3.0, 5.0, 8.0, 13.0]).quantile_interval(0.1)
+print("scipy.special" in sys.modules)
+"""
+    assert run_python(code).strip() == "False"

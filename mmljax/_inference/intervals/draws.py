@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import ndtri
 
 from ..._fitting.general.search import descend, penalised_misfit, rough_cost, sketch_of
 from ..._model.families.ages import with_first_axis
@@ -53,6 +52,8 @@ class _Proposal(NamedTuple):
 @functools.cache
 def _student_points(size: int) -> np.ndarray:
     """Standard Student points, shaped (round, coordinate, draw, part)."""
+    from scipy.special import ndtri  # slow to import
+
     dimension, rounds = size + _FREEDOM // 2, _ROUNDS
     # Roberts' additive sequence, from the positive root of x^(d + 1) = x + 1.
     root = functools.reduce(lambda x, _: (1 + x) ** (1 / (dimension + 1)), range(60), 2.0)

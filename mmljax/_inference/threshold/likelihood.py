@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import stdtrit
 
 from ..._fitting.problem import relative_point
 from ..._fitting.sensitivity import covariance
@@ -53,6 +52,8 @@ def matching_surface(family: type[Family], block: Sample) -> Surface:
 @functools.cache
 def _student_points() -> tuple[np.ndarray, np.ndarray]:
     """Evenly spread pairs, shaped (gap, draw, coordinate), and their unscaled log density."""
+    from scipy.special import stdtrit  # slow to import
+
     # Each gap has an even grid in the first coordinate, and a golden sequence in the second.
     gap, draw = np.ogrid[:_GAPS, :_EACH]
     first = (draw + (0.5 + gap * 2**0.5) % 1) / _EACH
