@@ -37,6 +37,8 @@ class View(NamedTuple):
     # Up to a constant factor: the cumulative hazard of all units for the Weibull, else of the
     # survivors. Under heavy censoring either is the expected number of failures.
     hazard: Jet | None
+    # With late entry, the sum of the units' log chances of living to it.
+    reaching: Jet | None = None
 
 
 class Totals(NamedTuple):
@@ -170,10 +172,11 @@ class WindowChart(CentredChart):
         misfit, log_survival = view.misfit, self.family.standard_log_survival
         if self.intervals is not None:
             misfit -= self._interval_terms(view.shape, view.offset, curved)
-        if self.entered is not None:
-            misfit += total(self.entered, log_survival)
+        reaching = None if self.entered is None else total(self.entered, log_survival)
+        if reaching is not None:
+            misfit += reaching
         hazard = view.hazard if self.aged is None else total(self.aged, log_survival) * -1
-        return view._replace(misfit=misfit, hazard=hazard)
+        return view._replace(misfit=misfit, hazard=hazard, reaching=reaching)
 
     def _interval_terms(self, shape: Jet, offset: Jet, curved: bool) -> Jet:
         assert self.intervals is not None

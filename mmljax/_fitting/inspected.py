@@ -1,17 +1,14 @@
 """Failures found at inspections, restated for speed."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.families.base import Family
-from .._numerics.elementary import log, log_ratio, slope_of
-from .._numerics.jet import Jet
+from .._numerics.elementary import log
 from .._numerics.reductions import HEAVY, reduce_rows
-from .._numerics.shapes import Each, Nodes, Rows, shifted
+from .._numerics.shapes import Each, Rows
 from .._observations.sample import Brackets, Sample
 from .._observations.schemes import Inspections
 
@@ -84,43 +81,3 @@ def _one_minus(exponential: Array, x: Array) -> Array:
     for power in range(9, 1, -1):
         series = 1 - x * (1 / power) * series
     return jnp.where(x < 0.06, x * series, 1 - exponential)
-
-
-class Schedule(NamedTuple):
-    """The log times of declared inspections, on the chart's scale."""
-
-    log_time: Nodes
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Schedule":
-        assert isinstance(sample.scheme, Inspections)
-        return cls(log_ratio(jnp.stack(sample.scheme.times), sample.largest[None]))
-
-    def information(self, family: type[Family], shape: Jet, offset: Jet) -> list[Jet]:
-        """One unit's multinomial information about 0, and its chance of being seen to fail."""
-        each = (jet.each(lambda x: x[None]) for jet in (shape, offset))
-        w = next(each) * self.log_time - next(each)
-        # No unit is alive this late, and the hazard could overflow.
-        late = w.value > family.saturation
-        w = w.chain(jnp.minimum(w.value, family.saturation), (~late).astype(w.value.dtype), 0)
-
-        def cumulative(w: Array) -> Array:
-            return -family.standard_log_survival(w)
-
-        hazard, rate = w.map(cumulative), w.map(lambda x: slope_of(cumulative, x)[1])
-        within, a, b = (x - x.each(shifted) for x in (hazard, rate, rate * w))
-        alive = (hazard.each(shifted) * -1).exp()
-        weight = alive * within.map(_odds_of_passing)
-        terms = (weight * a * a, weight * a * b, weight * b * b, alive * within.map(_failing))
-        return [x.each(lambda x: jnp.sum(x, 0)) for x in terms]
-
-
-def _failing(hazard: Array) -> Array:
-    return -jnp.expm1(-hazard)
-
-
-def _odds_of_passing(hazard: Array) -> Array:
-    # A window with next to no hazard has no information, but its odds' derivatives overflow.
-    some = hazard > np.finfo(hazard.dtype).tiny ** 0.25
-    safe = jnp.where(some, hazard, 1)
-    return jnp.where(some, jnp.exp(-safe) / _failing(safe), 0)

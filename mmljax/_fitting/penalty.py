@@ -11,19 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import information
-from .._model.codelength import assertion, lattice_term
+from .._model.cell_information import cell_information
+from .._model.codelength import lattice_term
 from .._model.families.base import Family, Information
-from .._model.information import CensoringLaw, Source, information_source, log_determinant
+from .._model.information import CensoringLaw, log_determinant
 from .._model.priors import Exposure, Prior
+from .._model.running_information import information_before
+from .._model.watching import Cells, cells_of
 from .._numerics.elementary import log, log_ratio, slope_of
-from .._numerics.jet import Jet, apply_two, as_jet
-from .._numerics.shapes import Each, Rows
+from .._numerics.jet import Jet, as_jet, chain_two, derivatives
+from .._numerics.shapes import Each, Nodes, Rows
 from .._observations.sample import Sample
-from .._observations.schemes import Inspections, TypeI, TypeII
+from .._observations.schemes import TypeI, TypeII
 from .charts import Totals, View
-from .inspected import Schedule
-from .points import Points, sum_over
-from .problem import relative_point
+from .points import Points, held_below, sum_over
 from .weibull_ends import information_sums
 
 # Up to this many rows, comparing every pair is quicker than XLA's sort. A lone dataset
@@ -40,6 +41,15 @@ class Ends(NamedTuple):
     last: Each
 
 
+class Watch(NamedTuple):
+    """The cells of rows with upper bounds or entry ages, and their edges on the chart's scale."""
+
+    cells: Cells
+    log_edges: Nodes
+    n: Each
+    ok: Each
+
+
 class Expected(NamedTuple):
     """What a test is expected to yield: jets, or arrays where the scheme fixes them."""
 
@@ -47,100 +57,96 @@ class Expected(NamedTuple):
     exposure: Exposure | None
 
 
+class Frame(NamedTuple):
+    """Any constant centre and unit give the same determinant. These avoid cancellation and
+    underflow, for ends whose ``w`` is at most ``top``."""
+
+    top: Each
+    centre: Each
+    log_unit: Each
+
+
 class MessagePenalty(eqx.Module):
     prior: Prior
-    design: Ends | Schedule | Expected
+    design: Ends | Watch | Expected
     log_unit: Each
     constant: Each
     family: type[Family] = eqx.field(static=True)
     known_spread: bool = eqx.field(static=True)
 
     def __call__(self, view: View) -> Jet:
-        design, log_spread = self.design, view.log_shape * -1
-        if isinstance(design, Schedule):
-            design = self._inspected(view, design)
-        expected = self._expected(view, design) if isinstance(design, Ends) else design
-        exposure = jax.tree.map(as_jet, expected.exposure)
+        return self.stated(view, self.expected(view))
+
+    def stated(self, view: View, expected: Expected) -> Jet:
+        log_spread, exposure = view.log_shape * -1, jax.tree.map(as_jet, expected.exposure)
         location = view.offset * log_spread.exp() + self.log_unit
         log_prior = self.prior.log_density(
             self.family, location, log_spread, self.known_spread, exposure
         )
         return view.log_shape - log_prior + expected.log_determinant * 0.5 + self.constant
 
-    def _inspected(self, view: View, schedule: Schedule) -> Expected:
-        aa, ab, bb, failing = schedule.information(self.family, view.shape, view.offset)
-        exposure = Exposure(failing.log(), aa.log()) if self.prior.uses_exposure else None
-        return Expected((aa if self.known_spread else aa * bb - ab * ab).log(), exposure)
+    def expected(self, view: View) -> Expected:
+        if isinstance(self.design, Watch):
+            return self._watched(view, self.design)
+        if isinstance(self.design, Ends):
+            return self.expected_from(*self.sums(view, self.design))
+        return self.design
 
-    def _expected(self, view: View, ends: Ends) -> Expected:
+    def _watched(self, view: View, watch: Watch) -> Expected:
+        x, origin = watch.log_edges, view.offset * -1
+        # In the shape and the origin, most of the derivatives of w vanish.
+        w = Jet(view.shape.value[None] * x + origin.value[None], (x, 1))
+        found, log_failing = cell_information(self.family, watch.cells, watch.n, w, watch.ok)
+        whole, location, log_failing = (
+            chain_two(view.shape, origin, jet.value, jet.gradient, jet.hessian)
+            for jet in (
+                log_determinant(found, self.known_spread),
+                log_determinant(found, known_spread=True),
+                log_failing,
+            )
+        )
+        reaching = None if view.reaching is None else view.reaching * (1 / watch.n)
+        exposure = Exposure(log_failing, location, None, reaching)
+        return Expected(whole, exposure if self.prior.uses_exposure else None)
+
+    def sums(self, view: View, ends: Ends) -> tuple[Frame, list[Jet]]:
+        """Means over the censoring law: the three entries, and the cdf if the prior needs it."""
         family = self.family
-        last = view.shape.value * ends.last - view.offset.value
+        last = lax.stop_gradient(view.shape.value * ends.last - view.offset.value)
         top = jnp.where(ends.uncensored > 0, family.saturation, last)
         top = jnp.minimum(top, family.saturation)
-        # Any constant centre and unit give the same determinant. These avoid cancellation
-        # and underflow.
         centre = jnp.minimum(top, 0)
-        log_unit = family.standard_log_pdf(centre)
-        wanted = 1 if self.known_spread else 3
+        frame = Frame(top, centre, family.standard_log_pdf(centre))
         with_cdf = self.prior.uses_exposure and not family.proportional_hazards
 
         def entries(u: Array) -> list[tuple[Array, Array, Array]]:
-            limit, about, unit = (jnp.broadcast_to(x, u.shape) for x in (top, centre, log_unit))
-            u = jnp.minimum(u, limit)
-
-            # The derivative of the information in u is the integrand that defines it.
-            def integrand(w: Array) -> list[Array]:
-                density, a = jnp.exp(family.standard_log_pdf(w) - unit), family.hazard_slope(w)
-                b = 1 + (w - about) * a
-                products = [density * a * a, density * a * b, density * b * b]
-                return products[:wanted] + [density] * with_cdf
-
-            kernel = family.censored_information(u)
-            values = [jnp.exp(kernel.log_unit - unit) * x for x in kernel.about(about)[:wanted]]
+            top, centre, unit = (jnp.broadcast_to(x, u.shape) for x in frame)
+            u = held_below(u, top)
+            running = derivatives(lambda u: information_before(family, u, centre, unit), u)
+            found = list(zip(*running, strict=True))
             if with_cdf:
-                values.append(jnp.exp(family.standard_log_cdf(u) - unit))
-            return list(zip(values, *slope_of(integrand, u), strict=True))
+                density = slope_of(lambda w: jnp.exp(family.standard_log_pdf(w) - unit), u)
+                found.append((jnp.exp(family.standard_log_cdf(u) - unit), *density))
+            return found
 
         zero = jnp.zeros((1,), centre.dtype)
         complete = family.complete_information(zero)
-        limits = [jnp.exp(complete.log_unit) * x for x in complete.about(zero)[:wanted]]
+        limits = [jnp.exp(complete.log_unit) * x for x in complete.about(zero)] + [1] * with_cdf
         weight = ends.uncensored * jnp.exp(-family.standard_log_pdf(zero))
         if family.proportional_hazards:
-            frame = (top, centre, log_unit)
-            sums = information_sums(ends.points, view.shape, view.offset, *frame)[:wanted]
+            sums = information_sums(ends.points, view.shape, view.offset, *frame)
         else:
             sums = sum_over(ends.points, entries, view.shape, view.offset)
-        aa, *rest = (x + weight * y for x, y in zip(sums, limits + [1] * with_cdf, strict=True))
+        return frame, [x + weight * y for x, y in zip(sums, limits, strict=True)]
+
+    def expected_from(self, frame: Frame, sums: list[Jet]) -> Expected:
+        found = Information(frame.log_unit, frame.centre, *sums[:3])
         exposure = None
         if self.prior.uses_exposure:
-            log_information = aa.log() + log_unit
-            log_failing = rest[-1].log() + log_unit if with_cdf else log_information
+            log_information = log_determinant(found, known_spread=True)
+            log_failing = sums[3].log() + frame.log_unit if sums[3:] else log_information
             exposure = Exposure(log_failing, log_information)
-        if self.known_spread:
-            return Expected(aa.log() + log_unit, exposure)
-        return Expected((aa * rest[1] - rest[0] * rest[0]).log() + 2 * log_unit, exposure)
-
-
-class PlainPenalty(eqx.Module):
-    """The same for rows with upper bounds or entry ages, by autodiff of the plain formula."""
-
-    prior: Prior
-    sample: Sample
-    source: Source
-    family: type[Family] = eqx.field(static=True)
-    known_spread: bool = eqx.field(static=True)
-
-    def __call__(self, view: View) -> Jet:
-        def stated(location: Each, log_spread: Each) -> Each:
-            point = relative_point(self.sample, location, log_spread)
-            return assertion(
-                self.family, point, self.sample, self.source, self.prior, self.known_spread
-            )
-
-        log_spread = view.log_shape * -1
-        return apply_two(stated, view.offset * log_spread.exp(), log_spread) + (
-            0.5 if self.known_spread else 1
-        )
+        return Expected(log_determinant(found, self.known_spread), exposure)
 
 
 class ShapePenalty(eqx.Module):
@@ -160,15 +166,14 @@ def message_penalty(
     totals: Totals,
     known_spread: bool,
     lump: bool,
-) -> MessagePenalty | PlainPenalty:
-    scheduled = isinstance(sample.scheme, Inspections) and sample.entry is None
-    if sample.windowed and not scheduled:
-        return PlainPenalty(prior, sample, information_source(family, sample), family, known_spread)
+) -> MessagePenalty:
     parameters = 1 if known_spread else 2
     constant = parameters / 2 * (1 + log(totals.n)) + lattice_term(parameters)
-    design: Ends | Schedule | Expected
-    if scheduled:
-        design = Schedule.of(sample)
+    design: Ends | Watch | Expected
+    if sample.windowed:
+        cells = cells_of(sample)
+        log_edges = log_ratio(cells.finite_edges, sample.largest[None])
+        design = Watch(cells, log_edges, totals.n, sample.status == 0)
     elif isinstance(sample.scheme, TypeI):
         end = log_ratio(sample.scheme.time, sample.largest)
         design = Ends(Points(end[None], jnp.ones_like(end)[None]), jnp.zeros_like(end), end)

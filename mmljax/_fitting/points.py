@@ -23,6 +23,11 @@ class Points(NamedTuple):
     total: Each | None = None
 
 
+def held_below(w: Array, top: Array) -> Array:
+    """``minimum``, but the last point, which rounding may put just past ``top``, still moves."""
+    return jnp.where(w < top + 1e-3, w, top)
+
+
 def _moments(
     x: Array, weight: Rows, value: Array, slope: Array, curvature: Array
 ) -> tuple[Array, ...]:

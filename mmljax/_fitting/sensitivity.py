@@ -1,31 +1,59 @@
-"""How an estimate moves with the times, where only the likelihood depends on them.
+"""How an estimate moves with its times and with the prior.
 
-This restates the rule in ``implicit`` for speed. It needs six numbers from each dataset and one
-pass over the points, in whatever layout they have.
+This restates the rule in ``implicit`` for speed. A ``Response`` holds a few numbers from each
+dataset. From those the rest takes one pass over the points, in whatever layout they have.
+
+Derivatives are in ``p``, a shift of ``w`` at the estimated location, and ``q``, the log shape.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._model.families.base import Family
-from .._numerics.elementary import log, log_ratio
-from .._numerics.jet import Jet, derivatives
+from .._model.priors import Exposure, Prior
+from .._model.running_information import score_products
+from .._numerics.elementary import log, log_ratio, slope_of
+from .._numerics.jet import Jet, as_jet, derivatives
 from .._numerics.shapes import Each
 from .charts import Totals, View, best_chart
+from .inspected import tallied
+from .penalty import Ends, Frame, MessagePenalty
+from .points import held_below
 from .problem import Problem, Settings
 from .search import penalty_of
 
 
-class Curvature(NamedTuple):
-    """In a shift of ``w`` and the log shape: the inverse Hessian, and the misfit's gradient."""
+class Linear(NamedTuple):
+    value: Each
+    by_p: Each
+    by_q: Each
 
-    pp: Each
-    pq: Each
-    qq: Each
-    misfit_p: Each
-    misfit_q: Each
+
+class Censoring(NamedTuple):
+    """How the penalty depends on the times at which tests end."""
+
+    mass: Array  # of the censoring law at each row, with the rows on the last axis
+    frame: Frame
+    pulls: list[Linear]  # the penalty's derivative in each of its sums
+
+
+class Response(NamedTuple):
+    covariance: tuple[Each, Each, Each]  # the criterion's inverse Hessian
+    misfit: Linear
+    exposure: Exposure | None  # of ``Linear`` values
+    censoring: Censoring | None
+
+
+class Changes(NamedTuple):
+    """In the estimates, the criterion and the log likelihood."""
+
+    location: Array
+    log_spread: Array
+    value: Array
+    log_likelihood: Array
 
 
 def covariance(misfit: Jet, known_shape: bool) -> tuple[Array, Array, Array]:
@@ -37,60 +65,128 @@ def covariance(misfit: Jet, known_shape: bool) -> tuple[Array, Array, Array]:
     return hqq * scale, -hpq * scale, hpp * scale
 
 
-def curvature_at(
-    settings: Settings, problem: Problem, location: Each, log_spread: Each
-) -> Curvature:
-    """The criterion's curvature at an estimate, which is all that ``slopes`` needs of the fit."""
-    sample, known = problem.sample, problem.shape is not None
-    totals = Totals.of(sample, sample.log_time)
-    chart = best_chart(settings.family, sample, sample.log_time, totals, lump=False)[0]
+def response_at(settings: Settings, problem: Problem, location: Each, log_spread: Each) -> Response:
+    """All that ``by_times`` and ``prior_cost`` need of the fit."""
+    sample, known = tallied(problem.sample), problem.shape is not None
+    log_time = sample.log_age
+    totals = Totals.of(sample, log_time)
+    chart = best_chart(settings.family, sample, log_time, totals, lump=False)[0]
     centre, zero = location - log(sample.largest), jnp.zeros_like(location)
 
     def shift(view: View) -> Jet:
-        """Of ``w`` at the estimated location. It is linear in a chart's first coordinate."""
+        """``p``, which is linear in a chart's first coordinate."""
         return view.offset - view.shape * centre
 
     away = shift(chart.view((zero, -log_spread)))
     view = chart.view((-away.value / away.gradient[0], -log_spread))
-    penalty = penalty_of(settings, problem, sample.log_time, totals, False)
-    pp, pq, qq = covariance(view.misfit if penalty is None else view.misfit + penalty(view), known)
-    (a, b), (by_p, by_q) = shift(view).gradient, view.misfit.gradient
+    a, b = shift(view).gradient
+
+    def linear(x: Any) -> Linear:
+        value, first, second = (y + zero for y in (as_jet(x).value, *as_jet(x).gradient))
+        return Linear(value, first / a, second - first * b / a)
+
+    penalty = penalty_of(settings, problem._replace(sample=sample), log_time, totals, False)
+    criterion, exposure, censoring = view.misfit, None, None
+    if isinstance(penalty, MessagePenalty):
+        if isinstance(penalty.design, Ends):
+            frame, sums = penalty.sums(view, penalty.design)
+            pulls = [linear(x) for x in _pulls(penalty, view, frame, sums)]
+            censoring = Censoring(penalty.design.points.weight.T, frame, pulls)
+            expected = penalty.expected_from(frame, sums)
+        else:
+            expected = penalty.expected(view)
+        criterion += penalty.stated(view, expected)
+        exposure = jax.tree.map(linear, expected.exposure)
+    elif penalty is not None:
+        criterion += penalty(view)
+    pp, pq, qq = covariance(criterion, known)
     mixed = a * pq + b * qq
-    return Curvature(a * (a * pp + b * pq) + b * mixed, mixed, qq, by_p / a, by_q - by_p * b / a)
+    inverse = (a * (a * pp + b * pq) + b * mixed, mixed, qq)
+    return Response(inverse, linear(view.misfit), exposure, censoring)
 
 
-class Slopes(NamedTuple):
-    """The derivatives of the estimates, the criterion and the log likelihood in each time."""
+def _pulls(penalty: MessagePenalty, view: View, frame: Frame, sums: list[Jet]) -> list[Jet]:
+    def pull(place: int) -> Jet:
+        def nudged(nudge: Each) -> list[Each]:
+            moved = [x + nudge if i == place else x for i, x in enumerate(sums)]
+            found = penalty.stated(view, penalty.expected_from(frame, moved))
+            return [found.value, *found.gradient]
 
-    location: Array
-    log_spread: Array
-    value: Array
-    log_likelihood: Array
+        value, *gradient = slope_of(nudged, jnp.zeros_like(frame.top))[1]
+        return Jet(value, tuple(gradient))
+
+    return [pull(place) for place in range(len(sums))]
 
 
-def slopes(
+def changes_from(response: Response, spread: Array, criterion: Linear, misfit: Any) -> Changes:
+    """From the changes in the criterion and the misfit with the estimate held still."""
+    pp, pq, qq = response.covariance
+    p = -(pp * criterion.by_p + pq * criterion.by_q)
+    q = -(pq * criterion.by_p + qq * criterion.by_q)
+    lost = misfit + response.misfit.by_p * p + response.misfit.by_q * q
+    return Changes(p * spread, -q, criterion.value, -lost)
+
+
+def by_times(
     family: type[Family],
     time: Array,
     failed: Array,
     count: Array,
     location: Array,
     spread: Array,
-    curvature: Curvature,
-) -> Slopes:
-    """How a fit moves with each of its times. The arguments broadcast against each other."""
+    response: Response,
+) -> Changes:
+    """The derivatives in each time. The arguments broadcast against each other."""
     shape = 1 / spread
     w = (log_ratio(time, jnp.ones((), time.dtype)) - location) * shape
 
     def misfit(w: Array) -> Array:
         if family.proportional_hazards:
             return count * jnp.exp(w) - failed * w
-        return (failed - count) * family.standard_log_survival(
-            w
-        ) - failed * family.standard_log_pdf(w)
+        surviving = (count - failed) * family.standard_log_survival(w)
+        return -surviving - failed * family.standard_log_pdf(w)
 
-    _, slope, bend = derivatives(misfit, w)
-    by_p, by_q, rate = bend, -bend * w - slope, shape / time
-    p = (curvature.pp * by_p + curvature.pq * by_q) * rate
-    q = (curvature.pq * by_p + curvature.qq * by_q) * rate
-    value = slope * rate + failed / time
-    return Slopes(p * spread, -q, value, -value - curvature.misfit_p * p - curvature.misfit_q * q)
+    _, own_slope, bend = derivatives(misfit, w)
+    slope, by_p, by_q = own_slope, 0.0, 0.0
+    if response.censoring is not None:
+        mass, frame, pulls = response.censoring
+
+        def integrands(w: Array) -> list[Array]:
+            density = mass * jnp.exp(family.standard_log_pdf(w) - frame.log_unit)
+            return [*score_products(family, w, frame.centre, density), density][: len(pulls)]
+
+        def pulled(part: int, terms: list[Array]) -> Any:
+            return sum(pull[part] * x for pull, x in zip(pulls, terms, strict=True))
+
+        terms, steepness = slope_of(integrands, held_below(w, frame.top))
+        slope, bend = slope + pulled(0, terms), bend + pulled(0, steepness)
+        by_p, by_q = pulled(1, terms), pulled(2, terms)
+    rate, constant = shape / time, failed / time
+    criterion = Linear(
+        slope * rate + constant, (by_p - bend) * rate, (by_q + bend * w + slope) * rate
+    )
+    return changes_from(response, spread, criterion, own_slope * rate + constant)
+
+
+def prior_cost(
+    family: type[Family],
+    prior: Prior,
+    known_spread: bool,
+    location: Each,
+    spread: Each,
+    response: Response,
+) -> Linear:
+    """Minus the log prior, whose change is the criterion's when the prior moves."""
+
+    def cost(p: Each, q: Each) -> Each:
+        exposure = jax.tree.map(
+            lambda x: x.value + x.by_p * p + x.by_q * q,
+            response.exposure,
+            is_leaf=lambda x: isinstance(x, Linear),
+        )
+        moved = (location + p * spread, log(spread) - q)
+        return jnp.zeros_like(p) - prior.log_density(family, *moved, known_spread, exposure)
+
+    zero = jnp.zeros_like(location)
+    value, back = jax.vjp(cost, zero, zero)
+    return Linear(value, *back(jnp.ones_like(value)))

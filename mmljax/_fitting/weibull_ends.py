@@ -14,7 +14,7 @@ from .._numerics.elementary import rationals
 from .._numerics.jet import Jet, chain_two
 from .._numerics.reductions import reduce_rows
 from .._numerics.shapes import Each, Rows
-from .points import Points
+from .points import Points, held_below
 
 _FOLD = 5
 
@@ -26,7 +26,7 @@ def information_sums(
     unit = jnp.exp(log_unit)
 
     def summed(x: Rows, weight: Rows) -> tuple[Array, ...]:
-        w = jnp.minimum(shape.value[None] * x - offset.value[None], top[None])
+        w = held_below(shape.value[None] * x - offset.value[None], top[None])
         scaled = lax.optimization_barrier(jnp.exp(w - log_unit[None]))
         hazard = scaled * unit[None]
         *kernel, alive = lax.optimization_barrier((*rationals(hazard, WEIBULL), jnp.exp(-hazard)))

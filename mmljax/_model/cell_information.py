@@ -1,139 +1,212 @@
-"""The expected information of units watched through a sequence of cells."""
+"""The expected information of units watched through a sequence of cells.
 
-from collections.abc import Callable
+It is written once, for arrays and for the solver's jets alike. Whatever depends on one age is
+found once at each edge, which two cells share.
+"""
 
-import jax
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import jet
 from .._numerics.elementary import log
-from .._numerics.quadrature import gauss_laguerre
-from .._numerics.shapes import Each, Nodes
+from .._numerics.shapes import Each, Nodes, shifted
 from .families.base import Family, Information
+from .running_information import information_after, information_before
 from .watching import Cells
 
 # Beyond this cumulative hazard, a difference of the kernel's values would lose its digits.
 _FAR_HAZARD = 8.0
 
 
-def _thinnest(dtype: np.dtype) -> float:
-    """Inspecting a cell this thin in ``w`` loses nothing, to rounding."""
-    return 1e-5 if dtype == np.float64 else 3e-3
+class _Edges(NamedTuple):
+    """``w`` at each edge, and a frame that keeps sums over them from cancelling or underflowing."""
+
+    family: type[Family]
+    w: Any
+    regular: Nodes  # neither birth nor infinity, and beside a cell that is watched
+    centre: Nodes
+    log_unit: Nodes
+
+    def at(self, function: Any) -> Any:
+        """An elementwise function of ``w``, or several, and 0 where an edge is not regular."""
+
+        def masked(w: Array) -> Any:
+            # Later than this a hazard's derivatives could overflow, and no unit survives.
+            latest = np.log(np.finfo(w.dtype).max).item() / 4
+            limit = latest if self.family.proportional_hazards else np.inf
+            found = function(jnp.where(self.regular, jnp.minimum(w, limit), self.centre))
+            return [jnp.where(self.regular, x, 0) for x in found]
+
+        return jet.apply(masked, self.w)
+
+    @property
+    def unit(self) -> Nodes:
+        """Hazards below this floor are in proportion to chances, so their size does not matter."""
+        return jnp.maximum(jnp.exp(self.log_unit), np.finfo(self.centre.dtype).eps ** 2)
+
+    def scaled_hazard(self, w: Array) -> list[Array]:
+        """The cumulative hazard, over the unit."""
+        if self.family.proportional_hazards:
+            return [jnp.exp(w - self.log_unit)]
+        hazard = -self.family.standard_log_survival(w)
+        faint = hazard < np.finfo(w.dtype).eps
+        chance = jnp.exp(
+            self.family.standard_log_cdf(jnp.where(faint, w, self.centre)) - self.log_unit
+        )
+        return [jnp.where(faint, chance, hazard / self.unit)]
 
 
 def cell_information(
-    family: type[Family], cells: Cells, n: Each, standardise: Callable[[Array], Array], ok: Each
-) -> tuple[Information, Each]:
-    """One unit's information, and the log of its chance of being seen to fail."""
-    reached = (
-        cells.units > 0 if cells.carried is None else (cells.end < jnp.inf) | (cells.carried > 0)
-    )
-    watched = reached & (cells.end > 0)
-    born, open_ended = watched & (cells.start == 0), watched & (cells.end == jnp.inf)
-    regular = jnp.stack([watched & ~born, watched & ~open_ended])
-    ends = jnp.where(regular, jnp.stack([cells.start, cells.end]), 1)
-    w = jax.vmap(standardise)(ends)
-    # Any constant centre and unit give the same determinant. These avoid cancellation and
-    # underflow.
-    top = jnp.max(jnp.where(open_ended, 0, jnp.where(regular[1], w[1], -jnp.inf)), 0)
-    centre = lax.stop_gradient(jnp.where(top > -jnp.inf, jnp.minimum(top, 0), 0))
-    log_unit = family.standard_log_pdf(centre)
-    w = jnp.where(regular, w, centre[None, None])
-    if family.proportional_hazards:
-        # Later than this the hazard's derivatives could overflow, and no unit survives.
-        w = jnp.minimum(w, np.log(np.finfo(w.dtype).max).item() / 4)
-    log_alive = jnp.where(regular, family.standard_log_survival(w), 0)
-    kept = jnp.exp(jnp.where(open_ended, -jnp.inf, log_alive[1] - log_alive[0]))
+    family: type[Family], cells: Cells, n: Each, w: Any, ok: Each
+) -> tuple[Information, Any]:
+    """One unit's information, and the log of its chance of being seen to fail.
+
+    ``w`` stands at ``cells.finite_edges``.
+    """
+    watched, value = cells.watched, lax.stop_gradient(jet.value_of(w))
+    open_ended = watched & (cells.end == jnp.inf)
+    beside = _at_starts(watched) | _at_ends(watched)
+    regular = beside & (cells.edges > 0) & (cells.edges < jnp.inf)
+    top = jnp.max(jnp.where(open_ended, 0, jnp.where(watched, value[1:], -jnp.inf)), 0)
+    centre = jnp.where(top > -jnp.inf, jnp.minimum(top, 0), 0)[None]
+    edges = _Edges(family, w, regular, centre, family.standard_log_pdf(centre))
+
+    (hazard,) = edges.at(edges.scaled_hazard)
+    within = jet.where(watched & ~open_ended, _differences(hazard))
+    kept, chance = jet.apply(lambda x: _outcomes(x, open_ended, edges.unit), within)
+    units, survivors = cells.units / n[None], None
     if cells.carried is None:
-        at_risk = cells.units * jnp.exp(log_alive[0])
+        at_risk = jet.apply(jnp.exp, jet.linear(lambda x: x[:-1], hazard) * -edges.unit) * units
     else:
-        at_risk = expected_at_risk(cells.units, cells.carried, kept)
-    at_risk = jnp.where(watched, at_risk / n[None], 0)
+        survivors = expected_survivors(units, cells.carried, kept)
+        at_risk = jet.linear(shifted, survivors) * cells.carried + units
 
-    wide = jnp.all(regular, 0) & (w[1] - w[0] > _thinnest(w.dtype))
-    log_chance = jnp.where(
-        born,
-        family.standard_log_cdf(w[1]),
-        family.log_failing_between(w[0], jnp.where(wide, w[1] - w[0], 1)),
-    )
-    log_chance = jnp.where(open_ended, 0, jnp.where(wide | born, log_chance, log_unit[None]))
-    log_hazard = family.standard_log_hazard(w)
-    thin = jnp.exp(log_hazard[0] / 2 + log_hazard[1] / 2 - log_unit[None]) * (w[1] - w[0])
-    chance = jnp.where(wide | born | open_ended, jnp.exp(log_chance - log_unit[None]), thin)
-
-    # An inspection is a Bernoulli trial, whose score is the change in the hazard's.
-    log_scale = (log_alive[1] - log_alive[0]) / 2 - log_chance
-    inspected = cells.inspected & (wide | born) & ~open_ended
-    scores = jnp.exp(jnp.where(regular & inspected[None], log_hazard + log_scale[None], -jnp.inf))
-    a, b = (x[1] - x[0] for x in (scores, scores * (w - centre[None, None])))
-    found = chance[None] * jnp.stack([a * a, a * b, b * b])
-
-    seen = _continuous(
-        family, w, regular, open_ended, log_alive, kept, centre, log_unit, cells.carried is not None
-    )
-    entries = jnp.sum(at_risk[None] * jnp.where(inspected[None], found, seen), 1)
+    parts, continuous = [], watched
+    if cells.inspected is not None:
+        inspected = watched & cells.inspected & ~open_ended
+        if not cells.declared:
+            # Inspecting so thin a cell loses nothing, to rounding.
+            thinnest = 1e-5 if value.dtype == np.float64 else 3e-3
+            inspected &= (cells.start == 0) | (value[1:] - value[:-1] > thinnest)
+        parts.append(_by_inspection(edges, inspected, at_risk * kept, chance))
+        continuous &= ~inspected
+    if not cells.declared:
+        parts.append(_by_watching(edges, cells, continuous, units, survivors, at_risk, hazard))
+    entries = [sum(x[1:], x[0]) for x in zip(*parts, strict=True)]
+    same = family.proportional_hazards and cells.inspected is None
+    failing = entries[0] if same else jet.total(at_risk * jet.where(watched, chance))
     # A faulty dataset may have no information, whose log would reach the prior's derivatives.
-    aa, ab, bb = (jnp.where(ok, x, y) for x, y in zip(entries, (1, 0, 1), strict=True))
-    failing = jnp.where(ok, jnp.sum(at_risk * chance, 0), 1)
-    return Information(log_unit, centre, aa, ab, bb), log_unit + log(failing)
+    aa, ab, bb, failing = map(jet.where, [ok] * 4, [*entries, failing], (1, 0, 1, 1))
+    log_unit = edges.log_unit[0]
+    return Information(log_unit, centre[0], aa, ab, bb), jet.apply(log, failing) + log_unit
 
 
-def expected_at_risk(entering: Nodes, carried: Nodes, kept: Nodes) -> Nodes:
-    """The units alive and watched at each cell's start, if a share ``kept`` outlives each."""
-
-    def step(survivors: Each, cell: tuple) -> tuple[Each, Each]:
-        at_risk = cell[0] + cell[1] * survivors
-        return at_risk * cell[2], at_risk
-
-    return lax.scan(step, jnp.zeros_like(kept[0]), (entering, carried, kept))[1]
+def _at_starts(x: Nodes) -> Nodes:
+    """Each cell's value at its first edge, and 0 at the last edge of all."""
+    return jnp.concatenate([x, jnp.zeros_like(x[:1])])
 
 
-def _continuous(
-    family: type[Family],
-    w: Array,
-    regular: Array,
-    open_ended: Nodes,
-    log_alive: Array,
-    kept: Nodes,
-    centre: Each,
-    log_unit: Each,
-    late: bool,
-) -> Array:
-    """Each cell's three entries for a unit that is alive at its start, and watched throughout."""
-
-    def entries(information: Information) -> Array:
-        about, unit = (jnp.broadcast_to(x, information.aa.shape) for x in (centre, log_unit))
-        return jnp.exp(information.log_unit - unit)[None] * jnp.stack(information.about(about))
-
-    kernel = jnp.where(regular[None], entries(family.censored_information(w)), 0)
-    # Only an open-ended cell needs this, and then the centre is 0.
-    complete = family.complete_information(centre)
-    complete = complete._replace(log_unit=jnp.where(centre == 0, complete.log_unit, log_unit))
-    whole = entries(complete)[:, None]
-    far = -log_alive > _FAR_HAZARD
-    # Without late entry, so few units get beyond the limit that their digits do not matter.
-    lift = jnp.exp(-jnp.maximum(log_alive, -5 * _FAR_HAZARD))
-    near = (jnp.where(open_ended[None], whole, kernel[:, 1]) - kernel[:, 0]) * lift[:1]
-    if not late:
-        return near
-
-    def beyond() -> Array:
-        tail = (
-            _remaining(family, jnp.where(far, w, family.saturation / 2))
-            * jnp.exp(-family.standard_log_pdf(0 * centre))[None, None, None]
-        )
-        return tail[:, 0] - kept[None] * tail[:, 1]
-
-    return jnp.where(far[:1], lax.cond(jnp.any(far[0]), beyond, lambda: near), near)
+def _at_ends(x: Nodes) -> Nodes:
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x])
 
 
-def _remaining(family: type[Family], u: Array) -> Array:
-    """The entries about 0 for a unit that has survived to ``u``, far in the tail."""
-    nodes, weights = gauss_laguerre(16, u)
-    log_hazard = family.standard_log_hazard(u)[None]
-    w = u[None] + nodes * jnp.exp(-log_hazard)
-    log_density = family.standard_log_pdf(w) - family.standard_log_survival(u)[None]
-    mass, a = weights * jnp.exp(log_density - log_hazard + nodes), family.hazard_slope(w)
-    b = 1 + w * a
-    return jnp.stack([jnp.sum(mass * x, 0) for x in (a * a, a * b, b * b)])
+def _differences(at_edges: Any) -> Any:
+    return jet.linear(lambda x: x[1:] - x[:-1], at_edges)
+
+
+def _outcomes(scaled_hazard: Nodes, open_ended: Nodes, unit: Nodes) -> list[Nodes]:
+    """The chance of outliving a cell, and over the unit that of failing in it."""
+    # Rounding can leave a vast hazard's difference negative.
+    log_kept = jnp.minimum(-unit * scaled_hazard, 1e-3)
+    chance = jnp.where(open_ended, 1, -jnp.expm1(log_kept)) * (1 / unit)
+    return [jnp.where(open_ended, 0, jnp.exp(log_kept)), chance]
+
+
+def expected_survivors(entering: Nodes, carried: Nodes, kept: Any) -> Any:
+    """The units alive and watched at each cell's end, if a share ``kept`` outlives each."""
+
+    def step(survivors: Array, cell: tuple) -> tuple[Array, Array]:
+        before, share = (jet.unpacked(x, kept) for x in (survivors, cell[2]))
+        return (jet.packed((before * cell[1] + cell[0]) * share),) * 2
+
+    shares = jnp.moveaxis(jet.packed(kept), 0, 1)
+    found = lax.scan(step, jnp.zeros_like(shares[0]), (entering, carried, shares))[1]
+    return jet.unpacked(jnp.moveaxis(found, 1, 0), kept)
+
+
+def _by_inspection(edges: _Edges, inspected: Nodes, passing: Any, chance: Any) -> list:
+    """An inspection is a Bernoulli trial, whose score is the change in the hazard's."""
+
+    def scores(w: Array) -> list[Array]:
+        rate = jnp.exp(edges.family.standard_log_hazard(w) - edges.log_unit)
+        return [rate, rate * (w - edges.centre)]
+
+    size = lax.stop_gradient(jet.value_of(chance))
+    tried = inspected & (size > np.finfo(size.dtype).tiny ** 0.9)
+    # Over its own value a chance is 1, so the derivatives of its reciprocal cannot overflow.
+    scale = jnp.where(tried, 1 / size, 0)
+    weight = passing * jet.apply(jnp.reciprocal, jet.where(tried, chance * scale, 1))
+    a, b = map(_differences, edges.at(scores))
+    by_a, by_b = (weight * (x * scale) for x in (a, b))
+    return [jet.total(x) for x in (by_a * a, by_a * b, by_b * b)]
+
+
+def _by_watching(
+    edges: _Edges,
+    cells: Cells,
+    continuous: Nodes,
+    units: Nodes,
+    survivors: Any,
+    at_risk: Any,
+    hazard: Any,
+) -> list:
+    """A cell gives the difference of a running information at its ends, so each edge has a weight.
+
+    That is the information before the edge, or far in the tail minus the information after it.
+    A cell that passes from one to the other adds the complete information.
+    """
+    family, centre, log_unit = edges.family, edges.centre, edges.log_unit
+    seen, open_ended = continuous.astype(centre.dtype), cells.end == jnp.inf
+    complete = family.complete_information(centre[0])
+    # Only a cell that passes needs this, and then the centre is 0.
+    scale = jnp.exp(complete.log_unit - family.standard_log_pdf(0 * centre[0]))
+    whole = [scale * x for x in complete.about(0 * centre[0])]
+
+    def before(w: Array) -> list[Array]:
+        return information_before(family, jnp.minimum(w, family.saturation), centre, log_unit)
+
+    if cells.carried is None:
+        weight = _at_ends(seen * units) - _at_starts(seen * units)
+        passing = jnp.sum(jnp.where(open_ended, seen * units, 0), 0)
+        return [
+            jet.total(x * weight) + y * passing
+            for x, y in zip(edges.at(before), whole, strict=True)
+        ]
+
+    far = jet.value_of(hazard) * edges.unit > _FAR_HAZARD
+    leaving, entering = _at_ends(seen) - _at_starts(seen * cells.carried), _at_starts(seen * units)
+    weight = jet.linear(_at_ends, survivors) * leaving - entering
+    # One over the chance of living to an edge.
+    lift = jet.apply(jnp.exp, jet.where(~far, hazard * edges.unit))
+    passes = continuous & ~far[:-1] & (far[1:] | open_ended)
+    passing = jet.total(jet.where(passes, at_risk * jet.linear(lambda x: x[:-1], lift)))
+    lifted = jet.where(~far, weight * lift)
+    near = [
+        jet.total(lifted * x) + passing * y for x, y in zip(edges.at(before), whole, strict=True)
+    ]
+
+    def with_tail() -> Array:
+        def after(w: Array) -> list[Array]:
+            found = information_after(family, 0, jnp.where(far, w, family.saturation / 2))
+            return list(jnp.where(far[None], found, 0))
+
+        inverse = jnp.exp(-family.standard_log_pdf(0 * centre[0]))
+        return jnp.stack([jet.packed(jet.total(weight * x) * inverse) for x in edges.at(after)])
+
+    nothing = jnp.zeros((3, *jet.packed(passing).shape), centre.dtype)
+    needed = jnp.any(far & ((leaving != 0) | (entering != 0)))
+    tail = lax.cond(needed, with_tail, lambda: nothing)
+    return [x - jet.unpacked(y, x) for x, y in zip(near, tail, strict=True)]

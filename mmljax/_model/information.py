@@ -5,7 +5,7 @@ and with what probability.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.elementary import log, softplus
+from .._numerics.jet import apply
 from .._numerics.quadrature import sinh_rule
 from .._numerics.shapes import Each, Rows
 from .._observations.sample import Sample
@@ -134,7 +135,8 @@ def expectations(
     if isinstance(source, Information):
         return source, log(sample.failures / sample.n)
     if isinstance(source, Cells):
-        return cell_information(family, source, sample.n, standardise, sample.status == 0)
+        w = standardise(source.finite_edges)
+        return cell_information(family, source, sample.n, w, sample.status == 0)
     u, mass = _ends(source, sample, standardise)
     information = mix(family, u, mass, source.uncensored)
     if family.proportional_hazards:
@@ -151,10 +153,12 @@ def _log_failing(family: type[Family], u: Rows, mass: Rows, uncensored: Each) ->
     return largest + log(jnp.sum(mass * jnp.exp(log_cdf - largest[None]), 0))
 
 
-def log_determinant(information: Information, known_spread: bool = False) -> Array:
+def log_determinant(information: Information, known_spread: bool = False) -> Any:
     """``log D``, or with a known spread the log of the location's entry."""
     log_unit, _, aa, ab, bb = information
-    return log_unit + log(aa) if known_spread else 2 * log_unit + log(aa * bb - ab * ab)
+    if known_spread:
+        return apply(log, aa) + log_unit
+    return apply(log, aa * bb - ab * ab) + 2 * log_unit
 
 
 def paper_log_determinant(u: Rows) -> Array:

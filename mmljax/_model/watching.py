@@ -4,30 +4,53 @@ Time is cut into cells. In each, a failure is either seen as it happens or found
 inspection at the cell's end. docs/methods.md says what is assumed where the data are silent.
 """
 
+import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.shapes import Nodes, Rows, shifted
+from .._numerics.shapes import Nodes, Rows
 from .._observations.sample import Sample
 from .._observations.schemes import Inspections, TypeI
 
 
-class Cells(NamedTuple):
-    """``units`` are those watched in a cell, if none had ever failed.
+class Cells(eqx.Module):
+    """Each cell runs from one of the ``edges`` to the next. One that runs backwards is no cell.
 
-    With late entry they are instead those that enter at its start, and a share ``carried`` of
-    the previous cell's survivors joins them.
+    ``units`` are those watched in a cell, if none had ever failed. With late entry they are
+    instead those that enter at its start, and a share ``carried`` of the previous cell's
+    survivors joins them. ``inspected`` is ``None`` if no cell is, and ``declared`` says that all are.
     """
 
-    start: Nodes
-    end: Nodes
-    inspected: Nodes
+    edges: Nodes
     units: Nodes
-    carried: Nodes | None
+    carried: Nodes | None = None
+    inspected: Nodes | None = None
+    declared: bool = eqx.field(default=False, static=True)
+
+    @property
+    def start(self) -> Nodes:
+        return self.edges[:-1]
+
+    @property
+    def end(self) -> Nodes:
+        return self.edges[1:]
+
+    @property
+    def finite_edges(self) -> Nodes:
+        """With 1 in place of birth and of infinity."""
+        return jnp.where((self.edges > 0) & (self.edges < jnp.inf), self.edges, 1)
+
+    @property
+    def watched(self) -> Nodes:
+        reached = self.units > 0
+        if self.carried is not None:
+            reached = (self.end < jnp.inf) | (self.carried > 0) | reached
+        return reached & (self.end > 0) & (self.start <= self.end) & (self.start < jnp.inf)
 
 
 def cells_of(sample: Sample) -> Cells:
@@ -37,27 +60,32 @@ def cells_of(sample: Sample) -> Cells:
     if sample.brackets is None:
         return pooled
     entry = jnp.zeros_like(sample.time) if sample.entry is None else sample.entry
-    carried = None if sample.entry is None else jnp.zeros_like(entry)
-    own = Cells(entry, sample.last_seen, jnp.ones(entry.shape, bool), sample.count, carried)
+    own = _row_by_row(sample, jnp.stack([entry, sample.last_seen], 1))
 
-    def choose(own: Rows, pooled: Nodes) -> Nodes:
+    def choose(own: Nodes, pooled: Nodes) -> Nodes:
         own = jnp.concatenate([own, jnp.zeros_like(pooled[len(own) :])])
         return jnp.where(sample.inspected_once[None], own, pooled)
 
-    return jax.tree.map(choose, own, pooled)
+    return jax.tree.map(choose, dataclasses.replace(own, declared=False), pooled)
 
 
 def _declared(sample: Sample, times: Nodes) -> Cells:
-    starts = shifted(times)
+    edges = jnp.concatenate([jnp.zeros_like(times[:1]), times])
     if sample.entry is None:
         units = jnp.broadcast_to(sample.n, times.shape)
-        return Cells(starts, times, jnp.ones(times.shape, bool), units, None)
+        return Cells(edges, units, None, jnp.ones(times.shape, bool), declared=True)
     # Each row goes through every window, of which those before its entry are empty.
-    start, end = (jnp.maximum(x[None], sample.entry[:, None]) for x in (starts, times))
-    first = lax.broadcasted_iota(np.int32, start.shape, 1) == 0
-    units, carried = jnp.where(first, sample.count[:, None], 0), (~first).astype(start.dtype)
-    cells = Cells(start, end, jnp.ones(start.shape, bool), units, carried)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), cells)
+    return _row_by_row(sample, jnp.maximum(edges[None], sample.entry[:, None]))
+
+
+def _row_by_row(sample: Sample, edges: Array) -> Cells:
+    """Each row's units are inspected at its own ``edges``, which lie on the second axis."""
+    place = lax.broadcasted_iota(np.int32, edges.shape, 1)
+    units = jnp.where(place == 0, sample.count[:, None], 0)
+    carried = ((place > 0) & (place < edges.shape[1] - 1)).astype(edges.dtype)
+    edges, units, carried = (x.reshape(-1, *x.shape[2:]) for x in (edges, units, carried))
+    late, inspected = sample.entry is not None, jnp.ones(units[:-1].shape, bool)
+    return Cells(edges, units[:-1], carried[:-1] if late else None, inspected, declared=True)
 
 
 class _Events(NamedTuple):
@@ -103,7 +131,9 @@ def _pooled(sample: Sample) -> Cells:
     def after(x: Rows, first: Array | float) -> Nodes:
         return jnp.concatenate([jnp.broadcast_to(first, x[:1].shape).astype(x.dtype), x])
 
-    inspected = jnp.concatenate([(covering > 0) & (rank > 0), jnp.zeros(last.shape, bool)])
+    inspected = None
+    if sample.brackets is not None:
+        inspected = jnp.concatenate([(covering > 0) & (rank > 0), jnp.zeros(last.shape, bool)])
     if sample.entry is None:
         gone = lax.cumsum(emptied.astype(np.int32), 0) > 0
         units = sample.n[None] * after(
@@ -115,4 +145,4 @@ def _pooled(sample: Sample) -> Cells:
             after(jnp.where(leaving < 0, -leaving, 0), 0),
             after(jnp.where(emptied, 0, 1 - share), 0),
         )
-    return Cells(after(time, 0), jnp.concatenate([time, last]), inspected, units, carried)
+    return Cells(jnp.concatenate([after(time, 0), last]), units, carried, inspected)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .elementary import log, slope_of
+from .reductions import reduce_rows
 
 _PAIRS = ((0, 0), (0, 1), (1, 1))
 
@@ -73,8 +74,9 @@ class Jet:
             ),
         )
 
-    def map(self, function: Callable[[Array], Array]) -> "Jet":
-        return self.chain(*derivatives(function, self.value))
+    def map(self, function: Callable[[Array], Any]) -> Any:
+        """The jet of an elementwise function, or a list of jets if it gives a list."""
+        return jax.tree.map(self.chain, *derivatives(function, self.value))
 
     def each(self, linear: Callable[[Array], Array]) -> "Jet":
         """A linear function, such as a sum, of the value and of each derivative."""
@@ -122,11 +124,53 @@ def chain_two(x: Jet, y: Jet, value: Any, gradient: tuple, hessian: tuple) -> Je
     )
 
 
-def apply(function: Callable[[Array], Array], x: Any) -> Any:
+def apply(function: Callable[[Array], Any], x: Any) -> Any:
     """An elementwise function of an array or of a jet, so that one formula serves both."""
     if not isinstance(x, Jet):
         return function(x)
-    return x.exp() if function is jnp.exp else x.map(function)
+    return x.exp() if function is jnp.exp else x.log() if function is log else x.map(function)
+
+
+def linear(function: Callable[[Array], Array], x: Any) -> Any:
+    """A linear function, such as a slice, of an array or of a jet."""
+    return x.each(function) if isinstance(x, Jet) else function(x)
+
+
+def value_of(x: Any) -> Array:
+    return x.value if isinstance(x, Jet) else x
+
+
+def where(kept: Array, x: Any, otherwise: float = 0) -> Any:
+    """An array or a jet, with a constant wherever it is not ``kept``."""
+    value = jnp.where(kept, value_of(x), otherwise)
+    if not isinstance(x, Jet):
+        return value
+    return dataclasses.replace(x.each(lambda x: jnp.where(kept, x, 0)), value=value)
+
+
+def _parts(x: Jet) -> list[Array]:
+    return [y + jnp.zeros_like(x.value) for y in (x.value, *x.gradient, *x.hessian)]
+
+
+def _of_parts(parts: Any) -> Jet:
+    return Jet(parts[0], tuple(parts[1:3]), tuple(parts[3:]))
+
+
+def total(x: Any) -> Any:
+    """The sum of an array or of a jet over its first axis."""
+    if not isinstance(x, Jet):
+        return jnp.sum(x, 0)
+    return _of_parts(reduce_rows(lambda *parts: parts, _parts(x), fold=7))
+
+
+def packed(x: Any) -> Array:
+    """An array, or a jet's six parts, on a new first axis: a form that loops can carry."""
+    return jnp.stack(_parts(x)) if isinstance(x, Jet) else x[None]
+
+
+def unpacked(parts: Array, like: Any) -> Any:
+    """The inverse of ``packed``, as a jet if ``like`` is one."""
+    return _of_parts(list(parts)) if isinstance(like, Jet) else parts[0]
 
 
 def apply_two(function: Callable[[Array, Array], Array], x: Any, y: Any) -> Any:

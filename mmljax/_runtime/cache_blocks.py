@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics.backend import on_cpu
+from .staging import staged
 from .tangents import jvp_of_moving
 
 
@@ -62,7 +63,7 @@ def _in_place(function: Callable, size: int, data: Batch, each: Any, shared: Any
 
     def block(start: Any) -> Any:
         parts = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (data, each))
-        return function(*parts, shared)
+        return (staged(function) if on_cpu() else function)(*parts, shared)
 
     def joined(x: jax.Array) -> jax.Array:
         return jnp.concatenate(

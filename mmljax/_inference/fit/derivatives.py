@@ -1,4 +1,4 @@
-"""A traced fit, with a quick derivative where the times are all that moves."""
+"""A traced fit, with a quick derivative where only the times and the prior move."""
 
 import functools
 from typing import Any
@@ -9,11 +9,21 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from ..._fitting.problem import Problem, Settings
-from ..._fitting.sensitivity import Curvature, curvature_at, slopes
+from ..._fitting.sensitivity import (
+    Changes,
+    Linear,
+    Response,
+    by_times,
+    changes_from,
+    prior_cost,
+    response_at,
+)
+from ..._model.families.base import Family
 from ..._model.families.weibull import Exponential
 from ..._model.priors import Prior
 from ..._numerics.masking import benign_unless
 from ..._observations.data import Data
+from ..._observations.schemes import RandomCensoring
 from ..._runtime.cache_blocks import block_rows
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision
@@ -25,17 +35,30 @@ from .plan import Plan
 def fit_datasets(
     plan: Plan, precision: Precision, data: Data, given: Given, prior: Prior | None
 ) -> Fitted:
-    # The information of censored data depends on their times, and a scheme ties some to others.
-    simple = plan.method in ("ml", "yang_xie") or (plan.method == "mml" and data.event is None)
-    simple &= not data.windowed and data.scheme is None and given.shape is None
-    n = data.time.shape[-1]
-    large = jax.export.is_symbolic_dim(data.time.size) or data.time.size > n * block_rows(n)
+    simple = plan.method in ("mml", "ml", "yang_xie") and given.shape is None
+    simple &= not isinstance(data.scheme, RandomCensoring)
+    n, cost = data.time.shape[-1], fit_cost(plan, data)
+    large = jax.export.is_symbolic_dim(data.time.size) or data.time.size > n * block_rows(n, cost)
     if precision.traced and simple and large:
         return _fit(plan, precision, *precision.cast((data, given)), prior)
-    return map_datasets(fit_block, plan, precision, data, given, prior)
+    return _plain(plan, precision, data, given, prior)
 
 
-_plain = functools.partial(map_datasets, fit_block)
+def fit_cost(plan: Plan, data: Data) -> int:
+    """About how many times a plain fit's working memory this one takes."""
+    import os
+
+    return (
+        int(os.environ.get("COST", 4))
+        if data.windowed and data.scheme is None and plan.method == "mml"
+        else 1
+    )
+
+
+def _plain(
+    plan: Plan, precision: Precision, data: Data, given: Given, prior: Prior | None
+) -> Fitted:
+    return map_datasets(fit_block, plan, precision, data, given, prior, fit_cost(plan, data))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -43,35 +66,62 @@ def _fit(plan: Plan, precision: Precision, data: Data, given: Given, prior: Prio
     return _plain(plan, precision, data, given, prior)
 
 
-def _with_curvature(plan: Plan, data: Data, given: Given, prior: Prior | None) -> tuple:
+def _with_response(plan: Plan, data: Data, given: Given, prior: Prior | None) -> tuple:
     fitted = fit_block(plan, data, given, prior)
     ok = fitted.status == 0
     params = benign_unless(ok, fitted.params)
     shape = params.spread if plan.family is Exponential else None
     problem = Problem(data.screen().benign_unless(ok), prior, shape)
-    found = curvature_at(
+    found = response_at(
         Settings(plan.family, plan.method), problem, params.location, jnp.log(params.spread)
     )
     return fitted, benign_unless(ok, found)
 
 
-def _fit_jvp(plan: Plan, precision: Precision, primals: tuple, tangents: tuple) -> tuple:
-    data, move = primals[0], tangents[0].time
-    if is_moving((tangents[0]._replace(time=None), tangents[1:])):
-        return jvp_of_moving(functools.partial(_plain, plan, precision), primals, tangents)
-    fitted, curvature = map_datasets(_with_curvature, plan, precision, *primals)
-    ok = fitted.status == 0
-    params = benign_unless(ok, fitted.params)
-    location, spread, curvature = jax.tree.map(
-        lambda x: x[..., None], (params.location, params.spread, curvature)
+def _from_times(
+    plan: Plan, data: Data, move: Array, ok: Array, params: Family, response: Response
+) -> Changes:
+    location, spread, response = jax.tree.map(
+        lambda x: x if x.ndim > ok.ndim else x[..., None],
+        (params.location, params.spread, response),
     )
     count: Any = jnp.ones_like(data.time) if data.count is None else data.count
     used = ok[..., None] & (count > 0)
     count = jnp.where(used, count, 0)
     failed = count if data.event is None else jnp.where(data.event.astype(bool), count, 0)
     time = jnp.where(used, data.time, jax.lax.stop_gradient(jnp.exp(location)))
-    found = slopes(plan.family, time, failed, count, location, spread, Curvature(*curvature))
-    *moves, value, log_likelihood = (jnp.sum(x * jnp.where(used, move, 0), -1) for x in found)
+    found = by_times(plan.family, time, failed, count, location, spread, response)
+    return Changes(*(jnp.sum(x * jnp.where(used, move, 0), -1) for x in found))
+
+
+def _from_prior(
+    plan: Plan, prior: Prior, move: Prior, ok: Array, params: Family, response: Response
+) -> Changes:
+    def cost(prior: Prior) -> Linear:
+        known = plan.family is Exponential
+        return prior_cost(plan.family, prior, known, params.location, params.spread, response)
+
+    change = jvp_of_moving(cost, (prior,), (move,))[1]
+    change = Linear(*(jnp.where(ok, x, 0) for x in change))
+    return changes_from(response, params.spread, change, 0)
+
+
+def _fit_jvp(plan: Plan, precision: Precision, primals: tuple, tangents: tuple) -> tuple:
+    (data, _, prior), (data_move, given_move, prior_move) = primals, tangents
+    # A scheme ties some times to others, and windows have more ages than the times.
+    unserved = (
+        data_move if data.windowed or data.scheme is not None else data_move._replace(time=None)
+    )
+    if is_moving((unserved, given_move)) or not is_moving(tangents):
+        return jvp_of_moving(functools.partial(_plain, plan, precision), primals, tangents)
+    fitted, response = map_datasets(_with_response, plan, precision, *primals, fit_cost(plan, data))
+    ok = fitted.status == 0
+    params, parts = benign_unless(ok, fitted.params), []
+    if is_moving(data_move.time):
+        parts.append(_from_times(plan, data, data_move.time, ok, params, response))
+    if is_moving(prior_move):
+        parts.append(_from_prior(plan, prior, prior_move, ok, params, response))
+    *moves, value, log_likelihood = (sum(x[1:], x[0]) for x in zip(*parts, strict=True))
 
     def natural(location: Array, log_spread: Array) -> Any:
         return plan.family.from_location_spread(location, jnp.exp(log_spread))

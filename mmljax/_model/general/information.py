@@ -4,6 +4,7 @@ A unit that is alive at the start of a cell either outlives it, or fails in it. 
 found by an inspection, or else seen at its time, which takes a quadrature of the density.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -13,9 +14,10 @@ from jax import Array, lax
 
 from ..._numerics.elementary import log
 from ..._numerics.quadrature import along_first_axis, gauss_legendre
+from ..._numerics.shapes import shifted
 from ..._observations.sample import Sample
 from ..._observations.schemes import Inspections, TypeI
-from ..cell_information import expected_at_risk
+from ..cell_information import expected_survivors
 from ..families.ages import bisected_log_time, log_reach, with_first_axis
 from ..families.distribution import Distribution
 from ..watching import Cells, cells_of
@@ -30,7 +32,7 @@ def watched_cells(sample: Sample) -> Cells:
         return cells_of(sample)
     zero = jnp.zeros_like(sample.largest)[None]
     end = sample.scheme.time[None] if isinstance(sample.scheme, TypeI) else zero + jnp.inf
-    return Cells(zero, end, zero > 0, sample.n[None], None)
+    return Cells(jnp.concatenate([zero, end]), sample.n[None])
 
 
 def _cuts(law: Distribution, first: Array, last: Array) -> tuple[Array, Array]:
@@ -77,54 +79,48 @@ def expected_information(
     first = jnp.zeros_like(harmless)
     if sample.entry is not None:
         first = jnp.min(jnp.where(sample.count > 0, sample.entry, jnp.inf))
-    watched = _is_watched(cells)
+    watched = cells.watched
     last = jnp.max(jnp.where(watched, cells.end, 0))
     cuts, outlived = _cuts(law, first, last)
     # Nothing is learnt once no unit is left to fail, so a test that goes on ends there instead.
     horizon = jnp.where(outlived, last, jnp.maximum(jnp.max(cuts), sample.largest))
-    start, end = (jnp.where(x > horizon, horizon, x) for x in cells[:2])
-    cells = cells._replace(start=start, end=end)
-    ends = jnp.stack(cells[:2])
-    aged = (ends > 0) & watched[None]
+    cells = dataclasses.replace(cells, edges=jnp.where(cells.edges > horizon, horizon, cells.edges))
+    aged = (cells.edges > 0) & (jnp.pad(watched, (0, 1)) | jnp.pad(watched, (1, 0)))
 
     def with_scores(method: str, time: Array) -> tuple[Array, Array]:
         def values(point: Array) -> Array:
-            return getattr(with_first_axis(with_first_axis(law_at(point))), method)(time)
+            return getattr(with_first_axis(law_at(point)), method)(time.ravel()).reshape(time.shape)
 
         def along(move: Array) -> tuple:
             return jax.jvp(values, (point,), (move,))[::-1]
 
         return jax.vmap(along, out_axes=(0, None))(jnp.eye(len(point), dtype=point.dtype))
 
-    scores, log_alive = with_scores("logsf", jnp.where(aged, ends, harmless))
+    scores, log_alive = with_scores("logsf", jnp.where(aged, cells.edges, harmless))
     scores, log_alive = jnp.where(aged[None], scores, 0), jnp.where(aged, log_alive, 0)
-    hazard = log_alive[0] - log_alive[1]
+    hazard = jnp.where(watched, log_alive[:-1] - log_alive[1:], 0)
     kept, chance = jnp.exp(-hazard), -jnp.expm1(-hazard)
     if cells.carried is None:
-        at_risk = cells.units * jnp.exp(log_alive[0])
+        at_risk = cells.units * jnp.exp(log_alive[:-1])
     else:
-        at_risk = expected_at_risk(cells.units, cells.carried, kept)
+        survivors = expected_survivors(cells.units, cells.carried, kept)
+        at_risk = cells.units + cells.carried * shifted(survivors)
     # An inspection is a Bernoulli trial. One with next to no chance has no information.
-    tried = cells.inspected & (chance > np.finfo(chance.dtype).tiny ** 0.25)
+    inspected = watched & (False if cells.inspected is None else cells.inspected)
+    tried = inspected & (chance > np.finfo(chance.dtype).tiny ** 0.25)
     odds = kept / jnp.where(tried, chance, 1)
-    matrix = _products(scores[:, 1] - scores[:, 0], at_risk * odds)
+    matrix = _products(scores[:, 1:] - scores[:, :-1], at_risk * odds)
     log_failing = log(jnp.sum(at_risk * chance) / sample.n)
     if isinstance(sample.scheme, Inspections):
         return matrix, log_failing
     times, weights, cell = _nodes(cells, cuts)
-    watching = jnp.where(cells.inspected, 0, at_risk)[cell]
+    watching = jnp.where(inspected, 0, at_risk)[cell]
     used = (watching > 0)[None] & (times > 0)
     own_scores, log_density = with_scores("logpdf", jnp.where(used, times, harmless))
-    density = jnp.exp(jnp.where(used, log_density - log_alive[0, cell][None], -jnp.inf))
-    own_scores -= scores[:, :1, cell]
+    density = jnp.exp(jnp.where(used, log_density - log_alive[cell][None], -jnp.inf))
+    own_scores -= scores[:, None, cell]
     mass = weights * watching[None] * density
     return matrix + _products(own_scores.reshape(len(point), -1), mass.ravel()), log_failing
-
-
-def _is_watched(cells: Cells) -> Array:
-    if cells.carried is None:
-        return cells.units > 0
-    return (cells.end < jnp.inf) | (cells.carried > 0)
 
 
 def _products(scores: Array, weights: Array) -> Array:

@@ -11,6 +11,7 @@ from ..._numerics.small_matrices import places, stacked, weighted_products, weig
 from ..._observations.sample import Sample
 from ..cell_information import cell_information
 from ..families.base import Family
+from ..running_information import information_before
 from ..watching import Cells
 from .design import Design
 
@@ -73,25 +74,18 @@ def _cells(sample: Sample, ends: Ends) -> Cells:
     """Each unit's time under watch, cut at its inspections if the data show a schedule."""
     entry = jnp.zeros_like(sample.time) if sample.entry is None else sample.entry
     end = jnp.where(ends.censored, sample.time * jnp.exp(ends.further), jnp.inf)
-    start, end, inspected = entry[None], end[None], jnp.zeros((1, *end.shape), bool)
+    end, inspected = end[None], None
     if sample.brackets is not None:
         ages, common = _common_inspections(sample)
         once, common = sample.inspected_once[None, None], common[None, None]
         end = jnp.where(once, sample.last_seen[None], jnp.maximum(end, sample.last_seen[None]))
-        end = jnp.where(common, jnp.clip(ages[:, None], start, end), end)
-        start = jnp.concatenate([start, end[:-1]])
+        end = jnp.where(common, jnp.clip(ages[:, None], entry[None], end), end)
         inspected = jnp.broadcast_to(once | common, end.shape)
-    first, used = places(end) == 0, (end > start) & (sample.count > 0)[None]
-    start, end = (jnp.where(used | (x < jnp.inf), x, sample.time[None]) for x in (start, end))
+    edges = jnp.concatenate([entry[None], end])
     if sample.entry is None:
-        return Cells(start, end, inspected, used.astype(end.dtype), None)
-    return Cells(
-        start,
-        end,
-        inspected,
-        first.astype(end.dtype),
-        (start < end).astype(end.dtype) + (first & ~used).astype(end.dtype),
-    )
+        return Cells(edges, jnp.ones_like(end), None, inspected)
+    first = (places(end) == 0).astype(end.dtype)
+    return Cells(edges, first, 1 - first, inspected)
 
 
 def unit_information(
@@ -99,23 +93,21 @@ def unit_information(
 ) -> UnitInformation:
     """The expected information of one unit of each row, at ``point``."""
     w = design.standardised(point)
-    log_failing: Rows | None
     if isinstance(watch, Cells):
         one, ok = jnp.ones_like(w), design.sample.count > 0
-        found, log_failing = cell_information(
-            family, watch, one, lambda time: design.at_time(point, w, time), ok
-        )
+        at_edges = design.at_time(point, w, watch.finite_edges)
+        found, log_failing = cell_information(family, watch, one, at_edges, ok)
     elif design.sample.complete:
         found, log_failing = family.complete_information(w), jnp.zeros_like(w)
     else:
-        # Otherwise XLA repeats the kernel's backward pass for each coordinate.
-        u = lax.optimization_barrier(w + design.shape(point)[None] * watch.further)
+        u = w + design.shape(point)[None] * watch.further
         u = jnp.where(watch.censored & (u < family.saturation), u, family.saturation)
-        found = family.censored_information(u)
-        log_failing = None if family.proportional_hazards else family.standard_log_cdf(u)
+        aa, ab, bb = information_before(family, u, *[jnp.zeros((), u.dtype)] * 2)
+        failing = aa if family.proportional_hazards else jnp.exp(family.standard_log_cdf(u))
+        return UnitInformation(aa, ab, bb, failing)
     unit = jnp.exp(found.log_unit)
     aa, ab, bb = (unit * x for x in found.about(jnp.zeros_like(w)))
-    return UnitInformation(aa, ab, bb, aa if log_failing is None else jnp.exp(log_failing))
+    return UnitInformation(aa, ab, bb, jnp.exp(log_failing))
 
 
 def information_matrix(design: Design, units: UnitInformation) -> Matrix:

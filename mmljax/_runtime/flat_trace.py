@@ -1,0 +1,88 @@
+"""A trace as one straight list: calls written out, and no step repeated or unneeded."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .open_jaxpr import opened
+
+# Calls that are written out in place, and the parameter that holds each one's body.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+
+
+class Operation(NamedTuple):
+    equation: Any
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class FlatTrace(NamedTuple):
+    """Values are numbered, arguments first. Loops and branches keep their bodies as traced."""
+
+    constants: dict[int, Any]
+    operations: list[Operation]
+    results: list[int]
+
+
+def flattened(traced: Any) -> FlatTrace:
+    writer = _Writer(len(traced.in_avals))
+    results = writer.write(traced, range(writer.values))
+    needed, kept = set(results), []
+    for operation in reversed(writer.operations):
+        if needed.intersection(operation.outputs) or operation.equation.effects:
+            needed.update(operation.inputs)
+            kept.append(operation)
+    return FlatTrace(writer.constants, kept[::-1], results)
+
+
+class _Writer:
+    def __init__(self, arguments: int) -> None:
+        self.values = arguments
+        self.constants: dict[int, Any] = {}
+        self.operations: list[Operation] = []
+        self.known: dict[Any, tuple[int, ...]] = {}
+
+    def _fresh(self, count: int) -> tuple[int, ...]:
+        self.values += count
+        return tuple(range(self.values - count, self.values))
+
+    def _constant(self, value: Any, aval: Any) -> int:
+        scalar = isinstance(value, int | float | np.generic | np.ndarray) and not aval.shape
+        key = (aval, np.asarray(value).tobytes() if scalar else id(value))
+        if key not in self.known:
+            self.known[key] = self._fresh(1)
+            self.constants[self.known[key][0]] = value
+        return self.known[key][0]
+
+    def write(self, traced: Any, arguments: Sequence[int]) -> list[int]:
+        jaxpr = opened(traced)
+        pairs = zip(jaxpr.constvars, traced.consts, strict=True)
+        numbers = {variable: self._constant(x, variable.aval) for variable, x in pairs}
+        numbers.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atoms: Sequence) -> list[int]:
+            return [
+                self._constant(x.val, x.aval) if hasattr(x, "val") else numbers[x] for x in atoms
+            ]
+
+        for equation in jaxpr.eqns:
+            outputs = self._equation(equation, tuple(read(equation.invars)))
+            numbers.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+    def _equation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
+        name = equation.primitive.name
+        if name == "stop_gradient":
+            return inputs
+        if name in _CALLS:
+            return self.write(equation.params[_CALLS[name]], inputs)
+        outputs = self._fresh(len(equation.outvars))
+        # Parameters that cannot be hashed only keep a step from being shared.
+        with contextlib.suppress(TypeError):
+            key = (equation.primitive, *equation.params.items(), *inputs)
+            if not equation.effects and self.known.setdefault(key, outputs) != outputs:
+                return self.known[key]
+        self.operations.append(Operation(equation, inputs, outputs))
+        return outputs
