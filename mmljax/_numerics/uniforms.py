@@ -20,7 +20,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
-def _threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
+def threefry(key: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    """Two random words from a key's two and a pair of counters, in JAX or NumPy."""
     schedule = [key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY)]
     x, y = x + schedule[0], y + schedule[1]
     for group in range(1, 6):
@@ -40,7 +41,7 @@ def uniform_at(key: Array, position: Array, dtype: Any) -> Array:
 
 def uniform_of_pair(key: Array, first: Array, second: Array, dtype: Any) -> Array:
     """One uniform, never 0 or 1, for each pair of uint32 counters."""
-    high, low = _threefry(jax.random.key_data(key), first, second)
+    high, low = threefry(jax.random.key_data(key), first, second)
     half_step = np.asarray(np.finfo(dtype).eps / 2, dtype)
     if dtype != np.float64:
         bits = (high ^ low) >> 9

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .open_jaxpr import opened
@@ -18,10 +19,15 @@ class Operation(NamedTuple):
     outputs: tuple[int, ...]
 
 
+class Constant(NamedTuple):
+    value: Any
+    aval: Any
+
+
 class FlatTrace(NamedTuple):
     """Values are numbered, arguments first. Loops and branches keep their bodies as traced."""
 
-    constants: dict[int, Any]
+    constants: dict[int, Constant]
     operations: list[Operation]
     results: list[int]
 
@@ -40,7 +46,7 @@ def flattened(traced: Any) -> FlatTrace:
 class _Writer:
     def __init__(self, arguments: int) -> None:
         self.values = arguments
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, Constant] = {}
         self.operations: list[Operation] = []
         self.known: dict[Any, tuple[int, ...]] = {}
 
@@ -53,7 +59,7 @@ class _Writer:
         key = (aval, np.asarray(value).tobytes() if scalar else id(value))
         if key not in self.known:
             self.known[key] = self._fresh(1)
-            self.constants[self.known[key][0]] = value
+            self.constants[self.known[key][0]] = Constant(value, aval)
         return self.known[key][0]
 
     def write(self, traced: Any, arguments: Sequence[int]) -> list[int]:
@@ -78,6 +84,10 @@ class _Writer:
             return inputs
         if name in _CALLS:
             return self.write(equation.params[_CALLS[name]], inputs)
+        if name == "call_hi_primitive":
+            # Newer releases keep some functions, such as searchsorted, whole until they compile.
+            expand = jax.make_jaxpr(equation.params["_prim"].expand)
+            return self.write(expand(*(x.aval for x in equation.invars)), inputs)
         outputs = self._fresh(len(equation.outvars))
         # Parameters that cannot be hashed only keep a step from being shared.
         with contextlib.suppress(TypeError):

@@ -8,15 +8,16 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from .collector import collector_paused
-from .interpreter.listing import Listing, list_steps
+from .interpreter.listing import Listing, host_dtype, list_steps
 from .interpreter.run import interpreted
+from .keys import host_array
 from .user_classes import edition
 from .waiting import waiting_for
 
@@ -51,6 +52,7 @@ class _Signature:
 @dataclasses.dataclass
 class _Program:
     run: Callable[..., list] = list
+    dtypes: Sequence[np.dtype] = ()  # of its arguments
     results: Any = None  # their tree structure
     runs_left: int = 0
     compiled: bool = False
@@ -59,14 +61,13 @@ class _Program:
 @functools.lru_cache(maxsize=1024)
 @collector_paused()
 def _program(signature: _Signature) -> _Program:
-    if not all(isinstance(aval.dtype, np.dtype) for aval in signature.avals):
-        return _Program()
     # An error that is the user's will be raised by the compiled run.
     with contextlib.suppress(Exception), waiting_for("preparing the calculation"):
+        dtypes = [host_dtype(aval) for aval in signature.avals]
         listing, results = signature.trace()
         compiling = _LEAST_COMPILE_MICROSECONDS + _COMPILE_MICROSECONDS_PER_STEP * listing.length
         runs = min(MOST_RUNS, int(compiling / (1 + listing.work)))
-        return _Program(interpreted(listing), results, runs)
+        return _Program(interpreted(listing), dtypes, results, runs)
     return _Program()
 
 
@@ -98,7 +99,7 @@ def run_small(
     if program.runs_left > 0:
         program.runs_left -= 1
         with contextlib.suppress(Exception), waiting_for("calculating"), np.errstate(all="ignore"):
-            found = program.run(*map(np.asarray, leaves, (aval.dtype for aval in avals)))
+            found = program.run(*map(np.asarray, map(host_array, leaves), program.dtypes))
             # Copied, since a result may be a view of an argument or of a constant.
             return jax.tree.unflatten(program.results, map(np.array, found))
     program.compiled = True

@@ -53,7 +53,8 @@ def staged(function: Callable) -> Callable:
 
 
 def _replay(trace: FlatTrace, *arguments: Any) -> list:
-    values, stored = trace.constants | dict(enumerate(arguments)), _worth_storing(trace)
+    values = {i: x.value for i, x in trace.constants.items()} | dict(enumerate(arguments))
+    stored = _worth_storing(trace)
     for equation, inputs, outputs in trace.operations:
         with equation.ctx.manager:
             found = _results(equation.primitive, equation.params, [values[i] for i in inputs])

@@ -3,6 +3,8 @@
 When one has, an edition number that every program's key includes moves on.
 """
 
+import contextlib
+import functools
 import itertools
 import threading
 import weakref
@@ -14,7 +16,6 @@ import jax
 _fingerprints: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 _editions = itertools.count(1)
 _edition = 0
-_context = jax.make_user_context(0)
 _probing = threading.local()
 
 
@@ -35,6 +36,12 @@ def edition() -> int:
     return _edition
 
 
+@functools.cache
+def _context() -> Any:
+    # Making one changes the key of every program, even that of a user's jit now being traced.
+    return jax.make_user_context(0)
+
+
 def in_this_edition() -> Any:
     """A context in which JAX reuses no trace of an earlier edition."""
-    return _context(_edition)
+    return _context()(_edition) if _edition else contextlib.nullcontext()

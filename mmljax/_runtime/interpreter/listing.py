@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.dtypes import float0
 
+from ..flat_trace import FlatTrace, flattened
 from ..open_jaxpr import opened
 from .numpy_primitives import HINTS, RULES
 
-# Calls that are written out in place, and the parameter that holds each one's body.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
-_IDENTITIES = ("stop_gradient", "optimization_barrier", "copy", "copy_p")
+_IDENTITIES = ("optimization_barrier", "copy", "copy_p")
 _REDUCERS = {"add": "reduce_sum", "max": "reduce_max"}
 _FOLDED_SIZE = 64
 # For the estimate of work alone.
@@ -43,7 +42,7 @@ class Listing(NamedTuple):
 def list_steps(jaxpr: Any) -> Listing:
     """Raises ``NotImplementedError`` if any step has no NumPy form."""
     writer = _Writer(len(jaxpr.in_avals))
-    results = writer.write(jaxpr, range(writer.values))
+    results = writer.write(flattened(jaxpr))
     needed, kept = set(results), []
     for entry in reversed(writer.entries):
         if needed.intersection(entry[0].outputs):
@@ -69,7 +68,10 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _dtype(aval: Any) -> np.dtype:
+def host_dtype(aval: Any) -> np.dtype:
+    """Of the NumPy array that stands for a value. The only random key served is a lone Threefry."""
+    if str(aval.dtype) == "key<fry>" and not aval.shape:
+        return np.dtype(np.uint32)
     if aval.dtype == float0:
         return float0
     if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biuf":
@@ -89,38 +91,28 @@ class _Writer:
         return tuple(range(self.values - count, self.values))
 
     def constant(self, value: Any, aval: Any) -> int:
-        array = np.array(value, _dtype(aval))
+        array = np.array(value, host_dtype(aval))
         key = (array.dtype, array.shape, array.tobytes())
         if key not in self.known:
             (self.known[key],) = self._fresh(1)
             self.constants[self.known[key]] = array
         return self.known[key]
 
-    def write(self, closed: Any, arguments: Sequence[int]) -> list[int]:
-        jaxpr = opened(closed)
-        pairs = zip(jaxpr.constvars, closed.consts, strict=True)
-        numbers = {variable: self.constant(x, variable.aval) for variable, x in pairs}
-        numbers.update(zip(jaxpr.invars, arguments, strict=True))
-
-        def read(atoms: Sequence) -> list[int]:
-            return [
-                self.constant(x.val, x.aval) if hasattr(x, "val") else numbers[x] for x in atoms
-            ]
-
-        if jaxpr.effects:
-            raise NotImplementedError("effects")
-        for equation in jaxpr.eqns:
-            outputs = self._equation(equation, read(equation.invars))
-            numbers.update(zip(equation.outvars, outputs, strict=True))
-        return read(jaxpr.outvars)
+    def write(self, trace: FlatTrace) -> list[int]:
+        numbers = {i: i for i in range(self.values)}
+        numbers |= {i: self.constant(*x) for i, x in trace.constants.items()}
+        for equation, inputs, outputs in trace.operations:
+            if equation.effects:
+                raise NotImplementedError("effects")
+            found = self._equation(equation, [numbers[i] for i in inputs])
+            numbers.update(zip(outputs, found, strict=True))
+        return [numbers[i] for i in trace.results]
 
     def _equation(self, equation: Any, inputs: list[int]) -> Sequence[int]:
         name, given = equation.primitive.name, equation.params
         avals = [variable.aval for variable in equation.outvars]
         if name in _IDENTITIES:
             return inputs
-        if name in _CALLS:
-            return self.write(given[_CALLS[name]], inputs)
         if name in ("while", "scan", "cond"):
             parameters, bodies, passes = _control_flow(equation)
             step = Step(name, parameters, tuple(inputs), self._fresh(len(avals)), True)
@@ -130,7 +122,7 @@ class _Writer:
         if name == "reduce":
             return self._reductions(equation, inputs)
         if name in ("empty", "empty2") or all(aval.dtype == float0 for aval in avals):
-            return [self.constant(np.zeros(x.shape, _dtype(x)), x) for x in avals]
+            return [self.constant(np.zeros(x.shape, host_dtype(x)), x) for x in avals]
         skipped = HINTS | {"update_jaxpr", "update_consts"}
         parameters = {k: _plain(v) for k, v in given.items() if v is not None and k not in skipped}
         return self._step(name, parameters, inputs, avals, equation.primitive.multiple_results)
@@ -167,7 +159,7 @@ class _Writer:
                 value = function(*(self.constants[i] for i in inputs))
             self.known[key] = [self.constant(value, avals[0])]
         else:
-            _dtype(avals[0])
+            host_dtype(avals[0])
             step = Step(name, parameters, tuple(inputs), self._fresh(len(avals)), unpacks)
             self.entries.append((step, 1, 1 + size / _ELEMENTS_PER_STEP))
             self.known[key] = step.outputs
@@ -189,7 +181,7 @@ def _control_flow(equation: Any) -> tuple[dict[str, Any], list[Listing], int]:
     pairs = zip(equation.invars, inner.in_avals, strict=True)
     scanned = sum(outer.aval.ndim > aval.ndim for outer, aval in pairs)
     pairs = zip(equation.outvars, inner.out_avals, strict=True)
-    stacked = [(x.aval.shape, _dtype(x.aval)) for x, aval in pairs if x.aval.ndim > aval.ndim]
+    stacked = [(x.aval.shape, host_dtype(x.aval)) for x, aval in pairs if x.aval.ndim > aval.ndim]
     body = list_steps(inner)
     parameters = {"body": body, "scanned": scanned, "stacked": stacked}
     return parameters | {k: given[k] for k in ("length", "reverse")}, [body], given["length"]

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._numerics.uniforms import threefry
+
 # Parameters that say how or where to compute, and not what.
 HINTS = frozenset(
     {"accuracy", "precision", "sharding", "out_sharding", "weak_type", "unroll", "is_stable"}
@@ -32,6 +34,24 @@ def _select(which: Any, *cases: Any) -> Any:
     return np.where(which, cases[1], cases[0]) if which.dtype == bool else np.choose(which, cases)
 
 
+def _shift_in_zeros(x: Any, places: Any) -> Any:
+    unsigned = np.dtype(f"u{x.dtype.itemsize}")
+    return (x.astype(unsigned) >> places.astype(unsigned)).astype(x.dtype)
+
+
+def _in_total_order(x: Any) -> Any:
+    """Integers in the order of IEEE 754, in which NaN and the two zeros have places."""
+    if x.dtype.kind != "f":
+        return x
+    bits = np.array(x).view(f"i{x.dtype.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
+def _fold_in(key: Any, number: Any) -> Any:
+    """A key is held as its two words."""
+    return np.array(threefry(key, np.uint32(0), np.uint32(number)))
+
+
 _ELEMENTWISE: dict[str, Callable] = {
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "sqrt", "square")},
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p")},
@@ -49,13 +69,19 @@ _ELEMENTWISE: dict[str, Callable] = {
     "ne": np.not_equal,
     "lt": np.less,
     "le": np.less_equal,
+    "lt_to": lambda x, y: _in_total_order(x) < _in_total_order(y),
+    "le_to": lambda x, y: _in_total_order(x) <= _in_total_order(y),
     "gt": np.greater,
     "ge": np.greater_equal,
     "and": np.bitwise_and,
     "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
     "not": np.invert,
     "shift_left": np.left_shift,
     "shift_right_arithmetic": np.right_shift,
+    "shift_right_logical": _shift_in_zeros,
+    "random_unwrap": lambda key: key,
+    "random_fold_in": _fold_in,
     "atan": np.arctan,
     "asinh": np.arcsinh,
     "is_finite": np.isfinite,
