@@ -65,11 +65,6 @@ def total_over(
     points: Points, function: Callable[[Array], Array], shape: Each, offset: Each
 ) -> Array:
     """The value alone of ``sum_over``, for one function."""
-    # Fused into the sum, the function would not be vectorised.
     return _weighted_sums(
-        points,
-        lambda w: [(lax.optimization_barrier(function(w)),)],
-        lambda _, weight, x: (weight * x,),
-        shape,
-        offset,
+        points, lambda w: [(function(w),)], lambda _, weight, x: (weight * x,), shape, offset
     )[0][0]

@@ -15,6 +15,7 @@ from .._numerics import lbfgs, newton
 from .._numerics.elementary import log
 from .._numerics.jet import Jet, Pair
 from .._numerics.shapes import Each, Rows
+from .._numerics.single import in_single
 from .._observations.sample import Sample
 from .._observations.status import Status, unless_failed
 from . import classical
@@ -163,7 +164,7 @@ def _from_the_ml_estimate(
 def _to_single(leaf: Prior | Array) -> Prior | Array:
     if isinstance(leaf, Prior):
         return leaf.in_single_precision()
-    return leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf
+    return in_single(leaf)
 
 
 def _by_lbfgs(

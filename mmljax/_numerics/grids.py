@@ -21,12 +21,13 @@ def over_nodes(function: Callable, nodes: Nodes, values: int) -> Any:
     return lax.map(function, nodes, batch_size=2 ** (together.bit_length() - 1))
 
 
-def over_node_groups(function: Callable, nodes: Nodes, values: int) -> Any:
+def over_node_groups(function: Callable, nodes: Any, values: int) -> Any:
     """The same for a function of several nodes, which stay next to last in all that it returns."""
-    together = math.gcd(len(nodes), 2 ** (max(1, _VALUES_AT_ONCE // values).bit_length() - 1))
-    if together == len(nodes):
+    count = len(jax.tree.leaves(nodes)[0])
+    if count * values <= _VALUES_AT_ONCE:
         return function(nodes)
-    groups = lax.map(function, nodes.reshape(-1, together, *nodes.shape[1:]))
+    together = math.gcd(count, 2 ** (max(1, _VALUES_AT_ONCE // values).bit_length() - 1))
+    groups = lax.map(function, jax.tree.map(lambda x: x.reshape(-1, together, *x.shape[1:]), nodes))
     return jax.tree.map(
-        lambda x: jnp.moveaxis(x, 0, -3).reshape(*x.shape[1:-2], len(nodes), x.shape[-1]), groups
+        lambda x: jnp.moveaxis(x, 0, -3).reshape(*x.shape[1:-2], count, x.shape[-1]), groups
     )

@@ -15,17 +15,17 @@ _MAX_STEPS = 100
 
 
 def find_root(
-    function: Callable[[Array], Array], start: Array, scale: Array, quick: bool = False
+    function: Callable[[Array], Array], start: Array, scale: Array, rough: bool = False
 ) -> Array:
     """The zero of an increasing function, expected within a few ``scale`` of ``start``.
 
     Newton's method, kept inside a bracket, on an asinh scale so that distant roots take
     few steps. A root beyond about 1e25 scales is reported as infinite, a failure as NaN.
     The last step is outside the loop, which gives the implicit first derivative.
-    A ``quick`` root has none, and is good to about 1e-8 scales.
+    A ``rough`` root has none, and is good to about 1e-4 scales.
     """
     start, scale = lax.stop_gradient((start, scale))
-    tolerance = 1e-8 if start.dtype == np.float64 and not quick else 2e-4
+    tolerance = 2e-2 if rough else 1e-8 if start.dtype == np.float64 else 2e-4
     reach = 60.0
 
     def mapped(z: Array) -> Array:
@@ -48,7 +48,7 @@ def find_root(
     _, z, _, _, done = while_loop(lambda s: (s[0] < _MAX_STEPS) & ~jnp.all(s[4]), advance, state)
     finite = jnp.abs(z) < reach
     root = start + scale * jnp.sinh(jnp.where(finite, z, 0))
-    if not quick:
+    if not rough:
         value, slope = slope_of(function, root)
         slope = lax.stop_gradient(slope)
         root -= (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)

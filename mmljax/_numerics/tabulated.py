@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 from .elementary import arcsinh
 from .jet import derivatives
 from .quadrature import along_first_axis
+from .reductions import reduce_rows
 from .roots import find_root, golden_section
 from .shapes import Each, Nodes
 
@@ -35,15 +36,32 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return chebyshev.chebpts1(order), integral.sum(0), integral
 
 
+def _positions(order: int, even: bool) -> np.ndarray:
+    """On [-1, 1]: Chebyshev's, or evenly spaced."""
+    return (2 * np.arange(order) + 1) / order - 1 if even else _rule(order)[0]
+
+
 @functools.cache
-def _refinement(coarse: int, fine: int) -> np.ndarray:
-    return chebyshev.chebvander(chebyshev.chebpts1(fine), coarse - 1) @ _interpolation(coarse)
+def _refinement(coarse: int, fine: int, even: bool) -> np.ndarray:
+    return chebyshev.chebvander(_positions(fine, even), coarse - 1) @ _interpolation(coarse)
 
 
-def roughness(values: Array) -> Array:
+def _largest_product(rows: np.ndarray, values: Nodes) -> Each:
+    columns = [jnp.broadcast_to(along_first_axis(x, values[0]), values.shape) for x in rows]
+    sums = reduce_rows(lambda x, *columns: [x * y for y in columns], (values, *columns), fold=8)
+    return functools.reduce(jnp.maximum, map(jnp.abs, sums))
+
+
+def roughness(values: Nodes) -> Each:
     """The size of the last terms of the series through values on a grid, along the first axis."""
-    last = _interpolation(len(values))[-3:].astype(values.dtype)
-    return jnp.max(jnp.abs(jnp.tensordot(last, values, 1, precision="highest")), 0)
+    return _largest_product(_interpolation(len(values))[-3:], values)
+
+
+def aliasing(mass: Nodes) -> Each:
+    """The size of the shortest waves on an even grid. A sum's error is about its square."""
+    angle = np.pi * np.arange(len(mass))
+    slower = angle * (1 - 2 / len(mass))
+    return _largest_product(np.stack([np.cos(angle), np.cos(slower), np.sin(slower)]), mass)
 
 
 def as_density(mass: Array) -> Array:
@@ -51,9 +69,9 @@ def as_density(mass: Array) -> Array:
     return mass / along_first_axis(_rule(len(mass))[1], mass[0])
 
 
-def refine(values: Array, order: int, axis: int = 0) -> Array:
+def refine(values: Array, order: int, axis: int = 0, *, even: bool = False) -> Array:
     """A smooth function on a span's grid of this ``order``, from its values on a coarser one."""
-    matrix = _refinement(values.shape[axis], order).astype(values.dtype)
+    matrix = _refinement(values.shape[axis], order, even).astype(values.dtype)
     return jnp.moveaxis(jnp.tensordot(matrix, values, (1, axis), precision="highest"), 0, axis)
 
 
@@ -75,10 +93,14 @@ class Span(NamedTuple):
         low, high = (jnp.arcsinh(x / (2 * self.width)) for x in (-self.below, self.above))
         return (low + high) / 2, (high - low) / 2
 
-    def grid(self, order: int) -> tuple[Array, Array]:
-        """Nodes on a new first axis, crowded at the peak, and the map's Jacobian there."""
+    def grid(self, order: int, *, even: bool = False) -> tuple[Array, Array]:
+        """Nodes on a new first axis, crowded at the peak, and the map's Jacobian there.
+
+        Chebyshev's nodes give a series. ``even`` ones give only the whole integral, from fewer.
+        """
         middle, half = self._angles()
-        growth = jnp.exp(middle[None] + half[None] * along_first_axis(_rule(order)[0], middle))
+        positions = along_first_axis(_positions(order, even), middle)
+        growth = jnp.exp(middle[None] + half[None] * positions)
         nodes = self.mode[None] + self.width[None] * (growth - 1 / growth)
         return nodes, (self.width * half)[None] * (growth + 1 / growth)
 

@@ -34,6 +34,7 @@ from .sections import by_sections
 from .wald import delta_method, wald
 
 _REDONE = 8
+_FEW_UNITS = 48
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +78,9 @@ def _coarse_then_fine(
 
         return jax.tree.map(update, results, again), waiting.at[rows].set(False)
 
-    first = _on_grid(request, COARSE, data, each, shared)
+    # Rounding in single precision grows with the number of units.
+    single = data.count is None and data.time.shape[-1] <= _FEW_UNITS
+    first = _on_grid(request, COARSE._replace(single=single), data, each, shared)
     return while_loop(
         lambda x: jnp.any(x[1]), redo, (first, first[1] == Status.NOT_CONVERGED.value)
     )[0]

@@ -1,6 +1,6 @@
 """The likelihood of a block of datasets, as the intervals and the SI criterion need it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from ..._numerics.grids import over_node_groups, over_nodes
 from ..._numerics.jet import Jet, Pair
 from ..._numerics.roots import find_root
 from ..._numerics.shapes import Each, Nodes
+from ..._numerics.single import in_single
 from ..._numerics.tabulated import DEPTH, Span, Tabulated, refine, roughness
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring
@@ -25,16 +26,18 @@ NO_HAZARD = 1e-15
 
 
 class Grid(NamedTuple):
-    """How many nodes integrals take: in the shape, of those computed afresh, and in the offset."""
+    """How many nodes integrals take."""
 
     shapes: int
-    slices: int
+    slices: int  # the shapes at which the offset is integrated out; the rest are interpolated
+    spans: int  # those at which its range is searched for
     offsets: int
     weibull_offsets: int
+    single: bool = False  # whether the likelihood at each node is found in single precision
 
 
-FINE = Grid(256, 64, 48, 48)
-COARSE = Grid(64, 32, 32, 40)
+FINE = Grid(256, 64, 64, 48, 48)
+COARSE = Grid(72, 32, 12, 32, 40)
 
 
 class _CommonShapeChart(WeibullChart):
@@ -136,13 +139,30 @@ class Surface(NamedTuple):
         p, q = (jnp.where(best.converged, x, jnp.nan) for x in best.point)
         return best._replace(point=(p, self.start[1] if self.known_shape else q))
 
-    def slices(self, log_shapes: Array) -> "Slices":
+    def slices(self, log_shapes: Nodes, spans: Span | None = None) -> "Slices":
         """The likelihood integrated over the location, at each of a row of shapes."""
         if isinstance(self.chart, WeibullChart):
             return self._weibull_slices(self.chart, log_shapes)
-        peak = self.mode().point if self.windowed else None
-        values = self.size * self.grid.offsets
-        return over_node_groups(lambda x: self.across(x, peak)._slice(x), log_shapes, values)
+        spans = self._spans(log_shapes) if spans is None else spans
+        return over_node_groups(
+            lambda x: self.across(x[0])._slice(*x),
+            (log_shapes, spans),
+            self.size * self.grid.offsets,
+        )
+
+    def _spans(self, log_shapes: Nodes) -> Span:
+        """At each shape, the range of the first coordinate that holds the integral."""
+        surface, nodes = self._at_nodes(log_shapes)
+        peak = surface.mode().point if self.windowed else None
+        found = over_node_groups(lambda x: surface.across(x, peak)._span(x), nodes, 8 * self.size)
+        return jax.tree.map(lambda x: x.astype(log_shapes.dtype), found)
+
+    def _at_nodes(self, nodes: Any) -> tuple["Surface", Any]:
+        """This surface and ``nodes``, in the grid's precision."""
+        if not self.grid.single:
+            return self, nodes
+        chart, start, tilt, nodes = in_single((self.chart, self.start, self.tilt, nodes))
+        return self._replace(chart=chart, start=start, tilt=tilt), nodes
 
     def across(self, log_shapes: Nodes, peak: Pair | None = None) -> "Surface":
         """With the shapes as a further axis of datasets: ``vmap`` would trace each loop again.
@@ -181,17 +201,24 @@ class Surface(NamedTuple):
         start = jnp.stack([guess, guess])
         return peak[1][None] + sides * jnp.exp(find_root(excess, start, jnp.ones_like(start)))
 
-    def slices_across(self, span: Span) -> tuple["Slices", Each]:
-        """``slices`` on the span's grid, and their roughness: most are interpolated."""
-        order = self.grid.shapes
+    def slices_across(self, span: Span) -> tuple["Slices", Nodes, Each]:
+        """``slices`` on the span's even grid, their integrals on its other, and their roughness."""
+        grid, order = self.grid, self.grid.shapes
         if isinstance(self.chart, WeibullChart):
-            return self.slices(span.grid(order)[0]), jnp.zeros_like(span.mode)
-        found, origin, table = self.slices(span.grid(self.grid.slices)[0])
+            even, other = (self.slices(span.grid(order, even=x)[0]) for x in (True, False))
+            return even, other.log_integral, jnp.zeros_like(span.mode)
+        spans = self._spans(span.grid(grid.spans)[0])
+        if grid.spans < grid.slices:
+            spans = jax.tree.map(lambda x: refine(x, grid.slices), spans)
+        found, origin, table = self.slices(span.grid(grid.slices)[0], spans)
         log_integral, origin, spans = jax.tree.map(
-            lambda x: refine(x, order), (found, origin, table.span)
+            lambda x: refine(x, order, even=True), (found, origin, spans)
         )
-        series = refine(table.series, order, 1)
-        return Slices(log_integral, origin, Tabulated.of_series(series, spans)), roughness(found)
+        series = refine(table.series, order, 1, even=True)
+        slices = Slices(log_integral, origin, Tabulated.of_series(series, spans))
+        # A range that was interpolated may have cut a slice short.
+        cut = jnp.maximum(table.weights[0], table.weights[-1]) * jax.nn.softmax(found, 0)
+        return slices, refine(found, order), jnp.maximum(roughness(found), 1e3 * jnp.sum(cut, 0))
 
     def _weibull_slices(self, chart: WeibullChart, log_shapes: Nodes) -> "Slices":
         # The likelihood separates, and its first coordinate is log-gamma at every shape.
@@ -211,15 +238,9 @@ class Surface(NamedTuple):
         misfit, origin = over_nodes(at, log_shapes, self.size)
         return Slices(table.log_total - misfit + (power - 1) * log_shapes, origin - shift, table)
 
-    def _slice(self, log_shape: Nodes) -> "Slices":
-        chart = self.chart
-        assert isinstance(chart, CentredChart)
-
+    def _span(self, log_shape: Nodes) -> Span:
         def misfit(p: Array) -> Jet:
             return self.frozen().misfit((p, lax.stop_gradient(log_shape)))
-
-        def log_density(p: Array) -> Array:
-            return -_tilted(chart.view((p, log_shape), curved=False), self.tilt).value
 
         peak = self.mode(log_shape=log_shape)
         mode = peak.point[0]
@@ -236,9 +257,17 @@ class Surface(NamedTuple):
             return lax.fori_loop(0, 3, improve, 4 * width)
 
         below, above = lax.map(reach, np.array([-1, 1], mode.dtype))
-        span = Span(mode, width, below, above)
+        return Span(mode, width, below, above)
+
+    def _slice(self, log_shape: Nodes, span: Span) -> "Slices":
+        def log_density(p: Array) -> Array:
+            surface, point = self._at_nodes((p, log_shape))
+            assert isinstance(surface.chart, CentredChart)
+            view = surface.chart.view(point, curved=False)
+            return -_tilted(view, surface.tilt).value.astype(p.dtype)
+
         table = Tabulated.of(jax.vmap(log_density), span, self.grid.offsets)
-        origin = chart.offset((jnp.zeros_like(mode), log_shape))
+        origin = self.chart.offset((jnp.zeros_like(log_shape), log_shape))
         return Slices(table.log_total - log_shape, origin, table)
 
 

@@ -12,8 +12,9 @@ from jax.scipy.special import logit
 from ..._model.families.base import Family
 from ..._numerics.elementary import log, slope_of
 from ..._numerics.roots import find_root
-from ..._numerics.shapes import Each, Nodes, Rows
-from ..._numerics.tabulated import DEPTH, Span, Tabulated, as_density, roughness
+from ..._numerics.shapes import Nodes, Rows
+from ..._numerics.single import in_single
+from ..._numerics.tabulated import DEPTH, Span, Tabulated, aliasing, as_density, roughness
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring, TypeI, TypeII
 from .likelihood_surface import FINE, NO_HAZARD, Slices, Surface, Tilt, covariance
@@ -22,6 +23,8 @@ from .quantities import LOG_OF_INFINITY, Bounds, Form, Quantity, crossed_if
 _DEEPEST = 40.0
 # With series no rougher than these, coarse bounds are the fine ones to 1e-7 of their distance.
 _SMOOTH_SLICES, _SMOOTH_TABLES, _SMOOTH_INTEGRAND = 5e-6, 5e-6, 1e-3
+# In standard deviations. Newton's method leaves an error of about its square.
+_LAST_STEP = 1e-3
 
 
 def stopped_on_time(sample: Sample) -> Array:
@@ -29,8 +32,8 @@ def stopped_on_time(sample: Sample) -> Array:
     return ((sample.survivors > 0) | declared) & (not isinstance(sample.scheme, TypeII))
 
 
-def _shape_law(surface: Surface) -> tuple[Tabulated, Slices, Each]:
-    """The law of the log shape under the surface's prior, and its slices."""
+def _shape_span(surface: Surface) -> Span:
+    """The range of the log shape that holds its law under the surface's prior."""
     # The density of the shape is shape ** (failures - 2) times a log-concave function, so
     # it falls at least as fast as a gamma density. The margin covers the mode's error.
     mode = surface.mode(shape_power=1.0).point
@@ -45,10 +48,8 @@ def _shape_law(surface: Surface) -> tuple[Tabulated, Slices, Each]:
         power = (
             surface.chart.totals.failures - 1 + (0 if surface.tilt is None else surface.tilt.shape)
         )
-        span = Span.of_log_gamma(mode[1], power, DEPTH + 4)
-    span = lax.stop_gradient(span)
-    slices, rough = surface.slices_across(span)
-    return Tabulated.from_values(slices.log_integral, span), slices, rough
+        span = Span.of_log_gamma(mode[1], power, DEPTH + 4 * (surface.grid == FINE))
+    return lax.stop_gradient(span)
 
 
 class Posterior(NamedTuple):
@@ -71,9 +72,14 @@ class Posterior(NamedTuple):
                 None,
                 (),
             )
-        shapes, slices, rough = _shape_law(surface)
-        last = jnp.sum(shapes.weights * jnp.max(jnp.abs(slices.table.series[-3:]), 0), 0)
-        return cls(shapes.nodes, shapes.weights, slices, shapes, (rough, last))
+        span = _shape_span(surface)
+        slices, log_integrals, rough = surface.slices_across(span)
+        log_shapes, jacobian = span.grid(surface.grid.shapes, even=True)
+        weights = jax.nn.softmax(slices.log_integral, 0) * jacobian
+        weights /= jnp.sum(weights, 0)[None]
+        last = jnp.sum(weights * jnp.max(jnp.abs(slices.table.series[-3:]), 0), 0)
+        shapes = Tabulated.from_values(log_integrals, span)
+        return cls(log_shapes, weights, slices, shapes, (rough, last))
 
 
 def conditional(surface: Surface, sample: Sample, tail: Array) -> Bounds:
@@ -123,6 +129,26 @@ def _for_each_side(tree: Any) -> Any:
     return jax.tree.map(lambda x: x[..., None, :], tree)
 
 
+class _LifeLaw(NamedTuple):
+    """At each shape: the offset's law and chance, and the quantity's line through its mode."""
+
+    table: Tabulated
+    chances: Nodes
+    centre: Nodes
+    rate: Nodes  # of the offset in the quantity
+
+    def masses(self, value: Array, shifts: Callable[[Array], Nodes] | None) -> Nodes:
+        """Each shape's part of the chance that the quantity is below ``value``."""
+        shift = (value[None] - self.centre) * self.rate if shifts is None else shifts(value)
+        return self.chances * self.table.cdf(self.table.span.mode + shift)
+
+
+def _logit(masses: Nodes) -> Array:
+    """Of their sum. On this scale a cdf is nearly straight."""
+    below = jnp.clip(jnp.sum(masses, 0), 1e-12, 1 - np.finfo(masses.dtype).eps)
+    return log(below / (1 - below))
+
+
 def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
     """On the coarse grid, a bound that it cannot vouch for is NaN."""
     log_shapes, weights, slices, shapes, rough = Posterior.of(surface)
@@ -131,26 +157,29 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
 
     probabilities = jnp.stack([tail, 1 - tail])[:, None]
 
-    def vouched(ends: Array, integrand: Callable[[], Nodes]) -> Array:
+    def vouched(ends: Array, unresolved: Callable[[], Array]) -> Array:
         if surface.grid == FINE:
             return ends
         least = jnp.minimum(tail, 1 - tail)
         smooth = (rough[0] < _SMOOTH_SLICES) & (rough[1] < _SMOOTH_TABLES * least)
-        resolved = roughness(as_density(integrand())) < _SMOOTH_INTEGRAND * least
+        resolved = unresolved() < _SMOOTH_INTEGRAND * least
         return jnp.where(smooth[None] & resolved, ends, jnp.nan)
 
     def of_shape(quantity: Quantity) -> Array:
         assert shapes is not None
         ends = jnp.exp(_for_each_side(shapes).quantile(probabilities))
         ends = crossed_if(tail > 0.5, jnp.sort(jax.vmap(quantity.value)(ends, ends), 0))
-        return vouched(ends, lambda: _for_each_side(weights))
+        return vouched(ends, lambda: roughness(as_density(shapes.weights))[None])
 
     def lines(quantity: Quantity) -> tuple[Nodes, Nodes]:
         """At each shape, the quantity and its slope at the typical offset."""
         return slope_of(lambda x: jax.vmap(quantity.value)(x, shape), typical)
 
-    def of_life(centre: Nodes, slope: Nodes, shifts: Callable[[Array], Nodes]) -> Array:
-        """``shifts`` maps a value to how far from typical the offset is that gives it."""
+    def of_life(centre: Nodes, slope: Nodes, shifts: Callable[[Array], Nodes] | None) -> Array:
+        """``shifts`` maps a value to how far from typical the offset is that gives it.
+
+        Without it, the quantity is linear in the offset.
+        """
         # The search starts at the median shape, in steps of about a standard deviation.
         reached = jnp.cumsum(weights, 0)
         places = jnp.stack([jnp.argmax(reached > p, 0) for p in (0.16, 0.5, 0.84)])
@@ -158,25 +187,24 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
         finite = jnp.where(infinite, jnp.max(jnp.where(infinite, 0, centre), 0)[None], centre)
         low, middle, high = jnp.take_along_axis(finite, places, 0)
         own = jnp.take_along_axis(slope * slices.table.span.width, places, 0)[1]
-        error = jnp.hypot((high - low) / 2, own)
-
-        table, chances = _for_each_side((slices.table, weights))
-
-        def integrand(value: Array) -> Nodes:
-            return chances * table.cdf(table.span.mode + jax.vmap(shifts, 0, 1)(value))
-
-        def excess(value: Array) -> Array:
-            # On this scale the cdf is nearly straight.
-            below = jnp.clip(jnp.sum(integrand(value), 0), 1e-12, 1 - np.finfo(value.dtype).eps)
-            return log(below / (1 - below)) - logit(probabilities)
-
-        start = middle[None] + 0.6 * logit(probabilities) * error[None]
-        ends = find_root(excess, start, error[None], quick=surface.grid != FINE)
-        return vouched(ends, lambda: integrand(ends))
+        error = jnp.hypot((high - low) / 2, own)[None]
+        law = _LifeLaw(*_for_each_side((slices.table, weights, centre, 1 / slope)))
+        targets = logit(probabilities)
+        start = middle[None] + 0.6 * targets * error
+        if surface.grid == FINE:
+            return find_root(lambda x: _logit(law.masses(x, shifts)) - targets, start, error)
+        # A rough root is finished by one Newton step, whose pass also checks the grid.
+        rough, aim, *guess = (in_single if shifts is None else tuple)((law, targets, start, error))
+        near = find_root(lambda x: _logit(rough.masses(x, shifts)) - aim, *guess, rough=True)
+        near = near.astype(start.dtype)
+        masses, rise = slope_of(lambda x: law.masses(x, shifts), near)
+        reached, steepness = jax.jvp(_logit, (masses,), (rise,))
+        step = (targets - reached) / steepness
+        ends = jnp.where(jnp.abs(step) < _LAST_STEP * error, near + step, jnp.nan)
+        return vouched(ends, lambda: aliasing(masses))
 
     def of_linear(quantity: Quantity) -> Array:
-        centre, slope = lines(quantity)
-        return of_life(centre, slope, lambda value: (value[None] - centre) / slope)
+        return of_life(*lines(quantity), None)
 
     def of_curved(quantity: Quantity) -> Array:
         def shifts(value: Array) -> Nodes:
@@ -185,7 +213,7 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
 
             return find_root(excess, jnp.zeros_like(shape), jnp.ones_like(shape))
 
-        return of_life(*lines(quantity), shifts)
+        return of_life(*lines(quantity), jax.vmap(shifts, 0, 1))
 
     functions: dict[Form, Bounds] = {
         Form.NOT_AT_ALL: of_shape,
