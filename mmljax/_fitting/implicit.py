@@ -32,11 +32,11 @@ def _solve_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Sol
         problem, source = inputs
         log_spread = point[1] if problem.shape is None else -jnp.log(problem.shape)
         value, log_likelihood = plain_objective(settings, problem, source, point[0], log_spread)
-        return value, (point[0], log_spread, value, log_likelihood)
+        return value, (point[0], log_spread, log_likelihood)
 
     free = jnp.stack([ok, ok & (problem.shape is None)])
-    changes = changes_at_minimum(values, point, free, *jax.jvp(prepare, primals, tangents))
-    return solution, Solution._make([*changes, *no_change([solution.iterations, solution.status])])
+    value, changes = changes_at_minimum(values, point, free, *jax.jvp(prepare, primals, tangents))
+    return solution, Solution._make([*changes[:2], value, changes[2], *no_change(solution[4:])])
 
 
 def _benign(ok: Array, problem: Problem) -> Problem:

@@ -1,7 +1,9 @@
 """One-variable solvers, elementwise over arrays."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,21 +21,36 @@ def find_root(
 ) -> Array:
     """The zero of an increasing function, expected within a few ``scale`` of ``start``.
 
-    Newton's method, kept inside a bracket, on an asinh scale so that distant roots take
-    few steps. A root beyond about 1e25 scales is reported as infinite, a failure as NaN.
-    The last step is outside the loop, which gives the implicit first derivative.
-    A ``rough`` root has none, and is good to about 1e-4 scales.
+    It has the implicit first derivative. A ``rough`` root has none, and is good to about 1e-4
+    scales. A root beyond about 1e25 scales is reported as infinite, a failure as NaN.
     """
-    start, scale = lax.stop_gradient((start, scale))
     tolerance = 2e-2 if rough else 1e-8 if start.dtype == np.float64 else 2e-4
+    root, _ = search_for_root(
+        lambda x, _: (*slope_of(function, x), None), start, scale, tolerance, None
+    )
+    return root if rough else moving_with(function, root, start)
+
+
+def search_for_root(
+    evaluate: Callable[[Array, Any], tuple[Array, Array, Any]],
+    start: Array,
+    scale: Array,
+    tolerance: float,
+    memory: Any,
+) -> tuple[Array, Any]:
+    """``find_root`` without a derivative, and the last ``memory``.
+
+    ``evaluate(x, memory)`` gives the value, a slope that may be approximate, and the next memory.
+    This is Newton's method, kept inside a bracket, on an asinh scale so that distant roots take
+    few steps. It stops after a step of less than ``tolerance`` on that scale.
+    """
+    start, scale, memory = lax.stop_gradient((start, scale, memory))
     reach = 60.0
 
-    def mapped(z: Array) -> Array:
-        return function(start + scale * jnp.sinh(z))
-
     def advance(state: tuple) -> tuple:
-        steps, z, low, high, done = state
-        value, slope = lax.stop_gradient(slope_of(mapped, z))
+        steps, z, low, high, done, memory = state
+        value, slope, learnt = lax.stop_gradient(evaluate(start + scale * jnp.sinh(z), memory))
+        slope *= scale * jnp.cosh(z)
         low, high = jnp.where(value < 0, z, low), jnp.where(value > 0, z, high)
         limit = 1.5 + jnp.abs(z) / 2
         step = jnp.where(slope > 0, -value / slope, -jnp.sign(value) * limit)
@@ -41,18 +58,37 @@ def find_root(
         inside = ((z + step > low) & (z + step < high)) | (jnp.abs(step) < tolerance)
         following = jnp.where(inside | jnp.isnan(value), z + step, (low + high) / 2)
         moving = (jnp.abs(following - z) >= tolerance) & (jnp.abs(following) < reach)
-        return steps + 1, jnp.where(done, z, following), low, high, done | ~moving
+        z, memory = jax.tree.map(
+            lambda old, new: jnp.where(jnp.broadcast_to(done, old.shape), old, new),
+            (z, memory),
+            (following, learnt),
+        )
+        return steps + 1, z, low, high, done | ~moving, memory
 
     zero = jnp.zeros_like(start * scale)
-    state = (jnp.int32(0), zero, zero - 4 * reach, zero + 4 * reach, zero != 0)
-    _, z, _, _, done = while_loop(lambda s: (s[0] < _MAX_STEPS) & ~jnp.all(s[4]), advance, state)
-    finite = jnp.abs(z) < reach
-    root = start + scale * jnp.sinh(jnp.where(finite, z, 0))
-    if not rough:
-        value, slope = slope_of(function, root)
-        slope = lax.stop_gradient(slope)
-        root -= (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)
-    return jnp.where(done, jnp.where(finite, root, z * jnp.inf), jnp.nan)
+    state = (jnp.int32(0), zero, zero - 4 * reach, zero + 4 * reach, zero != 0, memory)
+    _, z, _, _, done, memory = while_loop(
+        lambda s: (s[0] < _MAX_STEPS) & ~jnp.all(s[4]), advance, state
+    )
+    root = jnp.where(jnp.abs(z) < reach, start + scale * jnp.sinh(z), z * jnp.inf)
+    return jnp.where(done, root, jnp.nan), memory
+
+
+def moving_with(function: Callable[[Array], Array], root: Array, harmless: Array) -> Array:
+    """A finite ``root`` of ``function``, given its implicit first derivative."""
+    finite = jnp.isfinite(root)
+    value, slope = slope_of(function, lax.stop_gradient(jnp.where(finite, root, harmless)))
+    slope = lax.stop_gradient(slope)
+    return jnp.where(finite, _moved_by(root, -value / jnp.where(slope > 0, slope, jnp.inf)), root)
+
+
+@jax.custom_jvp
+def _moved_by(root: Array, step: Array) -> Array:
+    """``root``, with the derivative of ``step``. Otherwise the step is never computed."""
+    return root
+
+
+_moved_by.defjvp(lambda primals, tangents: (_moved_by(*primals), tangents[1]))
 
 
 def find_minimum(

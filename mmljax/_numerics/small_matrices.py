@@ -74,6 +74,12 @@ def times(matrix: Matrix, vector: Vector) -> Vector:
     return jnp.sum(matrix * vector[:, None], 0)
 
 
+def product(a: Matrix, b: Matrix) -> Matrix:
+    if len(a) > _UNROLLED_COLUMNS:
+        return contract("ij...,jk...->ik...", a, b)
+    return jnp.sum(a[:, :, None] * b[None], 1)
+
+
 def stacked(parts: Sequence[Array], like: Vector) -> Vector:
     """One vector from single entries and runs of them."""
     return jnp.concatenate([x if x.ndim == like.ndim else x[None] for x in parts])
@@ -132,11 +138,7 @@ def inverse_and_log_determinant(matrix: Matrix) -> tuple[Matrix, Each]:
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     found = inverse_and_log_determinant(*primals)
     inverse, change = found[0], tangents[0]
-    half = contract("ij...,jk...->ik...", inverse, change)
-    return found, (
-        -contract("ij...,jk...->ik...", half, inverse),
-        jnp.sum(inverse * change, (0, 1)),
-    )
+    return found, (-product(product(inverse, change), inverse), jnp.sum(inverse * change, (0, 1)))
 
 
 def inverse_of_any(matrix: Array) -> tuple[Array, Array]:

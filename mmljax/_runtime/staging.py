@@ -83,10 +83,16 @@ def _size(variables: Sequence) -> int:
     return max(math.prod(x.aval.shape) for x in variables)
 
 
+def _long_axes(variable: Any) -> int:
+    return sum(length > 1 for length in variable.aval.shape)
+
+
 def _allowance(operation: Operation, place: int) -> float:
     """The most work that may be fused into this operand without loss."""
     equation = operation.equation
     name, taken, made = equation.primitive.name, equation.invars[place], equation.outvars
+    if name == "reshape" and _long_axes(made[0]) < _long_axes(taken):
+        return 0
     return _MOVED if name in _MOVES or _size(made) > _size([taken]) else math.inf
 
 

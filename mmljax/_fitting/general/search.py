@@ -233,8 +233,9 @@ def _solve_jvp(blueprint: Blueprint, primals: tuple, tangents: tuple) -> tuple[E
         value = lost = misfit(blueprint, sample, point)
         if prior is not None:
             value += assertion(blueprint, sample, cells, prior, point)
-        return value, (point, value, -lost)
+        return value, (point, -lost)
 
     point, free = jnp.where(ok, found.point, 0), jnp.broadcast_to(ok, found.point.shape)
-    changes = changes_at_minimum(values, point, free, *jax.jvp(prepare, primals, tangents))
-    return found, Estimate._make([*changes, *no_change(found[3:])])
+    inputs = jax.jvp(prepare, primals, tangents)
+    value, (move, gain) = changes_at_minimum(values, point, free, *inputs)
+    return found, Estimate(move, value, gain, *no_change(found[3:]))

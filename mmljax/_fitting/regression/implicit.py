@@ -65,7 +65,8 @@ def _solve_jvp(model: Model, primals: tuple, tangents: tuple) -> tuple[tuple, tu
 
     def values(point: Vector, inputs: tuple) -> tuple:
         value, log_likelihood = plain_criterion(model, *inputs, point)  # type: ignore[call-arg]
-        return value, (inputs[0].parameters(point), point, value, log_likelihood)
+        return value, (inputs[0].parameters(point), point, log_likelihood)
 
-    changed, *rest = changes_at_minimum(values, point, inputs[0].free & ok[None], inputs, moves)
-    return (parameters, found), (changed, Found(*rest, *no_change(found[3:])))
+    free = inputs[0].free & ok[None]
+    value, (changed, move, gain) = changes_at_minimum(values, point, free, inputs, moves)
+    return (parameters, found), (changed, Found(move, value, gain, *no_change(found[3:])))

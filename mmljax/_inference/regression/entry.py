@@ -80,7 +80,15 @@ def estimate(inputs: Inputs, used: Numeric = None) -> Regression:
     plain = None
     if coding.terms:
         given = prior if model.method == "mml" else None
-        found = map_datasets(regression_block, model, precision, cases, used, given)
+        found = map_datasets(
+            regression_block,
+            model,
+            precision,
+            cases,
+            used,
+            given,
+            int(__import__("os").environ.get("C1", 4)),
+        )
         raise_for_column(found.status, found.column, cases, coding)
     else:
         plain = fit(**cases.data.options(), family=model.family, method=model.method, prior=prior)

@@ -16,10 +16,10 @@ from ..._numerics.jet import derivatives_in_two
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.shapes import Each, Matrix, Nodes, Vector
 from ..._numerics.small_matrices import (
-    contract,
     dot,
     outer,
     places,
+    product,
     times,
     weighted_products,
     weighted_sums,
@@ -139,8 +139,8 @@ class Correction(NamedTuple):
         mixed = outcomes.products(self.scores, there)
         drop = outcomes.total(self.scores, self.scores.log_likelihood - there.log_likelihood)
         # The mixed products are not symmetric, so they are inverted through their square.
-        half = contract("ij...,jk...->ik...", self.inverse, mixed)
-        inverse, volume = peak.covariance(contract("ji...,jk...->ik...", mixed, half))
+        half = product(self.inverse, mixed)
+        inverse, volume = peak.covariance(product(mixed.swapaxes(0, 1), half))
         distance = dot(peak.plain_normal(normal, point), times(inverse, times(half, drop)))
         # Stiffness along the normal leaves the determinant within the plane as it is.
         stiffness = jnp.max(jnp.abs(hessian), (0, 1)) / dot(normal, normal)

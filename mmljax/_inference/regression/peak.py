@@ -145,8 +145,8 @@ class Peak(NamedTuple):
         slope = slope_of(self._w_of_mean, point[-1])[1]
         return stacked([normal[:-1], normal[-1] + normal[0] * slope], normal)
 
-    def settled(self, start: Vector, plane: Plane | None = None) -> tuple[Vector, Each]:
-        """The best point, on the plane if given, with its derivative; and whether it was found."""
+    def best(self, start: Vector, plane: Plane | None = None) -> tuple[Vector, Each]:
+        """The best point, on the plane if given, as a constant; and whether it was found."""
         design, normal = lax.stop_gradient((self.design, plane and plane[0]))
         faint = jnp.maximum(self.ridge, self.barrier)
         best = minimise(
@@ -157,9 +157,11 @@ class Peak(NamedTuple):
             jnp.where(faint > 0, faint / 100, tolerance_for(design)),
             normal=normal,
         )
-        point = benign_point(best.converged, best.point)
-        # A Newton step from the best point goes nowhere, but carries that point's derivative.
-        here = self.misfit(point)
+        return benign_point(best.converged, best.point), best.converged
+
+    def settled(self, point: Vector, plane: Plane | None = None) -> Vector:
+        """The ``best`` point, with its derivative: a Newton step from it goes nowhere."""
+        here, design, normal = self.misfit(point), self.design, None
         gradient, hessian = here.gradient, lax.stop_gradient(here.hessian)
         if plane is not None:
             moving = jnp.where(design.free, plane[0], 0)
@@ -169,8 +171,8 @@ class Peak(NamedTuple):
             gradient -= moving * lax.stop_gradient(dot(normal, gradient) / size)[None]
             point, gradient = point + across, gradient + times(hessian, across)
         # The step is linear in the gradient, so its matrix is found apart from any derivative.
-        columns = jax.vmap(lambda x: direction(x, hessian, design.free, normal)[0])(identity(start))
-        return point + times(lax.stop_gradient(columns), gradient), best.converged
+        columns = jax.vmap(lambda x: direction(x, hessian, design.free, normal)[0])(identity(point))
+        return point + times(lax.stop_gradient(columns), gradient)
 
     def covariance(self, hessian: Matrix) -> tuple[Matrix, Each]:
         """The inverse and log determinant of the free coordinates' part of ``hessian``."""
@@ -200,7 +202,8 @@ def peak_of(model: Model, cases: Cases, used: Array | None) -> tuple[Peak, Each,
     ridge, barrier = (faint * x.astype(found.value.dtype) for x in (limit, walled))
     design = problem.benign_unless(ok).prepared(model)[0]
     peak = Peak(model, design, ridge, barrier, ok, found.point)
-    point, converged = peak.settled(benign_point(status == 0, found.point))
+    point, converged = peak.best(benign_point(status == 0, found.point))
+    point = peak.settled(point)
     # A direction that holds the spread and lowers the survivors' w takes away their hazard.
     frozen_design = lax.stop_gradient(design)
     lowering = -weighted_sums(frozen_design.features, frozen_design.sample.survived)

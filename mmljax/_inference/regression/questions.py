@@ -15,8 +15,9 @@ from ..._observations.covariates import Coding
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
 from ..intervals import block
-from .bounds import Kind, Request, bounds_block
+from .bounds import Request, bounds_block
 from .peak import Basis
+from .quantities import Kind
 
 # One dataset's questions are padded to a multiple of this, so that one program serves them all.
 _QUESTION_PLACES = 64
@@ -93,7 +94,13 @@ def answers(
         shared = precision.cast((tail, kinds, asked))
     request = Request(dataclasses.replace(model, method="ml"), _resolved(method, cases), of_mean)
     found, basis, status, column = map_datasets(
-        bounds_block, request, precision, cases, (used, x, argument), shared
+        bounds_block,
+        request,
+        precision,
+        cases,
+        (used, x, argument),
+        shared,
+        int(__import__("os").environ.get("C2", 8)),
     )
     raise_for_column(status, column, cases, coding)
     parts = library_of(found).split(found, np.cumsum(lengths), -2)

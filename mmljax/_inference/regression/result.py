@@ -35,7 +35,7 @@ from ..intervals.entry import Interval, on_side, tail_probability
 from ..intervals.quantities import Survival
 from ..with_status import WithStatus
 from .block import problem_of
-from .bounds import Kind
+from .quantities import Kind
 from .questions import Answer, Question, answers, method_used
 from .residuals import residuals
 

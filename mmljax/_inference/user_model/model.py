@@ -181,7 +181,7 @@ def _minimum_jvp(criterion: Callable, primals: tuple, tangents: tuple) -> tuple[
     free = jnp.broadcast_to(converged, point.shape)
     move = changes_at_minimum(
         lambda x, inputs: (criterion(x, *inputs), x), point, free, primals[1], tangents[1]
-    )
+    )[1]
     return found, (move, *no_change(found[1:]))
 
 

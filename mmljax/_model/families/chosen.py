@@ -64,6 +64,10 @@ def chosen_family(place: Array) -> type[Family]:
         )
 
         @classmethod
+        def standard_at_hazard(cls, hazard: Array) -> Array:
+            return lax.switch(index, [x.standard_at_hazard for x in CHOICES], hazard)
+
+        @classmethod
         def from_location_spread(cls, location: Array, spread: Array) -> Self:
             return cls(location, jnp.log(spread))
 

@@ -63,6 +63,10 @@ class LogLogistic(ShapeScale):
         return cls.standard_log_cdf(w + width) + log_one_minus_exp(width)
 
     @classmethod
+    def standard_at_hazard(cls, hazard: Array) -> Array:
+        return hazard + log_one_minus_exp(hazard)
+
+    @classmethod
     def hazard_slope(cls, w: Array) -> Array:
         return lax.logistic(-w)
 

@@ -19,6 +19,7 @@ from ..._observations.sample import Sample
 from ..._observations.schemes import Inspections, TypeI
 from ..cell_information import expected_survivors
 from ..families.ages import bisected_log_time, log_reach, with_first_axis
+from ..families.base import Family
 from ..families.distribution import Distribution
 from ..watching import Cells, cells_of
 from .likelihood import harmless_time
@@ -50,8 +51,13 @@ def _cuts(law: Distribution, first: Array, last: Array) -> tuple[Array, Array]:
     depth = 2.7 if first.dtype == np.float64 else 2.05
     shares = 1 / (1 + np.exp(-3.5 * np.sinh(np.linspace(-depth, depth, _CUTS))))
     levels = reached[None] - jnp.log1p(-along_first_axis(shares, failing) * failing[None])
-    cuts = jnp.minimum(jnp.exp(bisected_log_time(pieces, levels, 28).ravel()), last)
-    return cuts, (last < jnp.inf) & jnp.any(final - reached < 30)
+    levels = jnp.maximum(levels, np.finfo(levels.dtype).tiny ** 0.5)
+    if isinstance(pieces, Family):
+        reach = np.exp(log_reach(first)).item()
+        cuts = jnp.clip(jnp.nan_to_num(pieces.time_at_hazard(levels), nan=reach), 1 / reach, reach)
+    else:
+        cuts = jnp.exp(bisected_log_time(pieces, levels, 28))
+    return jnp.minimum(cuts.ravel(), last), (last < jnp.inf) & jnp.any(final - reached < 30)
 
 
 def _nodes(cells: Cells, cuts: Array) -> tuple[Array, Array, Array]:
