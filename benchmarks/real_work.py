@@ -1,22 +1,25 @@
 """The work that users bring, each kind beside a parallel Numba ML loop on the same data.
 
-python -m benchmarks.real_work [--datasets N] [KIND ...]
+python -m benchmarks.real_work [--datasets N] [--no-avx512] [KIND ...]
 """
 
 import argparse
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numba
 import numpy as np
 
 import mmljax as mml
-from benchmarks import peers
+from benchmarks.processor import parse_arguments
 from benchmarks.tables import print_table
 from benchmarks.timing import Job, run_jobs
 from benchmarks.workloads import TRUTH, N, Samples, fit_job, in_double
+from mmljax._app.benchmark.numba_loop import fit_rows
 
 PRIORS = ("invariant", "exposure")
 # Each kind of work, and the loop that it is measured against.
@@ -38,15 +41,34 @@ def _observed(samples: Samples) -> dict[str, tuple]:
     }
 
 
+@numba.njit(parallel=True, fastmath=True)
+def _draw(time: np.ndarray, shape: float) -> None:
+    for i in numba.prange(len(time)):
+        for j in range(time.shape[1]):
+            time[i, j] = 3 * math.exp(math.log(-math.log(1 - np.random.random())) / shape)
+
+
+def _numba_study(replicates: int) -> float:
+    """The Numba loop's mean shape, on samples of shape 2 and scale 3 that it draws."""
+    time, means = np.empty((min(replicates, 2**14), N)), []
+    for start in range(0, replicates, len(time)):
+        part = time[: replicates - start]
+        _draw(part, 2.0)
+        means.append(fit_rows(part, None)[0].sum() / replicates)
+    return float(np.sum(means))
+
+
 def _loop_job(samples: Samples, kind: str) -> Job:
     size, name = len(samples.complete), f"Numba, {kind}"
     if kind == "monte_carlo":
-        return Job(name, lambda: peers.numba_study()(size, N), size, lambda x: abs(x - 2.15), 0.01)
+        # ML's shapes have a mean near 2.15 and a standard deviation near 0.42.
+        limit = max(0.01, 2.5 / math.sqrt(size))
+        return Job(name, lambda: _numba_study(size), size, lambda x: abs(x - 2.15), limit)
     data = _observed(samples)[kind]
     ours = mml.fit(*jax.tree.map(lambda x: x[:100], data), method="ml").params.shape
     return Job(
         name,
-        lambda: peers.numba_loop()(*data),
+        lambda: fit_rows(*data),
         size,
         lambda x: np.nanmedian(abs(x[0][:100] / ours - 1)),
     )
@@ -86,10 +108,8 @@ def _our_job(samples: Samples, kind: str, prior: str) -> Job:
     )
 
 
-def jobs(samples: Samples, kinds: Any = KINDS, loops: bool = True) -> Iterator[Job]:
-    yield from (
-        _loop_job(samples, x) for x in dict.fromkeys(KINDS[kind] for kind in kinds) if loops
-    )
+def jobs(samples: Samples, kinds: list[str]) -> Iterator[Job]:
+    yield from (_loop_job(samples, x) for x in dict.fromkeys(KINDS[kind] for kind in kinds))
     yield from (_our_job(samples, kind, prior) for kind in kinds for prior in PRIORS)
 
 
@@ -116,7 +136,7 @@ def interval_jobs(samples: Samples) -> Iterator[Job]:
         yield Job(
             f"{family} {method} intervals",
             bounds,
-            size,
+            len(data[0]),
             lambda x, y=alone: np.max(abs(np.array(x)[:, 0] / y - 1)),
             1e-6,
             3,
@@ -127,7 +147,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", default=[*KINDS, "intervals"])
     parser.add_argument("--datasets", type=int, default=2**20)
-    arguments = parser.parse_args()
+    arguments = parse_arguments(parser)
+    if unknown := set(arguments.kinds) - {*KINDS, "intervals"}:
+        parser.error(f"Unknown kind {min(unknown)!r}. Choose from: {', '.join(KINDS)}, intervals.")
     samples, kinds = Samples(arguments.datasets), [x for x in arguments.kinds if x != "intervals"]
     others = interval_jobs(samples) if "intervals" in arguments.kinds else ()
     found = run_jobs([*jobs(samples, kinds), *others], 7)

@@ -1,17 +1,12 @@
 """Time several jobs in turn, so that a change in the machine's speed touches them all."""
 
 import dataclasses
-import importlib.metadata
 import math
-import platform
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
-
-from mmljax._runtime.threads import cores
 
 
 @dataclasses.dataclass
@@ -22,7 +17,6 @@ class Job:
     check: Callable[[Any], float] | None = None  # gives the error of an answer
     tolerance: float = 1e-8
     rounds: int | None = None
-    warm_up: Callable[[], Any] | None = None  # if given, the checked run is the one timed
     first: float = math.nan
     error: float | None = None
     times: list[float] = dataclasses.field(default_factory=list)
@@ -57,9 +51,7 @@ def run_jobs(jobs: Sequence[Job], rounds: int) -> dict[str, Job]:
     # Preparing the checks has compiled some jobs' programs already.
     jax.clear_caches()
     for job in jobs:
-        compiling = 0.0 if job.warm_up is None else timed(job.warm_up)[0]
-        seconds, answer = timed(job.run)
-        job.first, job.times = seconds + compiling, [seconds] if job.warm_up else []
+        job.first, answer = timed(job.run)
         job.error = None if job.check is None else float(job.check(answer))
         if job.error is not None and not job.error <= job.tolerance:
             raise SystemExit(
@@ -67,32 +59,6 @@ def run_jobs(jobs: Sequence[Job], rounds: int) -> dict[str, Job]:
             )
     for turn in range(rounds):
         for job in jobs:
-            if len(job.times) == turn < (job.rounds or rounds):
+            if turn < (job.rounds or rounds):
                 job.times.append(timed(job.run)[0])
     return {job.name: job for job in jobs}
-
-
-def machine() -> dict[str, Any]:
-    processor, info = platform.processor(), Path("/proc/cpuinfo")
-    if info.exists():
-        lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
-        processor = lines[0].partition(": ")[2] if lines else processor
-    packages = (
-        "mmljax",
-        "jax",
-        "numpy",
-        "scipy",
-        "numba",
-        "jaxopt",
-        "lifelines",
-        "surpyval",
-        "reliability",
-    )
-    installed = {x.name.lower(): x.version for x in importlib.metadata.distributions()}
-    return {
-        "processor": processor,
-        "cores": cores(),
-        "devices": [device.device_kind for device in jax.devices()],
-        "python": platform.python_version(),
-        "versions": {name: installed[name] for name in packages if name in installed},
-    }

@@ -57,7 +57,7 @@ def fit_jobs(samples: Samples) -> list[Job]:
     time = samples.complete
     return [
         fit_job("mmljax MML", time),
-        fit_job("mmljax ML", time, method="ml"),
+        fit_job("type I", *samples.type_one),
         fit_job("lognormal", time, family="lognormal"),
         fit_job("lognormal type I", *samples.type_one, family="lognormal"),
         fit_job("half_cauchy", time, prior="half_cauchy"),

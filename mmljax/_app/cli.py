@@ -16,6 +16,7 @@ from .._model.families.by_name import FAMILIES, OTHER_LAWS
 from .._model.priors import PRIORS
 from .._observations.bundled import DATASETS
 from .._studies.published.catalogue import EXPERIMENTS, reproduce
+from .benchmark.entrants import OURS, PEERS, REFERENCES, USUAL_METHODS
 from .fit_command import run_fit
 from .outputs import check_writable
 from .reading.dates import ORDERS
@@ -152,6 +153,67 @@ def _add_questions(add: Callable) -> None:
     )
 
 
+def _add_benchmark_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the estimators").add_argument
+    add(
+        "--estimator",
+        action="append",
+        default=[],
+        metavar="MODULE:FUNCTION",
+        help="yours, installed or in this folder; repeat for more. It takes time, and event if it "
+        "likes, with a dataset in each row, and returns the Weibull's (shape, scale)",
+    )
+    add(
+        "--expect",
+        choices=("auto", *REFERENCES, "own"),
+        default="auto",
+        help="the method that yours must match, or own for none; default: find out",
+    )
+    add(
+        "--methods",
+        nargs="*",
+        choices=OURS,
+        default=USUAL_METHODS,
+        metavar="NAME",
+        help=f"ours, from {', '.join(OURS)}; default: {' '.join(USUAL_METHODS)}",
+    )
+    add(
+        "--peers",
+        nargs="*",
+        metavar="NAME",
+        help=f"from {', '.join(PEERS)}; default: all installed",
+    )
+    add = parser.add_argument_group("the samples").add_argument
+    add("--datasets", type=float, metavar="N", help="default: 2^20, or as many units in all")
+    add("--units", type=int, default=20, metavar="N", help="in each dataset; default: 20")
+    add("--censoring", choices=("complete", "type1", "random"), default="complete")
+    add("--failing", type=float, metavar="SHARE", help="under censoring; default: 0.5")
+    add("--shape", type=float, default=2.0, help="the true Weibull shape; default: 2")
+    add("--dtype", choices=("float64", "float32"), default="float64")
+    add("--seed", type=int, default=0)
+    add = parser.add_argument_group("the run").add_argument
+    add("--rounds", type=int, default=15, metavar="N", help="the most timed calls; default: 15")
+    add(
+        "--seconds",
+        type=float,
+        default=3.0,
+        help="a slow estimator gets the datasets that it can fit in this time; default: 3",
+    )
+    add(
+        "--timeout",
+        type=float,
+        default=120.0,
+        metavar="SECONDS",
+        help="an estimator is stopped after this long in all; default: 120",
+    )
+    add(
+        "--out",
+        default="mmljax-benchmark",
+        metavar="NAME",
+        help="write NAME.json and NAME.png; default: mmljax-benchmark",
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mmljax", description="Fit lifetime data by minimum message length."
@@ -191,7 +253,21 @@ def _parser() -> argparse.ArgumentParser:
     again.add_argument(
         "--csv", metavar="OUT", help="also write our figures and their standard errors"
     )
+    benchmark = commands.add_parser(
+        "benchmark",
+        help="time estimators on this device, check them and compare their risk",
+        usage="mmljax benchmark [--estimator MODULE:FUNCTION] [options]",
+        allow_abbrev=False,
+    )
+    benchmark.set_defaults(run=_run_benchmark)
+    _add_benchmark_flags(benchmark)
     return parser
+
+
+def _run_benchmark(arguments: argparse.Namespace) -> None:
+    from .benchmark.command import run_benchmark
+
+    run_benchmark(arguments)
 
 
 def _run_report(arguments: argparse.Namespace) -> None:

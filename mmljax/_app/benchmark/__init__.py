@@ -1,0 +1,1 @@
+"""``mmljax benchmark``: the speed and the risk of Weibull estimators, with answers checked."""

@@ -1,0 +1,59 @@
+"""The estimators that a benchmark can run. Every command imports this file, so it stays light."""
+
+from typing import NamedTuple
+
+
+class Entrant(NamedTuple):
+    """An estimator, described so that another process can load it."""
+
+    name: str
+    source: str  # "mmljax", "peer" or "user"
+    target: str  # ours: a key of OURS. A peer's: its maker in peers.py. A user's: module:function
+    expected: str  # the reference that it must match, "own" if none, or "auto" to find out
+    tolerance: float = 1e-3
+    package: str | None = None  # that it needs
+    quick: bool = False  # known to manage the whole batch, so it is not tried on smaller ones
+    excused: float = 0.0  # the share of datasets on which it may be wrong
+    takes_censoring: bool = True
+
+
+REFERENCES = {"ml": "ML", "mml": "MML", "exposure": "MML under the exposure prior"}
+# The one entrant whose data and answers stay on the device.
+INSIDE_JIT = "jit"
+
+OURS = {
+    target: Entrant(f"mmljax {name}", "mmljax", target, expected, 1e-8, quick=True)
+    for target, name, expected in [
+        ("mml", "MML", "mml"),
+        ("exposure", "MML, exposure", "exposure"),
+        (INSIDE_JIT, "MML, inside jit", "mml"),
+        ("ml", "ML", "ml"),
+        ("yang_xie", "Yang-Xie", "own"),
+        ("ross", "Ross", "own"),
+        ("sirvanci_yang", "Sirvanci-Yang", "own"),
+        ("menon", "Menon", "own"),
+        ("kls", "KLS", "own"),
+        ("rank_regression", "rank regression", "own"),
+    ]
+}
+USUAL_METHODS = ("mml", "exposure", INSIDE_JIT, "ml")
+
+PEERS = {
+    "numba": Entrant("Numba loop", "peer", "numba_peer", "ml", 1e-8, "numba", quick=True),
+    "numpy": Entrant("vectorised NumPy", "peer", "numpy_peer", "ml", 1e-8),
+    # Unguarded, its line search diverges on a few datasets and does not say so.
+    "jaxopt": Entrant(
+        "vmap(jaxopt.LBFGS)",
+        "peer",
+        "jaxopt_peer",
+        "mml",
+        1e-5,
+        "jaxopt",
+        excused=1e-3,
+        takes_censoring=False,
+    ),
+    "scipy": Entrant("SciPy", "peer", "scipy_peer", "ml"),
+    "surpyval": Entrant("SurPyval", "peer", "surpyval_peer", "ml", package="surpyval"),
+    "reliability": Entrant("reliability", "peer", "reliability_peer", "ml", package="reliability"),
+    "lifelines": Entrant("lifelines", "peer", "lifelines_peer", "ml", package="lifelines"),
+}

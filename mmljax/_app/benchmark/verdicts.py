@@ -1,0 +1,155 @@
+"""Decide whether an estimator's answers are right."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .design import OTHER_LAWS, Design
+from .entrants import REFERENCES, Entrant
+from .isolation import Outcome
+from .reference import NoReferenceError, maximum_likelihood, minimum_message_length
+
+_SINGLE_TOLERANCE = 1e-4
+# An estimator that is this near a reference on half the datasets is taken to be that method.
+_RECOGNISED = 1e-4
+# MML's reference is slow, so it is found for datasets spread through the batch.
+_MML_POINTS = 2**13
+
+
+class Verdict(NamedTuple):
+    word: str  # ok, unchecked, wrong, incomplete, failed or too slow
+    detail: str
+    reference: str | None = None
+    error: float | None = None  # the largest, against that reference
+
+    @property
+    def has_figures(self) -> bool:
+        """A rate or a risk is published only for answers in which no fault was found."""
+        return self.word in ("ok", "unchecked")
+
+
+def log_errors(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Of the shapes and of the scales. Below shape 1 a scale is vague, and its error is shrunk."""
+    with np.errstate(all="ignore"):
+        shape, scale = np.log(estimates / expected)
+    return np.stack([shape, scale * np.minimum(1, expected[0])])
+
+
+def _distances(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    found = np.abs(log_errors(estimates, expected)).max(0)
+    return np.where(np.isnan(found), np.inf, found)
+
+
+def _usable(estimates: np.ndarray) -> np.ndarray:
+    return ((estimates > 0) & (estimates < np.inf)).all(0)
+
+
+class Judge:
+    """Holds a design's samples and their right answers, and gives verdicts on estimators."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.samples = design, design.samples()
+        self._mml: dict[tuple[str, int], tuple[np.ndarray, np.ndarray]] = {}
+
+    @functools.cached_property
+    def ml(self) -> np.ndarray:
+        return maximum_likelihood(self.samples)
+
+    def verdict(self, entrant: Entrant, outcome: Outcome) -> Verdict:
+        if outcome.timing is None:
+            return Verdict("too slow" if outcome.timed_out else "failed", outcome.fault)
+        estimates = outcome.timing.estimates
+        try:
+            return _invalid(estimates, entrant.excused) or self._checked(
+                entrant, estimates, outcome
+            )
+        except NoReferenceError:
+            return Verdict("unchecked", "The reference did not converge. Try another --seed.")
+
+    def _checked(self, entrant: Entrant, estimates: np.ndarray, outcome: Outcome) -> Verdict:
+        if entrant.expected in REFERENCES:
+            return self._against(entrant.expected, entrant, estimates)
+        doubts = []
+        for reference in REFERENCES if entrant.expected == "auto" else ():
+            found = self._against(reference, entrant, estimates)
+            if found.word == "ok":
+                return found
+            if np.median(self._distances_from(reference, estimates)) < _RECOGNISED:
+                advice = " If that is by design, give --expect own."
+                doubts.append(found._replace(detail=found.detail + advice))
+        return doubts[0] if doubts else self._as_its_own_method(estimates, outcome)
+
+    def _distances_from(self, reference: str, estimates: np.ndarray) -> np.ndarray:
+        size = estimates.shape[1]
+        if reference == "ml":
+            return _distances(estimates, self.ml[:, :size])
+        if (reference, size) not in self._mml:
+            count = min(size, max(8, _MML_POINTS // self.design.units))
+            rows = np.linspace(0, size - 1, count).round().astype(int)
+            found = minimum_message_length(self.samples.at(rows), reference == "exposure")
+            self._mml[reference, size] = rows, found
+        rows, expected = self._mml[reference, size]
+        return _distances(estimates[:, rows], expected)
+
+    def _against(self, reference: str, entrant: Entrant, estimates: np.ndarray) -> Verdict:
+        distances, name = self._distances_from(reference, estimates), REFERENCES[reference]
+        limit = max(entrant.tolerance, _SINGLE_TOLERANCE * (self.design.dtype == "float32"))
+        off, size = np.count_nonzero(distances > limit), len(distances)
+        if off > math.ceil(entrant.excused * size):
+            detail = f"It is over {limit:.0e} from {name} on {off:,} of {size:,} datasets checked"
+            worst = float(distances.max())
+            return Verdict("wrong", f"{detail}, by up to {worst:.2g}.", reference, worst)
+        worst = float(distances[distances <= limit].max())
+        but = f"all but {off:,} of " if off else ""
+        detail = f"It is within {worst:.1e} of {name} on {but}{size:,} datasets checked."
+        return Verdict("ok", detail, reference, worst)
+
+    def _as_its_own_method(self, estimates: np.ndarray, outcome: Outcome) -> Verdict:
+        """With no reference to match, an estimator must approach ML's answers on large samples."""
+        gap = np.median(self._distances_from("ml", estimates))
+        own = f"It is another method, typically {gap:.2%} from ML"
+        if outcome.large_estimates is None:
+            return Verdict("unchecked", f"{own}, and large samples must check it. {outcome.fault}")
+        expected = maximum_likelihood(self.design.large_samples())
+        fault = _inconsistency(outcome.large_estimates, expected)
+        if fault is None:
+            return Verdict("ok", f"{own}, and it finds the truth in large samples.")
+        if _inconsistency(outcome.large_estimates[::-1], expected) is None:
+            fault = "It returns the scale first. Return (shape, scale)."
+        return Verdict("wrong", fault)
+
+
+def _invalid(estimates: np.ndarray, excused: float) -> Verdict | None:
+    """NaN is how an estimator declines a dataset. Any other impossible value is a fault."""
+    bad, size = ~_usable(estimates), estimates.shape[1]
+    if bad.sum() <= math.ceil(excused * size):
+        return None
+    impossible = bad & ~np.isnan(estimates).any(0)
+    if not impossible.any():
+        return Verdict("incomplete", f"It gave NaN for {bad.sum():,} of {size:,} datasets.")
+    shape, scale = estimates[:, impossible.argmax()]
+    return Verdict(
+        "wrong",
+        f"For {impossible.sum():,} of {size:,} datasets it gave no Weibull, such as shape "
+        f"{shape:.3g} with scale {scale:.3g}.",
+    )
+
+
+def _inconsistency(estimates: np.ndarray, expected: np.ndarray) -> str | None:
+    """The first way in which estimates from large samples stray from ML's beyond their noise."""
+    for place, (shape, scale) in enumerate(OTHER_LAWS):
+        found, ml = (x[:, place :: len(OTHER_LAWS)] for x in (estimates, expected))
+        law = f"On large samples with shape {shape:g} and scale {scale:g}"
+        if not _usable(found).all():
+            return f"{law}, it gave no Weibull."
+        for row, errors in enumerate(log_errors(found, ml)):
+            noise = errors.std(ddof=1) / math.sqrt(len(errors))
+            if abs(errors.mean()) > 0.02 + 4 * noise or noise > 0.1:
+                return (
+                    f"{law}, its {('shapes', 'scales')[row]} were {found[row].min():.3g} to "
+                    f"{found[row].max():.3g}, where ML's were {ml[row].min():.3g} to "
+                    f"{ml[row].max():.3g}."
+                )
+    return None
