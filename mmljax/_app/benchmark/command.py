@@ -22,7 +22,6 @@ from .isolation import run_apart
 from .machine import machine
 from .plot import benchmark_figure
 from .request import BenchmarkRequest, read_request
-from .risk import risks
 from .text import report_text
 from .verdicts import Judge
 
@@ -93,7 +92,7 @@ def _result(entrant: Entrant, request: BenchmarkRequest, judge: Judge) -> dict[s
             seconds=best,
             median_seconds=statistics.median(timing.seconds),
             compile_seconds=timing.compile_seconds,
-            risk=risks(timing.estimates, judge.ml[:, :datasets], request.design.shape),
+            risk=judge.risk(entrant, timing.estimates),
         )
     return result
 

@@ -54,7 +54,8 @@ def _draw_times(rates: Any, waits: Any, results: list[dict]) -> None:
 
 
 def _draw_risks(ax: Any, results: list[dict]) -> None:
-    ax.axvline(1, color="0.8", lw=1, zorder=0)
+    ax.axvline(1, color="0.7", lw=1, zorder=0)
+    ax.grid(axis="y", color="0.92")
     scored = {row: x["risk"] for row, x in enumerate(results) if x["risk"]}
     for name, shift, style in zip(QUANTITIES, (-0.16, 0.16), ("oC2", "sC4"), strict=True):
         ratios = [risk[name]["over_ml"] for risk in scored.values()]

@@ -27,12 +27,32 @@ class NoReferenceError(ArithmeticError):
 
 
 def maximum_likelihood(samples: Samples) -> np.ndarray:
+    return _by_profile(samples, lambda shape: (0, 0))
+
+
+def minimum_message_length(samples: Samples, exposure: bool) -> np.ndarray:
+    """Under the invariant prior or the exposure prior. Censored data take far longer."""
+    if samples.event is not None:
+        return _by_search(samples, exposure)
+
+    def penalty_slopes(shape: np.ndarray) -> tuple:
+        if exposure:
+            precision = 1 / _SHAPE_PRIOR.variance
+            return 1 + (np.log(shape) - _SHAPE_PRIOR.mean) * precision, precision
+        return 2 / (1 + shape**-2), 4 / (shape + 1 / shape) ** 2
+
+    return _by_profile(samples, penalty_slopes)
+
+
+def _by_profile(samples: Samples, penalty_slopes: Callable) -> np.ndarray:
+    """For a penalty on the shape alone, given by its first two derivatives in the log shape."""
     rows = max(1, _BLOCK_POINTS // samples.time.shape[1])
     starts = range(0, len(samples.time), rows)
-    return np.hstack([_profile_root(samples.at(slice(i, i + rows))) for i in starts])
+    blocks = (samples.at(slice(i, i + rows)) for i in starts)
+    return np.hstack([_profile_root(block, penalty_slopes) for block in blocks])
 
 
-def _profile_root(samples: Samples) -> np.ndarray:
+def _profile_root(samples: Samples, penalty_slopes: Callable) -> np.ndarray:
     """Newton's method on the shape's profile score, kept inside a bracket."""
     x, failures = np.log(samples.time, dtype=float), samples.failed.sum(1)
     last = x.max(1)
@@ -44,8 +64,10 @@ def _profile_root(samples: Samples) -> np.ndarray:
         power = np.exp(shape[:, None] * x)
         total, weighted = power.sum(1), power * x
         mean = weighted.sum(1) / total
-        score = 1 / shape + centre - mean
-        step = score / (1 / shape**2 + np.einsum("ij,ij->i", weighted, x) / total - mean**2)
+        variance = np.einsum("ij,ij->i", weighted, x) / total - mean**2
+        slope, bend = (derivative / failures for derivative in penalty_slopes(shape))
+        score = (1 - slope) / shape + centre - mean
+        step = score / ((1 - slope + bend) / shape**2 + variance)
         settled = np.abs(step) < 1e-12 * shape
         if settled.all():
             return np.stack([shape, np.exp(last + np.log(total / failures) / shape)])
@@ -55,8 +77,8 @@ def _profile_root(samples: Samples) -> np.ndarray:
     raise NoReferenceError
 
 
-def minimum_message_length(samples: Samples, exposure: bool) -> np.ndarray:
-    """Under the invariant prior or the exposure prior, by Newton's method from ML's estimate."""
+def _by_search(samples: Samples, exposure: bool) -> np.ndarray:
+    """Newton's method on the codelength in both parameters, from ML's estimate."""
     order = np.lexsort((~samples.failed, samples.time))
     x = np.log(np.take_along_axis(samples.time, order, 1), dtype=float)
     failed = np.take_along_axis(samples.failed, order, 1)

@@ -16,13 +16,10 @@ def risks(estimates: np.ndarray, ml: np.ndarray, shape: float) -> dict[str, dict
 
     A slow estimator sees fewer datasets, so only the paired ratio compares it fairly with others.
     """
-    with np.errstate(all="ignore"):
-        truth = _quantities(np.array([[shape], [SCALE]]))
-        own, theirs = _quantities(estimates) - truth, _quantities(ml) - truth
-    answered = np.isfinite(own).all(0)
-    if answered.sum() < FEWEST_DATASETS:
+    if estimates.shape[1] < FEWEST_DATASETS:
         return None
-    rows = zip(QUANTITIES, own[:, answered], theirs[:, answered], strict=True)
+    truth = _quantities(np.array([[shape], [SCALE]]))
+    rows = zip(QUANTITIES, _quantities(estimates) - truth, _quantities(ml) - truth, strict=True)
     return {name: _summary(errors, ml_errors) for name, errors, ml_errors in rows}
 
 

@@ -10,11 +10,12 @@ from .design import OTHER_LAWS, Design
 from .entrants import REFERENCES, Entrant
 from .isolation import Outcome
 from .reference import NoReferenceError, maximum_likelihood, minimum_message_length
+from .risk import risks
 
 _SINGLE_TOLERANCE = 1e-4
 # An estimator that is this near a reference on half the datasets is taken to be that method.
 _RECOGNISED = 1e-4
-# MML's reference is slow, so it is found for datasets spread through the batch.
+# Under censoring MML's reference is slow, so it is found for datasets spread through the batch.
 _MML_POINTS = 2**13
 
 
@@ -30,7 +31,7 @@ class Verdict(NamedTuple):
         return self.word in ("ok", "unchecked")
 
 
-def log_errors(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _log_errors(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Of the shapes and of the scales. Below shape 1 a scale is vague, and its error is shrunk."""
     with np.errstate(all="ignore"):
         shape, scale = np.log(estimates / expected)
@@ -38,7 +39,7 @@ def log_errors(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 
 def _distances(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    found = np.abs(log_errors(estimates, expected)).max(0)
+    found = np.abs(_log_errors(estimates, expected)).max(0)
     return np.where(np.isnan(found), np.inf, found)
 
 
@@ -68,6 +69,17 @@ class Judge:
         except NoReferenceError:
             return Verdict("unchecked", "The reference did not converge. Try another --seed.")
 
+    def risk(self, entrant: Entrant, estimates: np.ndarray) -> dict[str, dict] | None:
+        """Of answers that have passed. Any that were excused are left out."""
+        ml = self.ml[:, : estimates.shape[1]]
+        if entrant.excused:
+            right = self._distances_from(entrant.expected, estimates) <= self._limit(entrant)
+            estimates, ml = estimates[:, right], ml[:, right]
+        return risks(estimates, ml, self.design.shape)
+
+    def _limit(self, entrant: Entrant) -> float:
+        return max(entrant.tolerance, _SINGLE_TOLERANCE if self.design.dtype == "float32" else 0)
+
     def _checked(self, entrant: Entrant, estimates: np.ndarray, outcome: Outcome) -> Verdict:
         if entrant.expected in REFERENCES:
             return self._against(entrant.expected, entrant, estimates)
@@ -87,6 +99,7 @@ class Judge:
             return _distances(estimates, self.ml[:, :size])
         if (reference, size) not in self._mml:
             count = min(size, max(8, _MML_POINTS // self.design.units))
+            count = size if self.samples.event is None else count
             rows = np.linspace(0, size - 1, count).round().astype(int)
             found = minimum_message_length(self.samples.at(rows), reference == "exposure")
             self._mml[reference, size] = rows, found
@@ -95,7 +108,7 @@ class Judge:
 
     def _against(self, reference: str, entrant: Entrant, estimates: np.ndarray) -> Verdict:
         distances, name = self._distances_from(reference, estimates), REFERENCES[reference]
-        limit = max(entrant.tolerance, _SINGLE_TOLERANCE * (self.design.dtype == "float32"))
+        limit = self._limit(entrant)
         off, size = np.count_nonzero(distances > limit), len(distances)
         if off > math.ceil(entrant.excused * size):
             detail = f"It is over {limit:.0e} from {name} on {off:,} of {size:,} datasets checked"
@@ -144,7 +157,7 @@ def _inconsistency(estimates: np.ndarray, expected: np.ndarray) -> str | None:
         law = f"On large samples with shape {shape:g} and scale {scale:g}"
         if not _usable(found).all():
             return f"{law}, it gave no Weibull."
-        for row, errors in enumerate(log_errors(found, ml)):
+        for row, errors in enumerate(_log_errors(found, ml)):
             noise = errors.std(ddof=1) / math.sqrt(len(errors))
             if abs(errors.mean()) > 0.02 + 4 * noise or noise > 0.1:
                 return (
