@@ -126,7 +126,7 @@ GAMMA = Peers(
     20,
 )
 CHOICE = Peers(
-    {"surpyval": _surpyval_choice, "reliability": _reliability_choice}, _choice_shortfall, 5
+    {"surpyval": _surpyval_choice, "reliability": _reliability_choice}, _choice_shortfall, 3
 )
 
 

@@ -1,8 +1,8 @@
 """Find a user's function, learn how it is to be called, and read what any estimator returns."""
 
-import functools
 import importlib
 import inspect
+import operator
 import os
 import reprlib
 import sys
@@ -36,7 +36,7 @@ def load(target: str) -> Callable:
             raise
         raise UnusableError(f"There is no module {place}, in this folder or installed.") from None
     try:
-        function: Any = functools.reduce(getattr, name.split("."), module)
+        function = operator.attrgetter(name)(module)
     except AttributeError:
         raise UnusableError(
             f"{getattr(module, '__file__', None) or place} has no {name}."

@@ -10,7 +10,7 @@ SCALE = 3.0
 FEWEST_FAILURES = 3
 # The shapes and scales of the large samples, which take them in turn.
 OTHER_LAWS = np.array([[0.7, 200.0], [1.5, 0.05], [4.0, 30.0]])
-_SAMPLES_OF_EACH = 8
+_SAMPLES_OF_EACH = 12
 
 
 class Samples(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 
-def one_by_one(fit: Callable[[np.ndarray, np.ndarray], Any]) -> Callable:
+def _one_by_one(fit: Callable[[np.ndarray, np.ndarray], Any]) -> Callable:
     """A batch's estimator, from a function of one sample's times and events."""
 
     def fit_batch(time: np.ndarray, event: np.ndarray | None) -> tuple:
@@ -27,7 +27,7 @@ def scipy_peer() -> Callable:
         data = time if event.all() else stats.CensoredData.right_censored(time, ~event)
         return stats.weibull_min.fit(data, floc=0)[::2]
 
-    return one_by_one(fit)
+    return _one_by_one(fit)
 
 
 def lifelines_peer() -> Callable:
@@ -37,13 +37,13 @@ def lifelines_peer() -> Callable:
         fitted = WeibullFitter().fit(time, event)
         return fitted.rho_, fitted.lambda_
 
-    return one_by_one(fit)
+    return _one_by_one(fit)
 
 
 def surpyval_peer() -> Callable:
     from surpyval import Weibull
 
-    return one_by_one(lambda time, event: Weibull.fit(time, 1 - event).params[::-1])
+    return _one_by_one(lambda time, event: Weibull.fit(time, 1 - event).params[::-1])
 
 
 def reliability_peer() -> Callable:
@@ -55,7 +55,7 @@ def reliability_peer() -> Callable:
         )
         return fitted.beta, fitted.alpha
 
-    return one_by_one(fit)
+    return _one_by_one(fit)
 
 
 def numba_peer() -> Callable:

@@ -17,6 +17,10 @@ _SINGLE_TOLERANCE = 1e-4
 _RECOGNISED = 1e-4
 # Under censoring MML's reference is slow, so it is found for datasets spread through the batch.
 _MML_POINTS = 2**13
+# On large samples: the bias that a prior or a correction may leave, and the standard error beyond
+# which estimates are too scattered to be following the data.
+_SLACK = 0.01
+_MOST_NOISE = 0.05
 
 
 class Verdict(NamedTuple):
@@ -44,7 +48,7 @@ def _distances(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 
 def _usable(estimates: np.ndarray) -> np.ndarray:
-    return ((estimates > 0) & (estimates < np.inf)).all(0)
+    return np.logical_and.reduce((estimates > 0) & (estimates < np.inf))
 
 
 class Judge:
@@ -71,7 +75,10 @@ class Judge:
 
     def risk(self, entrant: Entrant, estimates: np.ndarray) -> dict[str, dict] | None:
         """Of answers that have passed. Any that were excused are left out."""
-        ml = self.ml[:, : estimates.shape[1]]
+        try:
+            ml = self.ml[:, : estimates.shape[1]]
+        except NoReferenceError:
+            return None
         if entrant.excused:
             right = self._distances_from(entrant.expected, estimates) <= self._limit(entrant)
             estimates, ml = estimates[:, right], ml[:, right]
@@ -128,7 +135,7 @@ class Judge:
         expected = maximum_likelihood(self.design.large_samples())
         fault = _inconsistency(outcome.large_estimates, expected)
         if fault is None:
-            return Verdict("ok", f"{own}, and it finds the truth in large samples.")
+            return Verdict("ok", f"{own}, and approaches ML on large samples.")
         if _inconsistency(outcome.large_estimates[::-1], expected) is None:
             fault = "It returns the scale first. Return (shape, scale)."
         return Verdict("wrong", fault)
@@ -159,7 +166,7 @@ def _inconsistency(estimates: np.ndarray, expected: np.ndarray) -> str | None:
             return f"{law}, it gave no Weibull."
         for row, errors in enumerate(_log_errors(found, ml)):
             noise = errors.std(ddof=1) / math.sqrt(len(errors))
-            if abs(errors.mean()) > 0.02 + 4 * noise or noise > 0.1:
+            if abs(errors.mean()) > _SLACK + 5 * noise or noise > _MOST_NOISE:
                 return (
                     f"{law}, its {('shapes', 'scales')[row]} were {found[row].min():.3g} to "
                     f"{found[row].max():.3g}, where ML's were {ml[row].min():.3g} to "

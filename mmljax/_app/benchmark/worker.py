@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +79,7 @@ def measure(entrant: Entrant, design: Design, effort: Effort, note: Callable) ->
         note(large_estimates=timed(estimator, large, on_device)[1])
 
 
-def _ways_to_call(entrant: Entrant, samples: Samples) -> Any:
+def _ways_to_call(entrant: Entrant, samples: Samples) -> Iterable[tuple[str, Callable]]:
     if entrant.source == "user":
         return calling.for_batches(calling.load(entrant.target), samples)
     if entrant.source == "peer":
@@ -89,7 +89,9 @@ def _ways_to_call(entrant: Entrant, samples: Samples) -> Any:
     return [("batch", our_estimator(entrant.target))]
 
 
-def _first_that_works(ways: Any, trial: Samples, on_device: bool) -> tuple[str, Callable, float]:
+def _first_that_works(
+    ways: Iterable[tuple[str, Callable]], trial: Samples, on_device: bool
+) -> tuple[str, Callable, float]:
     """A way's name, its function, and the seconds that its first call took."""
     faults = {}
     for called, estimator in ways:
@@ -113,10 +115,11 @@ def _end_with_the_command(lifeline: int) -> None:
 
 def main() -> None:
     """Read a request from standard input, and write pickled notes to standard output."""
-    request = pickle.load(sys.stdin.buffer)
+    entrant, design, effort = pickle.load(sys.stdin.buffer)
     notes = os.fdopen(os.dup(1), "wb")
     threading.Thread(target=_end_with_the_command, args=(os.dup(0),), daemon=True).start()
-    # The estimator may print, or ask for input.
+    # The estimator may print, ask for input or read its arguments.
+    del sys.argv[1:]
     os.dup2(2, 1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
@@ -125,7 +128,7 @@ def main() -> None:
         notes.flush()
 
     try:
-        measure(*request, note=note)  # type: ignore[misc]
+        measure(entrant, design, effort, note)
     except BaseException as error:
         note(error=calling.described(error))
     note(finished=True)
