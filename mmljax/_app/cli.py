@@ -16,7 +16,7 @@ from .._model.families.by_name import FAMILIES, OTHER_LAWS
 from .._model.priors import PRIORS
 from .._observations.bundled import DATASETS
 from .._studies.published.catalogue import EXPERIMENTS, reproduce
-from .benchmark.entrants import OURS, PEERS, REFERENCES, USUAL_METHODS
+from .benchmark.entrants import OURS, PEERS, REFERENCES, SCHEMES, USUAL_METHODS
 from .fit_command import run_fit
 from .outputs import check_writable
 from .reading.dates import ORDERS
@@ -186,7 +186,7 @@ def _add_benchmark_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the samples").add_argument
     add("--datasets", type=float, metavar="N", help="default: 2^20, or as many units in all")
     add("--units", type=int, default=20, metavar="N", help="in each dataset; default: 20")
-    add("--censoring", choices=("complete", "type1", "random"), default="complete")
+    add("--censoring", choices=SCHEMES, default="complete")
     add("--failing", type=float, metavar="SHARE", help="under censoring; default: 0.5")
     add("--shape", type=float, default=2.0, help="the true Weibull shape; default: 2")
     add("--dtype", choices=("float64", "float32"), default="float64")

@@ -62,11 +62,12 @@ def _checked_stem(out: str) -> str:
 
 @contextlib.contextmanager
 def _interruptible() -> Iterator[None]:
-    """Ctrl-C raises in here. Elsewhere in the command it ends the process at once."""
+    """Ctrl-C and SIGTERM raise in here. Elsewhere they end the command at once."""
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            former = signal.signal(signal.SIGINT, signal.default_int_handler)
-            stack.callback(signal.signal, signal.SIGINT, former)
+            for number in (signal.SIGINT, signal.SIGTERM):
+                former = signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, former)
         yield
 
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+SCHEMES = ("complete", "type1", "random")
+
 
 class Entrant(NamedTuple):
     """An estimator, described so that another process can load it."""
@@ -14,7 +16,7 @@ class Entrant(NamedTuple):
     package: str | None = None  # that it needs
     quick: bool = False  # known to manage the whole batch, so it is not tried on smaller ones
     excused: float = 0.0  # the share of datasets on which it may be wrong
-    takes_censoring: bool = True
+    schemes: tuple[str, ...] = SCHEMES  # the censoring that it serves
 
 
 REFERENCES = {"ml": "ML", "mml": "MML", "exposure": "MML under the exposure prior"}
@@ -22,18 +24,18 @@ REFERENCES = {"ml": "ML", "mml": "MML", "exposure": "MML under the exposure prio
 INSIDE_JIT = "jit"
 
 OURS = {
-    target: Entrant(f"mmljax {name}", "mmljax", target, expected, 1e-8, quick=True)
-    for target, name, expected in [
-        ("mml", "MML", "mml"),
-        ("exposure", "MML, exposure", "exposure"),
-        (INSIDE_JIT, "MML, inside jit", "mml"),
-        ("ml", "ML", "ml"),
-        ("yang_xie", "Yang-Xie", "own"),
-        ("ross", "Ross", "own"),
-        ("sirvanci_yang", "Sirvanci-Yang", "own"),
-        ("menon", "Menon", "own"),
-        ("kls", "KLS", "own"),
-        ("rank_regression", "rank regression", "own"),
+    key: Entrant(f"mmljax {name}", "mmljax", key, expected, 1e-8, quick=True, schemes=schemes)
+    for key, name, expected, schemes in [
+        ("mml", "MML", "mml", SCHEMES),
+        ("exposure", "MML, exposure", "exposure", SCHEMES),
+        (INSIDE_JIT, "MML, inside jit", "mml", SCHEMES),
+        ("ml", "ML", "ml", SCHEMES),
+        ("yang_xie", "Yang-Xie", "own", SCHEMES),
+        ("ross", "Ross", "own", ("complete",)),
+        ("sirvanci_yang", "Sirvanci-Yang", "own", ("type1",)),
+        ("menon", "Menon", "own", ("complete",)),
+        ("kls", "KLS", "own", ("complete",)),
+        ("rank_regression", "rank regression", "own", SCHEMES),
     ]
 }
 USUAL_METHODS = ("mml", "exposure", INSIDE_JIT, "ml")
@@ -50,7 +52,7 @@ PEERS = {
         1e-5,
         "jaxopt",
         excused=1e-3,
-        takes_censoring=False,
+        schemes=("complete",),
     ),
     "scipy": Entrant("SciPy", "peer", "scipy_peer", "ml"),
     "surpyval": Entrant("SurPyval", "peer", "surpyval_peer", "ml", package="surpyval"),

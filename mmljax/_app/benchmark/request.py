@@ -33,11 +33,13 @@ def read_request(arguments: argparse.Namespace) -> BenchmarkRequest:
     # The user's come first, so that a mistake in one shows at once.
     entrants = [_users(target, arguments.expect) for target in arguments.estimator]
     entrants += [OURS[method] for method in arguments.methods]
+    entrants += map(_peer, arguments.peers or ())
+    for entrant in entrants:
+        if reason := _obstacle(entrant, design):
+            raise ValueError(f"{entrant.name} cannot run. {reason}")
     left_out = {}
-    for peer in PEERS.values() if arguments.peers is None else map(_peer, arguments.peers):
+    for peer in PEERS.values() if arguments.peers is None else ():
         if reason := _obstacle(peer, design):
-            if arguments.peers is not None:
-                raise ValueError(f"--peers names {peer.name}. {reason}")
             left_out[peer.name] = reason
         else:
             entrants.append(peer)
@@ -94,9 +96,9 @@ def _peer(name: str) -> Entrant:
     return PEERS[choice(keys.get(name, name), "peer", PEERS)]
 
 
-def _obstacle(peer: Entrant, design: Design) -> str | None:
-    if peer.package and importlib.util.find_spec(peer.package) is None:
-        return f"To add it, pip install {peer.package}."
-    if design.censoring != "complete" and not peer.takes_censoring:
-        return "It is for complete data."
+def _obstacle(entrant: Entrant, design: Design) -> str | None:
+    if entrant.package and importlib.util.find_spec(entrant.package) is None:
+        return f"To add it, pip install {entrant.package}."
+    if design.censoring not in entrant.schemes:
+        return f"It needs --censoring {' or '.join(entrant.schemes)}."
     return None

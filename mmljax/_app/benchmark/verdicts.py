@@ -128,14 +128,14 @@ class Judge:
 
     def _as_its_own_method(self, estimates: np.ndarray, outcome: Outcome) -> Verdict:
         """With no reference to match, an estimator must approach ML's answers on large samples."""
-        gap = np.median(self._distances_from("ml", estimates))
-        own = f"It is another method, typically {gap:.2%} from ML"
+        shape, scale = np.median(estimates / self.ml[:, : estimates.shape[1]], axis=1)
+        own = f"It is another method, with shapes about {shape:.3f} and scales {scale:.3f} of ML's."
         if outcome.large_estimates is None:
-            return Verdict("unchecked", f"{own}, and large samples must check it. {outcome.fault}")
+            return Verdict("unchecked", f"{own} Large samples must check it. {outcome.fault}")
         expected = maximum_likelihood(self.design.large_samples())
         fault = _inconsistency(outcome.large_estimates, expected)
         if fault is None:
-            return Verdict("ok", f"{own}, and approaches ML on large samples.")
+            return Verdict("ok", f"{own} It nears ML on large samples.")
         if _inconsistency(outcome.large_estimates[::-1], expected) is None:
             fault = "It returns the scale first. Return (shape, scale)."
         return Verdict("wrong", fault)

@@ -53,15 +53,14 @@ def measure(entrant: Entrant, design: Design, effort: Effort, note: Callable) ->
     ways = _ways_to_call(entrant, samples)
     note(stage=f"fitting {size:,} datasets")
     called, estimator, first = _first_that_works(ways, samples.at(slice(size)), on_device)
-    compiling = 0.0
+    waits = []
     while True:
         part = samples.at(slice(size))
         best, estimates = timed(estimator, part, on_device)
+        waits.append(max(0.0, first - best))
         affordable = int(size * effort.seconds / max(best, 1e-9))
         if size == design.datasets or affordable < min(2 * size, design.datasets):
             break
-        # Numba compiles at the first size alone, and JAX at each, so the longest wait counts.
-        compiling = max(compiling, first - best)
         whole = affordable >= design.datasets
         size = design.datasets if whole else 2 ** (affordable.bit_length() - 1)
         note(stage=f"fitting {size:,} datasets")
@@ -71,8 +70,9 @@ def measure(entrant: Entrant, design: Design, effort: Effort, note: Callable) ->
         took, found = timed(estimator, part, on_device)
         estimates = found if took < min(seconds) else estimates
         seconds.append(took)
-    # Up to the slowest later call, the first one's excess is noise.
-    note(timing=Timing(estimates, seconds, max(compiling, first - max(seconds)), called))
+    # JAX compiles for each size. Otherwise a later size's first call is slow only to get memory.
+    compiling = max(waits) if "jax" in sys.modules else waits[0]
+    note(timing=Timing(estimates, seconds, compiling, called))
     if entrant.expected not in REFERENCES:
         large = design.large_samples()
         note(stage=f"fitting samples of {large.time.shape[1]:,} units")
