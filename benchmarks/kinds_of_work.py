@@ -30,7 +30,7 @@ _MOST_UNANSWERED = 0.05
 
 
 def _plain_loop(time: np.ndarray) -> np.ndarray:
-    """ML shapes as one would first write them. The loop in ``real_work`` is tuned, and quicker."""
+    """ML shapes as one would first write them. ``real_work`` has a tuned loop instead."""
     found = np.empty(len(time))
     for i in numba.prange(len(time)):
         logs = np.log(time[i])

@@ -57,9 +57,10 @@ def shapes_and_scales(answer: Any) -> tuple[Any, Any]:
         if law not in ("weibull", "exponential"):
             raise UnusableError(f"It returned a {law} law, but the benchmark is of Weibull fits.")
         return answer.shape, answer.scale
-    if getattr(answer, "ndim", 0) == 2 and answer.shape[1] == 2:
+    axes = getattr(answer, "ndim", 0)
+    if axes == 2 and answer.shape[1] == 2:
         answer = answer.T
-    if (isinstance(answer, tuple | list) or getattr(answer, "ndim", 0)) and len(answer) == 2:
+    if (isinstance(answer, tuple | list) or axes) and len(answer) == 2:
         return answer[0], answer[1]
     shown = f"an array of shape {answer.shape}" if hasattr(answer, "ndim") else reprlib.repr(answer)
     raise UnusableError(f"It returned {shown}. Return (shape, scale), a Weibull or a fit.")
