@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.shapes import Numeric
-from .._runtime.host_feed import aligned_zeros
+from .._runtime.chunks import aligned_zeros
 from .covariates import Coding
 from .data import Data, broadcast
 from .explain import advising, raise_for_status

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.shapes import Numeric, Observed
-from .._runtime.host_feed import aligned_zeros
+from .._runtime.chunks import aligned_zeros
 from .._runtime.precision import is_readable, library_of
 from .arguments import as_numeric
 from .forms import bounds_of_censored_data, refuse_table

@@ -99,28 +99,3 @@ _in_place.defjvp(
     lambda function, size, *x: jvp_of_moving(functools.partial(_stacked, function, size), *x),
     symbolic_zeros=True,
 )
-
-
-def in_first_blocks(
-    function: BlockFunction, static: Hashable, data: Batch, each: Any, shared: Any, used: Any
-) -> Any:
-    """For arrays already split into blocks, of which only the first ``used`` hold datasets."""
-    blocks = len(points_of(data))
-
-    @jax.jit
-    def run(index: Any, data: Batch, each: Any, shared: Any) -> Any:
-        data, each = jax.tree.map(lambda x: x[index], (data, each))
-        return function(static, data, each, shared)
-
-    if blocks == 1:
-        return jax.tree.map(lambda x: x[None], run(0, data, each, shared))
-
-    def advance(index: Any, results: Any) -> Any:
-        part = run(index, data, each, shared)
-        return jax.tree.map(
-            lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), results, part
-        )
-
-    shapes = run.eval_shape(used, data, each, shared)
-    empty = jax.tree.map(lambda x: jnp.zeros((blocks, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(jnp.zeros_like(used), used, advance, empty)

@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .cache_blocks import Batch, BlockFunction, block_rows, in_first_blocks, points_of
+from .cache_blocks import Batch, BlockFunction, block_rows, points_of
+from .chunks import CHUNK_POINTS, Layout, in_first_blocks
 from .compiler import compile_with
 from .devices import without_mesh
 from .keys import is_key
@@ -22,13 +23,10 @@ from .small_programs import SMALL_POINTS, is_compiling_at_once, run_small
 from .threads import run_in_threads, worker_count
 from .waiting import waiting_for
 
-_CHUNK_POINTS = 2**20
-_staging = threading.local()
-
 
 @functools.cache
 def _program(quick: bool) -> Callable:
-    return compile_with(in_first_blocks, quick=quick, statics=2)
+    return compile_with(in_first_blocks, quick=quick, statics=3)
 
 
 def _padded_length(n: int, rows: int) -> int:
@@ -63,7 +61,7 @@ def from_host(
     else:
         block = block_rows(n, cost)
         block = block if rows >= block // 2 else 2 ** math.ceil(math.log2(rows))
-        blocks = max(1, _CHUNK_POINTS // (block * n * cost))
+        blocks = max(1, CHUNK_POINTS // (block * n * cost))
     compiled = _program(blocks == 1 and block * n < 2**12 and block * n * cost <= 2**16)
     small = blocks == 1 and rows <= block and block * n <= SMALL_POINTS
     devices = devices if rows > block else devices[:1]
@@ -71,33 +69,25 @@ def from_host(
     needed, workers = -(-rows // block), worker_count(len(devices))
     size = block * -(-needed // (workers * -(-needed // (workers * blocks))))
     leaves, structure = jax.tree.flatten((data, each))
-    layout = tuple(
-        ((blocks, block, *x.shape[len(batch) :]), x.dtype if x.dtype == bool else precision.dtype)
+    forms = tuple(
+        ((block, *x.shape[len(batch) :]), x.dtype if x.dtype == bool else precision.dtype)
         for x in leaves
     )
+    statics = (function, static, layout := Layout(structure, forms, blocks))
     results: list[Any] = []
     allocating = threading.Lock()
 
     def work(start: int) -> None:
         stop = min(start + size, rows)
         used = -(-(stop - start) // block)
-        if rows == 1:
-            # Padding has made a copy already.
-            pairs = zip(leaves, layout, strict=True)
-            buffers = [np.asarray(x, dtype).reshape(shape) for x, (shape, dtype) in pairs]
-        else:
-            buffers = _buffers(layout)
-            for leaf, buffer in zip(leaves, buffers, strict=True):
-                filled = buffer[:used].reshape(used * block, *buffer.shape[2:])
-                _copy_rows(leaf, batch, start, stop, filled)
-        inputs = (*jax.tree.unflatten(structure, buffers), shared, np.int32(used))
+        inputs = (*layout.buffers(leaves, batch, start, stop), shared, np.int32(used))
         with precision.scope(), without_mesh():
             if not small and jax.local_device_count() > 1:
                 inputs = jax.device_put(inputs, devices[start // size % len(devices)])
             if small and not is_compiling_at_once():
-                part = run_small(in_first_blocks, (function, static), inputs, compiled)
+                part = run_small(in_first_blocks, statics, inputs, compiled)
             else:
-                part = jax.block_until_ready(compiled(function, static, *inputs))
+                part = jax.block_until_ready(compiled(*statics, *inputs))
         with allocating:
             if not results:
                 results.append(
@@ -114,32 +104,3 @@ def from_host(
         with waiting_for(f"compiling and calculating for {rows:,} by {n:,} points"):
             run_in_threads(work, range(0, rows, size), len(devices))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results[0])
-
-
-def _buffers(layout: tuple) -> list[np.ndarray]:
-    """This thread's input buffers. Those of one chunk's size are kept for its next call."""
-    if getattr(_staging, "layout", None) == layout:
-        return _staging.buffers
-    buffers = [aligned_zeros(shape, dtype) for shape, dtype in layout]
-    if buffers[0].size <= _CHUNK_POINTS:
-        _staging.layout, _staging.buffers = layout, buffers
-    return buffers
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """A buffer that JAX's CPU backend reads in place, as it does at 64-byte boundaries."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def _copy_rows(
-    x: np.ndarray, batch: tuple[int, ...], start: int, stop: int, out: np.ndarray
-) -> None:
-    """Fill ``out`` with these datasets, and then with repeats of the last."""
-    if len(batch) <= 1 or x.flags.c_contiguous:
-        out[: stop - start] = x.reshape(math.prod(batch), *out.shape[1:])[start:stop]
-    else:
-        out[: stop - start] = x[np.unravel_index(np.arange(start, stop), batch)]
-    out[stop - start :] = out[stop - start - 1]

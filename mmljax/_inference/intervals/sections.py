@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from numpy.polynomial.chebyshev import chebpts1
 
+from ..._numerics.grids import over_node_groups
 from ..._numerics.roots import find_root
 from ..._numerics.shapes import Each, Nodes
 from ..._numerics.tabulated import refine
@@ -46,7 +47,9 @@ def by_sections(surface: Surface, sample: Sample, tail: Array) -> Bounds:
             * jnp.sin(math.pi / 2 * chebpts1(order).astype(low.dtype))[:, None]
             for order in (_SECTIONS, _FINE_SECTIONS)
         )
-        rough = _section_ends(surface, peak, coarse, limit)
+        rough = over_node_groups(
+            lambda x: _section_ends(surface, peak, x, limit), coarse, surface.size // 2 + 1
+        )
         unbounded = jnp.sum(
             jnp.where(jnp.isinf(lax.stop_gradient(rough)), lax.stop_gradient(rough), 0),
             1,
