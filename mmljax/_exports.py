@@ -43,6 +43,7 @@ from ._observations.bundled import load_dataset
 from ._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from ._observations.status import DataError, Status
 from ._runtime import serialisation as _serialisation
+from ._runtime.all_cores import use_all_cores
 from ._studies.measures import Estimator, Selector
 from ._studies.monte_carlo import monte_carlo
 from ._studies.simulate import StaggeredEntry, simulate
@@ -110,6 +111,7 @@ __all__ = [
     "simulate",
     "turnbull",
     "unbiasing_factor",
+    "use_all_cores",
     "weibayes",
 ]
 

@@ -230,8 +230,6 @@ def pairwise_law(sample: Sample) -> CensoringLaw:
     """``kaplan_meier_law`` without a sort."""
     time, count, survived = sample.time, sample.count, sample.survived
     index = lax.broadcasted_iota(np.int32, time.shape, 0)
-    # At a tie, failures come first and then the rows keep their order.
-    rank = jnp.where(survived > 0, index + len(time), index)
 
     def over_rows(update: Callable, start: Rows, *rows: Rows) -> Rows:
         def step(total: Array, row: tuple) -> tuple[Array, None]:
@@ -241,13 +239,17 @@ def pairwise_law(sample: Sample) -> CensoringLaw:
             return functools.reduce(lambda x, row: step(x, row)[0], zip(*rows, strict=True), start)
         return lax.scan(step, start, rows, unroll=4 if time.size > 1024 else 1)[0]
 
-    def add_unless_earlier(total: Rows, other: Array, other_rank: Array, units: Array) -> Rows:
-        return total + jnp.where((other < time) | ((other == time) & (other_rank < rank)), 0, units)
+    def add_unless_earlier(
+        total: Rows, other: Array, place: Array, units: Array, left: Array
+    ) -> Rows:
+        # Only a survivor's total is used. At a tie failures come first, then the rows in order.
+        tied = jnp.where((other == time) & (place >= index), left, 0)
+        return total + jnp.where(other > time, units, tied)
 
+    places = np.arange(len(time), dtype=np.int32).reshape(-1, *[1] * (time.ndim - 1))
     # Without the barriers, XLA works each row's values out again for every other row.
-    rank = lax.optimization_barrier(rank.astype(time.dtype))
     at_risk = lax.optimization_barrier(
-        over_rows(add_unless_earlier, jnp.zeros_like(time), time, rank, count)
+        over_rows(add_unless_earlier, jnp.zeros_like(time), time, places, count, survived)
     )
     share = survived / jnp.where(survived > 0, at_risk, 1)
     kept = lax.optimization_barrier(1 - share)

@@ -23,7 +23,7 @@ class Cells(eqx.Module):
 
     ``units`` are those watched in a cell, if none had ever failed. With late entry they are
     instead those that enter at its start, and a share ``carried`` of the previous cell's
-    survivors joins them. ``inspected`` is ``None`` if no cell is, and ``declared`` says that all are.
+    survivors joins them. ``inspected`` is ``None`` if none is, and ``declared`` says that all are.
     """
 
     edges: Nodes

@@ -23,7 +23,7 @@ def changes_at_minimum(
     inputs: Any,
     input_moves: Any,
 ) -> tuple[Each, Any]:
-    """The tangents of a criterion and of some outputs as the inputs move, and the minimum with them.
+    """The tangents of a criterion and some outputs as the inputs move, and the minimum with them.
 
     ``values(point, inputs)`` gives the criterion and the outputs, with any datasets on their last
     axes. ``point`` minimises the criterion in the ``free`` coordinates. A dataset with none has

@@ -17,6 +17,8 @@ Objective = Callable[[Pair], tuple[Jet, tuple[Jet, ...]]]
 MAX_EVALUATIONS = 200
 _LONGEST_STEP = 2.0
 _WARM_UP_STEPS = 6
+# After a warm-up step this short, one pass in double precision converges.
+_SETTLED = 1e-3
 
 
 class Minimum(NamedTuple):
@@ -118,10 +120,9 @@ def warm_up(
     The steps need no values and no line search. Where they do not settle near the start
     they are discarded, so the safeguarded solver alone decides the answer.
     """
-    settled = step_tolerance(np.float32)
 
     def running(state: tuple) -> Array:
-        return (state[0] < _WARM_UP_STEPS) & jnp.any(active & (state[2] > settled))
+        return (state[0] < _WARM_UP_STEPS) & jnp.any(active & (state[2] > _SETTLED))
 
     def advance(state: tuple) -> tuple:
         passes, point, length, steps = state
@@ -129,7 +130,7 @@ def warm_up(
         # In the log shape the objective is near exp(bend * q) - q, whose root this finds.
         step = (step[0], step[1] * jnp.clip(1 - bend / 2 * step[1], 0.7, 1.3))
         # A settled dataset stays put, so that its neighbours cannot change its result.
-        live = length > settled
+        live = length > _SETTLED
         moved = ((point[0] + step[0], point[1] + step[1]), _length(step), steps + 1)
         return passes + 1, *jax.tree.map(lambda x, y: jnp.where(live, x, y), moved, state[1:])
 

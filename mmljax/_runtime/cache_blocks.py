@@ -42,6 +42,12 @@ def block_rows(n: int, cost: int = 1) -> int:
     return rows + 16 if rows >= 128 and on_cpu() else rows
 
 
+def cost_if_many(data: Batch, cost: int) -> int:
+    """For work that smaller blocks only speed up. A few datasets stay together, and uncompiled."""
+    points = points_of(data).size
+    return cost if jax.export.is_symbolic_dim(points) or points > 2 * CPU_BLOCK_POINTS else 1
+
+
 def in_blocks(
     function: BlockFunction, static: Hashable, cost: int, data: Batch, each: Any, shared: Any
 ) -> Any:

@@ -1,4 +1,4 @@
-"""A chunk of host datasets as a program takes it: flat buffers, which it reads a block at a time."""
+"""A chunk of host datasets as a program takes it: flat buffers, read a block at a time."""
 
 import dataclasses
 import math

@@ -2,31 +2,45 @@
 
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._numerics.backend import on_cpu
-from .cache_blocks import Batch, BlockFunction, in_blocks, points_of
+from .all_cores import over_all_cores
+from .cache_blocks import Batch, BlockFunction, block_rows, in_blocks, points_of
 from .devices import home_of, is_spread, working_devices
 from .host_feed import from_host
 from .precision import Precision
 
 
-def _any_batch(
-    function: BlockFunction, static: Hashable, cost: int, data: Batch, each: Any, shared: Any
-) -> Any:
+def _flat_batch(run: Callable, data: Batch, each: Any, shared: Any) -> Any:
+    """``run``, which takes one axis of datasets, for any number of axes."""
     batch = points_of(data).shape[:-1]
     data, each = jax.tree.map(
         lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), (data, each)
     )
-    results = in_blocks(function, static, cost, data, each, shared)
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), run(data, each, shared))
+
+
+def _any_batch(function: BlockFunction, static: Hashable, cost: int, *arrays: Any) -> Any:
+    return _flat_batch(functools.partial(in_blocks, function, static, cost), *arrays)
 
 
 _traced = jax.jit(_any_batch, static_argnums=(0, 1, 2))
+
+
+def _shared_out(run: Callable, devices: int, data: Batch, each: Any, shared: Any) -> Any:
+    """``run`` on a flat batch, padded so that each device has as many datasets."""
+    rows = len(points_of(data))
+    data, each = jax.tree.map(
+        lambda x: jnp.pad(x, [(0, -rows % devices)] + [(0, 0)] * (x.ndim - 1), mode="edge"),
+        (data, each),
+    )
+    return jax.tree.map(lambda x: x[:rows], run(data, each, shared))
 
 
 def map_datasets(
@@ -46,11 +60,21 @@ def map_datasets(
             run = functools.partial(_traced, function, static, cost)
             if sharding is not None and not precision.on_host:
                 run = functools.partial(_sharded, function, static, cost, sharding)
+            elif (cores := over_all_cores()) is not None and _fills_blocks(data, cost, 2):
+                run = functools.partial(_sharded, function, static, cost, cores)
+                run = functools.partial(_shared_out, run, cores.num_devices)
+                run = functools.partial(_flat_batch, run)
             return precision.deliver(run(*precision.cast((data, each)), shared))
         home = home_of(leaves)
         devices = working_devices() if home is None else [home]
         found = from_host(function, static, cost, precision, data, each, shared, devices)
         return precision.deliver(found, home)
+
+
+def _fills_blocks(data: Batch, cost: int, blocks: int) -> bool:
+    *batch, n = points_of(data).shape
+    rows = math.prod(batch)
+    return not jax.export.is_symbolic_dim(rows) and rows >= blocks * block_rows(n, cost)
 
 
 def _dataset_sharding(arrays: Any, data: Batch) -> NamedSharding | None:

@@ -7,7 +7,6 @@ replayed with a barrier on each value that is cheaper to store. No formula chang
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,8 +15,6 @@ from jax import lax
 
 from . import short_axes
 from .flat_trace import FlatTrace, Operation, flattened
-
-K = eval(os.environ.get("K", "{}"))
 
 _CHEAP = (
     "abs add add_any and bitcast_convert_type clamp convert_element_type eq floor ge gt "
@@ -31,14 +28,15 @@ _DEAR = dict.fromkeys(["div", "rsqrt", "sqrt"], 3) | dict.fromkeys(
 # About the work for one element, in multiplications.
 _WORK = dict.fromkeys(_CHEAP.split(), 1) | _DEAR
 _VIEWS = ("broadcast_in_dim", "dynamic_slice", "reshape", "slice", "split", "squeeze", "unstack")
-_MOVES = ("concatenate", "dynamic_update_slice", "gather", "pad", "rev", "stack", "transpose")
+_STORED_MOVES = ("concatenate", "gather", "pad", "stack")
+_MOVES = (*_STORED_MOVES, "dynamic_update_slice", "rev", "transpose")
 _LOOPS = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",), "cond": ("branches",)}
 
 # The most work that is done again rather than stored, for arrays below and above that size.
-_LARGE, _REPEATED_IF_SMALL, _REPEATED_IF_LARGE = 1024, K.get("small", 60), K.get("large", 16)
+_LARGE, _REPEATED_IF_SMALL, _REPEATED_IF_LARGE = 1024, 60, 16
 # The most that is fused into a move or a broadcast, and into all the terms of a sum.
-_MOVED, _SUMMED = K.get("moved", 10), K.get("summed", 280)
-_LEAST_SIZE = K.get("least", 16)
+_MOVED, _SUMMED = 10, 280
+_LEAST_SIZE = 16
 
 
 def staged(function: Callable) -> Callable:
@@ -141,8 +139,8 @@ def _worth_storing(trace: FlatTrace) -> set[int]:
             length = _size(equation.invars) / size
             if (len(earlier) + len(outputs)) * length > _SUMMED:
                 stored.update(max(behind[i]) for i in inputs if len(behind.get(i, ())) > 1)
-            if len(outputs) == 1 and length > K.get("short", 1):
+            if len(outputs) == 1 and length > 1:
                 stored.update(outputs)
-        elif name in K.get("after", ("concatenate", "pad", "stack", "gather", "transpose")):
+        elif name in _STORED_MOVES:
             stored.update(outputs)
     return stored

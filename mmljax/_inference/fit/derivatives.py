@@ -23,8 +23,8 @@ from ..._model.families.weibull import Exponential
 from ..._model.priors import Prior
 from ..._numerics.masking import benign_unless
 from ..._observations.data import Data
-from ..._observations.schemes import RandomCensoring
-from ..._runtime.cache_blocks import block_rows
+from ..._observations.schemes import Inspections, RandomCensoring
+from ..._runtime.cache_blocks import block_rows, cost_if_many
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision
 from ..._runtime.tangents import is_moving, jvp_of_moving
@@ -46,13 +46,8 @@ def fit_datasets(
 
 def fit_cost(plan: Plan, data: Data) -> int:
     """About how many times a plain fit's working memory this one takes."""
-    import os
-
-    return (
-        int(os.environ.get("COST", 4))
-        if data.windowed and data.scheme is None and plan.method == "mml"
-        else 1
-    )
+    many_cells = data.windowed and plan.method == "mml" and not isinstance(data.scheme, Inspections)
+    return cost_if_many(data, 8) if many_cells else 1
 
 
 def _plain(

@@ -16,6 +16,7 @@ from ..._observations.cases import REGRESSION_OPTIONS, Cases, raise_for_column
 from ..._observations.covariates import Coding, require_resolution
 from ..._observations.data import Data
 from ..._observations.explain import advising
+from ..._runtime.cache_blocks import cost_if_many
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
 from ..fit.entry import fit
@@ -87,7 +88,7 @@ def estimate(inputs: Inputs, used: Numeric = None) -> Regression:
             cases,
             used,
             given,
-            int(__import__("os").environ.get("C1", 4)),
+            cost_if_many(cases, 4),
         )
         raise_for_column(found.status, found.column, cases, coding)
     else:

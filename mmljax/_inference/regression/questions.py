@@ -12,6 +12,7 @@ from ..._numerics.shapes import Numeric
 from ..._observations.arguments import choice
 from ..._observations.cases import Cases, raise_for_column
 from ..._observations.covariates import Coding
+from ..._runtime.cache_blocks import cost_if_many
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
 from ..intervals import block
@@ -100,7 +101,7 @@ def answers(
         cases,
         (used, x, argument),
         shared,
-        int(__import__("os").environ.get("C2", 8)),
+        cost_if_many(cases, 8),
     )
     raise_for_column(status, column, cases, coding)
     parts = library_of(found).split(found, np.cumsum(lengths), -2)
