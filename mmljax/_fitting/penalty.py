@@ -139,7 +139,7 @@ class MessagePenalty(eqx.Module):
             sums = sum_over(ends.points, entries, view.shape, view.offset)
         return frame, [x + weight * y for x, y in zip(sums, limits, strict=True)]
 
-    def expected_from(self, frame: Frame, sums: list[Jet]) -> Expected:
+    def expected_from(self, frame: Frame, sums: list) -> Expected:
         found = Information(frame.log_unit, frame.centre, *sums[:3])
         exposure = None
         if self.prior.uses_exposure:
@@ -246,7 +246,7 @@ def pairwise_law(sample: Sample) -> CensoringLaw:
         tied = jnp.where((other == time) & (place >= index), left, 0)
         return total + jnp.where(other > time, units, tied)
 
-    places = np.arange(len(time), dtype=np.int32).reshape(-1, *[1] * (time.ndim - 1))
+    places = jnp.arange(len(time), dtype=np.int32).reshape(-1, *[1] * (time.ndim - 1))
     # Without the barriers, XLA works each row's values out again for every other row.
     at_risk = lax.optimization_barrier(
         over_rows(add_unless_earlier, jnp.zeros_like(time), time, places, count, survived)

@@ -46,14 +46,14 @@ def information_after(family: type[Family], order: int, u: Array) -> Array:
         log_density = family.standard_log_pdf(w) - family.standard_log_survival(u)
         return jnp.stack(score_products(family, w, 0, jnp.exp(log_density - log_hazard + node)))
 
-    def add(total: Array, rule: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, rule: Array) -> tuple[Array, None]:
         term = functools.partial(at_node, rule[0])
         for _ in range(order):
             term = functools.partial(lambda inner, u: slope_of(inner, u)[1], term)
         return total + rule[1] * term(u), None
 
     # A node at a time, so that memory does not grow with their number.
-    rule = tuple(x.ravel() for x in gauss_laguerre(16, u))
+    rule = jnp.stack(gauss_laguerre(16, u), 1).reshape(-1, 2)
     return lax.scan(add, jnp.zeros((3, *u.shape), u.dtype), rule)[0]
 
 

@@ -138,8 +138,8 @@ def softplus(x: Array) -> Array:
 softplus.defjvps(lambda tangent, _, x: tangent * lax.logistic(x))
 
 
-def slope_of(function: Any, x: Array) -> tuple[Array, Array]:
-    """The value and derivative of an elementwise function."""
+def slope_of(function: Any, x: Array) -> tuple[Any, Any]:
+    """The value and derivative of an elementwise function, which may give several."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 

@@ -99,7 +99,7 @@ class Jet:
         return _total(self.value, *map(_product, self.gradient, step))
 
 
-def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+def derivatives(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any, Any]:
     """An elementwise function's value, slope and curvature."""
     (value, slope), (_, curvature) = slope_of(lambda x: slope_of(function, x), x)
     return value, slope, curvature

@@ -95,7 +95,8 @@ def in_first_blocks(
 
     def of(flat: list, shared: Any) -> Any:
         leaves = [x.reshape(shape) for x, (shape, _) in zip(flat, layout.forms, strict=True)]
-        return function(static, *jax.tree.unflatten(layout.structure, leaves), shared)
+        data, each = jax.tree.unflatten(layout.structure, leaves)
+        return function(static, data, each, shared)
 
     if layout.blocks == 1:
         return jax.tree.map(lambda x: x[None], of(buffers, shared))

@@ -102,14 +102,15 @@ def _from_prior(
 
 
 def _fit_jvp(plan: Plan, precision: Precision, primals: tuple, tangents: tuple) -> tuple:
-    (data, _, prior), (data_move, given_move, prior_move) = primals, tangents
+    (data, given, prior), (data_move, given_move, prior_move) = primals, tangents
     # A scheme ties some times to others, and windows have more ages than the times.
     unserved = (
         data_move if data.windowed or data.scheme is not None else data_move._replace(time=None)
     )
     if is_moving((unserved, given_move)) or not is_moving(tangents):
         return jvp_of_moving(functools.partial(_plain, plan, precision), primals, tangents)
-    fitted, response = map_datasets(_with_response, plan, precision, *primals, fit_cost(plan, data))
+    cost = fit_cost(plan, data)
+    fitted, response = map_datasets(_with_response, plan, precision, data, given, prior, cost)
     ok = fitted.status == 0
     params, parts = benign_unless(ok, fitted.params), []
     if is_moving(data_move.time):

@@ -194,8 +194,9 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
         if surface.grid == FINE:
             return find_root(lambda x: _logit(law.masses(x, shifts)) - targets, start, error)
         # A rough root is finished by one Newton step, whose pass also checks the grid.
-        rough, aim, *guess = (in_single if shifts is None else tuple)((law, targets, start, error))
-        near = find_root(lambda x: _logit(rough.masses(x, shifts)) - aim, *guess, rough=True)
+        task: Any = (law, targets, start, error)
+        rough, aim, guess, scale = in_single(task) if shifts is None else task
+        near = find_root(lambda x: _logit(rough.masses(x, shifts)) - aim, guess, scale, rough=True)
         near = near.astype(start.dtype)
         masses, rise = slope_of(lambda x: law.masses(x, shifts), near)
         reached, steepness = jax.jvp(_logit, (masses,), (rise,))
