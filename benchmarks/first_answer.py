@@ -69,6 +69,7 @@ for name, job in jobs.items():
 print(json.dumps(seconds))
 """
 _COMMAND = "-m mmljax fit --example genfan --prior exposure --intervals --plot plots.png"
+_REPORT = "-m mmljax report --example genfan --out report.html"
 JOBS = {
     "Python": (["-c", _OURS], ["-c", _THEIRS]),
     "command, with plots": (_COMMAND.split(), ["-c", _THEIR_PLOTS]),
@@ -94,8 +95,9 @@ def main() -> None:
                 times.append([run(job, folder)[0] for job in (theirs, ours)])
         peer, own = np.min(times, 0)
         rows.append([name, f"{peer:.2f} s", f"{own:.2f} s, {own / peer:.2f}"])
-    print_table(["job", "SurPyval", "mmljax, and ratio"], rows)
     with tempfile.TemporaryDirectory() as folder:
+        report = min(run(_REPORT.split(), folder)[0] for _ in range(rounds))
+        print_table(["job", "SurPyval", "mmljax"], [*rows, ["report", "", f"{report:.2f} s"]])
         seconds = json.loads(run(["-c", _FOLLOW_UPS], folder)[1].splitlines()[-1])
     print_table(["next", "seconds"], ([k, f"{x:.2f}"] for k, x in seconds.items()))
 

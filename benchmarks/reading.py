@@ -1,6 +1,6 @@
 """The command's reader against pandas, and whole runs on the largest files in 4 GiB.
 
-python -m benchmarks.reading [speed] [limit]
+python -m benchmarks.reading [speed] [limit] [windows]
 """
 
 import functools
@@ -60,6 +60,14 @@ def _capped() -> None:
     resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30, 4 * 2**30))
 
 
+def _fit_in_4_gib(path: Path, *flags: str) -> list[str]:
+    """The seconds that the command takes, and its first line."""
+    start, command = time.perf_counter(), [sys.executable, "-m", "mmljax", "fit", str(path), *flags]
+    done = subprocess.run(command, preexec_fn=_capped, capture_output=True, text=True)
+    outcome = (done.stderr if done.returncode else done.stdout).partition("\n")[0]
+    return [f"{time.perf_counter() - start:.0f}", outcome]
+
+
 def limit(path: Path) -> None:
     rng, table = np.random.default_rng(0), []
     forms = {
@@ -75,17 +83,39 @@ def limit(path: Path) -> None:
                     rng.integers(2, size=10**5).tolist(),
                 )
                 file.write("".join(map(form, *rows)) * (20 if "one" in name else 1))
-        start, command = time.perf_counter(), [sys.executable, "-m", "mmljax", "fit", str(path)]
-        done = subprocess.run(command, preexec_fn=_capped, capture_output=True, text=True)
-        outcome = (done.stderr if done.returncode else done.stdout).partition("\n")[0]
-        table.append(
-            [name, path.stat().st_size >> 20, f"{time.perf_counter() - start:.0f}", outcome]
-        )
+        table.append([name, path.stat().st_size >> 20, *_fit_in_4_gib(path)])
     print_table(["file", "MiB", "seconds", "outcome"], table)
 
 
+def windowed_table(rows: int) -> pd.DataFrame:
+    """Units that enter late and are then inspected, each at its own ages."""
+    rng = np.random.default_rng(0)
+    entry, step, load = rng.uniform(1, 600, rows), rng.uniform(50, 300, rows), rng.normal(size=rows)
+    life = np.hypot(entry, 1000 * np.exp(load / 10) * rng.weibull(2.0, rows))
+    lower = entry + step * np.floor((life - entry) / step)
+    columns = {"life": life, "lower": lower, "upper": lower + step, "entry": entry, "load": load}
+    return pd.DataFrame(columns)
+
+
+def windows(path: Path) -> None:
+    """Both families by MML, on as many different rows as the command takes, and an eighth."""
+    kinds = {
+        "late entry": (["life", "entry"], 2**20),
+        "intervals": (["lower", "upper"], 2**20),
+        "both": (["lower", "upper", "entry"], 2**19),
+        "both, and a covariate": (["lower", "upper", "entry", "load"], 2**16),
+    }
+    table = []
+    for name, (columns, most) in kinds.items():
+        for rows in (most // 8, most):
+            windowed_table(rows)[columns].to_csv(path, index=False)
+            flags = ["--covariate", "load"] * ("load" in columns)
+            table.append([name, f"{rows:,}", *_fit_in_4_gib(path, *flags)])
+    print_table(["rows with", "rows", "seconds", "outcome"], table)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, limit)}
+    parts = {part.__name__: part for part in (speed, limit, windows)}
     with tempfile.TemporaryDirectory() as folder:
         for chosen in sys.argv[1:] or parts:
             parts[chosen](Path(folder) / "table.csv")

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmljax as mml
+from mmljax._runtime import all_cores
 from mmljax._studies import kernel, sizing
 from tests.helpers import ROOT, TRUTH, run_python, values
 
@@ -64,6 +65,32 @@ print(mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, "ml", replicates=6000).rows[0][
     on_four = float(run_python(code, devices=4))
     on_one = mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, "ml", replicates=6000).rows[0]["value"]
     assert_allclose(on_four, on_one, rtol=1e-11)
+
+
+def test_use_all_cores_spreads_a_batch_inside_jit():
+    code = """
+import jax, numpy as np, mmljax as mml
+from mmljax._runtime import all_cores
+all_cores.cores = lambda: 3
+mml.use_all_cores()
+jax.config.update("jax_enable_x64", True)
+time = np.random.default_rng(0).weibull(2, (2, 3001, 10))
+shape = lambda time: mml.fit(time, method="ml").params.shape
+assert "num_partitions = 3" in jax.jit(shape).lower(time).as_text()
+np.testing.assert_allclose(jax.jit(shape)(time), shape(time), rtol=1e-10)
+slopes = jax.jit(jax.grad(lambda time: shape(time).sum()))(time)[-1, -1]
+alone = jax.grad(shape)(time[-1, -1])
+np.testing.assert_allclose(slopes, alone, rtol=1e-8)
+print(jax.local_device_count())
+"""
+    assert run_python(code).split() == ["3"]
+
+
+def test_use_all_cores_says_when_it_is_too_late(monkeypatch):
+    monkeypatch.setattr(all_cores, "cores", lambda: 3)
+    jax.devices()
+    with pytest.raises(RuntimeError, match="straight after the imports"):
+        mml.use_all_cores()
 
 
 def test_meshes_and_chosen_devices():

@@ -195,7 +195,13 @@ def test_a_network_trains_through_the_codelength_despite_a_bad_dataset(x64):
 
 @pytest.mark.parametrize(
     ("family", "method", "scheme"),
-    [("weibull", "mml", "complete"), ("lognormal", "ml", "multiple")],
+    [
+        ("weibull", "mml", "complete"),
+        ("weibull", "mml", "multiple"),
+        ("lognormal", "ml", "multiple"),
+        ("lognormal", "mml", "multiple"),
+        ("exponential", "mml", "multiple"),
+    ],
 )
 def test_the_quick_rule_for_a_large_batch_is_the_plain_one(
     x64, monkeypatch, family, method, scheme
@@ -219,3 +225,21 @@ def test_the_quick_rule_for_a_large_batch_is_the_plain_one(
     plain = quick_jit(jax.grad(total))(*jax.tree.map(lambda x: x[:4], (time, event)))
     assert_allclose(quick[:4], plain, rtol=1e-8, atol=1e-10)
     assert not quick[2].any() and quick[4:].all()
+
+
+@pytest.mark.parametrize("rows", ["censored", "late", "type2"])
+def test_a_large_batchs_derivatives_in_a_prior(x64, monkeypatch, rows):
+    monkeypatch.setattr(cache_blocks, "CPU_BLOCK_POINTS", 36)
+    time, event, scheme = censored_sample("type2" if rows == "type2" else "multiple", (7, 9))
+    options = {"entry": time / 3} if rows == "late" else {"censoring": scheme}
+
+    def total(low):
+        found = mml.fit(time, event, prior=mml.ExposurePrior((low, 9.0)), **options)
+        parts = found.params.location + 2 * found.params.spread + found.log_likelihood / 3
+        return jnp.sum(parts + found.codelength)
+
+    slope, low = quick_jit(jax.grad(total)), np.float64(0.6)
+    assert_allclose(slope(low), central_difference(quick_jit(total), low, 1.0), rtol=1e-6)
+    if rows == "censored":
+        bend = quick_jit(jax.hessian(total))(low)
+        assert_allclose(bend, central_difference(slope, low, 1.0), rtol=1e-6)

@@ -35,6 +35,8 @@ def elementwise(x, i):
         [f(y, y[::-1]) for f in (lax.pow, lax.igamma, lax.igammac)],
         [x**-3, lax.clamp(-1.0, x, 1.0), x.astype(np.int32), x.astype(bool), special.ndtri(y / 8)],
         [lax.div(i, i * 0 + 2), lax.rem(i, i * 0 + 2), i << 2, i >> 1, i & 6, i | 6, ~i],
+        [i ^ 6, lax.shift_right_logical(i, i * 0 + 3)],
+        [jnp.searchsorted(jnp.sort(x.ravel()), x, side) for side in ("left", "right")],
         lax.bitcast_convert_type(y, np.int64),
         lax.select_n(jnp.abs(i[0]) % 3, *x),
     )
@@ -127,6 +129,16 @@ def test_a_first_answer_needs_no_compiling_and_equals_the_compiled_one(family, c
     with counting_compilations() as seen:
         assert_allclose([answers(seed) for seed in range(2)], found, rtol=1e-10)
     assert seen
+
+
+def test_so_does_a_first_test_of_fit(compile_at_once):
+    result = mml.fit(*censored_sample("multiple")[:2], prior="exposure")
+    with counting_compilations() as seen:
+        found = result.goodness_of_fit(replicates=19, seed=3)
+    assert seen == []
+    compile_at_once()
+    expected = result.goodness_of_fit(replicates=19, seed=3)
+    assert_allclose([found.statistic, found.p_value], [expected.statistic, expected.p_value], 1e-9)
 
 
 def test_what_numpy_cannot_run_is_compiled(monkeypatch):

@@ -187,3 +187,18 @@ print(next(x[0] for x in warnings.filters if x[2] is DeprecationWarning))
 print(any(x[1] and getattr(x[1], "pattern", "") == "mine" for x in warnings.filters))
 """
     assert run_python(code).split() == ["LBFGS", "error", "True"]
+
+
+def test_a_first_use_inside_jit_is_compiled_once():
+    code = """
+import jax, jax.numpy as jnp, mmljax as mml
+traces = []
+@jax.jit
+def shape(time):
+    traces.append(time)
+    return mml.fit(time, method="menon").params.shape
+for _ in range(2):
+    shape(jnp.array([1.0, 2.0, 4.0]))
+print(len(traces))
+"""
+    assert run_python(code).split() == ["1"]

@@ -101,10 +101,12 @@ def test_weibayes():
         mml.weibayes([1, 3], [0, 0], level=90)
 
 
-def test_a_large_batch_gets_each_datasets_own_bounds():
-    # The coarse grid serves the first kind of question, and the fine one must take over the second.
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_large_batch_gets_each_datasets_own_bounds(family):
+    # The coarse grid serves the first kinds of question, and the fine one must take over the last.
     time, event, _ = censored_sample("multiple", (64, 20))
-    p = np.where(np.arange(64) % 7, 0.3, 1e-4)
-    found = np.transpose(mml.fit(time, event).quantile_interval(p))
-    alone = [mml.fit(time[i], event[i]).quantile_interval(p[i]) for i in (0, 1, 2, 63)]
-    assert_allclose(found[[0, 1, 2, 63]], alone, rtol=1e-7)
+    p, some = np.resize([0.3, 0.1, 0.01, 1e-4], 64), [0, 1, 2, 3, 63]
+    found = np.transpose(mml.fit(time, event, family=family).quantile_interval(p))
+    alone = [mml.fit(time[i], event[i], family=family).quantile_interval(p[i]) for i in some]
+    errors = np.log(found[some] / alone) / np.diff(np.log(alone))
+    assert_allclose(errors, 0, atol=1e-7 if family == "weibull" else 1e-6)

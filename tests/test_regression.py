@@ -93,6 +93,19 @@ def expected_hessian(point, x, end, inspections):
     return chain.T @ quick_jit(jax.hessian(of))(law.to_unconstrained()) @ chain
 
 
+def assertion(point, x, information):
+    """For one covariate, under the invariant prior."""
+    spread = np.exp(point[2])
+    scale = 0.7 * spread / x.std()
+    log_prior = (
+        stats.cauchy.logpdf(point[1], scale=scale)
+        + stats.halfcauchy.logpdf(spread)
+        + np.log(spread / 100)
+    )
+    log_determinant = np.linalg.slogdet(information + np.diag([0, scale**-2, 0]))[1]
+    return log_determinant / 2 - log_prior + 1.5 * (1 + np.log(19 / (192 * 2 ** (1 / 3))))
+
+
 @pytest.mark.parametrize("inspections", [None, [0.5, 0.9, 1.3]])
 def test_the_codelength_from_the_expected_hessian_and_scipys_priors(x64, inspections):
     x = np.repeat([-1.0, 2.0], 10)
@@ -102,24 +115,35 @@ def test_the_codelength_from_the_expected_hessian_and_scipys_priors(x64, inspect
         place = np.searchsorted(inspections, life)
         time, upper = np.array([0, *inspections])[place], np.array([*inspections, INF])[place]
     result = mml.regress(time, upper=upper, x=x, prior="invariant")
-    point, spread = point_of(result), result.spread
+    point = point_of(result)
     information = sum(
         10 * expected_hessian(point, level, 1.3, inspections) for level in (-1.0, 2.0)
     )
-    scale = 0.7 * spread / x.std()
-    information[1, 1] += scale**-2
-    log_prior = (
-        stats.cauchy.logpdf(point[1], scale=scale)
-        + stats.halfcauchy.logpdf(spread)
-        + np.log(spread / 100)
-    )
-    rounding = 1.5 * (1 + np.log(19 / (192 * 2 ** (1 / 3))))
     detail = misfit("weibull", x[:, None], time, upper)(point)
-    assert_allclose(
-        result.codelength,
-        detail - log_prior + np.linalg.slogdet(information)[1] / 2 + rounding,
-        rtol=1e-9,
-    )
+    assert_allclose(result.codelength, detail + assertion(point, x, information), rtol=1e-9)
+
+
+def test_units_that_enter_between_inspections_keep_their_information(x64):
+    x, entry = np.tile([-1.0, 2.0], 15), np.repeat([0.2, 0.6, 1.0], 10)
+    life = np.hypot(entry, np.exp(0.2 * x) * np.random.default_rng(1).weibull(2.0, 30))
+    ages = np.array([0, 0.5, 0.9, 1.3, 1.7, INF])
+    place = np.searchsorted(ages, life)
+    time, upper = np.maximum(ages[place - 1], entry), ages[place]
+    result = mml.regress(time, upper=upper, entry=entry, x=x, prior="invariant")
+    point = point_of(result)
+
+    def log_chances(p):
+        """Of each unit's outcomes, with 0 for a window that closed before it entered."""
+        starts = np.maximum(ages[:-1, None], entry)
+        found = window_oracle.row_log_likelihoods(
+            "weibull", p[0] + p[1] * x, p[2], starts, ages[1:, None], entry
+        )
+        return np.where(ages[1:, None] > entry, found, 0)
+
+    scores = np.array([central_difference(log_chances, point, d) for d in np.eye(3)])
+    information = np.einsum("ikn,jkn,kn", scores, scores, np.exp(log_chances(point)))
+    detail = misfit("weibull", x[:, None], time, upper, entry)(point)
+    assert_allclose(result.codelength, detail + assertion(point, x, information), rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["imotor", "channing_sex"])

@@ -48,18 +48,23 @@ class Pile:
 
 
 def _is_windowed(rows: Rows) -> bool:
-    return "entry" in rows.extras or bool(np.any((rows.upper > rows.time) & (rows.upper < np.inf)))
+    return "entry" in rows.extras or _has_intervals(rows)
+
+
+def _has_intervals(rows: Rows) -> bool:
+    return bool(np.any((rows.upper > rows.time) & (rows.upper < np.inf)))
 
 
 def _most_rows(rows: Rows) -> int:
     """What can be fitted in 4 GiB."""
     covariates = [x for key, x in rows.extras.items() if isinstance(key, int)]
     width = sum(x.max(initial=1) if x.dtype.kind == "i" else 1 for x in covariates)
-    if "entry" in rows.extras or (covariates and _is_windowed(rows)):
-        return 2**14
     if covariates:
-        return 20_000_000 // int(width + 10)
-    return 2**17 if _is_windowed(rows) else 2**24 if "group" in rows.extras else MOST_ROWS
+        most = 20_000_000 // int(width + 10)
+        return min(most, 2**16 if _has_intervals(rows) else 2**19) if _is_windowed(rows) else most
+    if _is_windowed(rows):
+        return 2**19 if "entry" in rows.extras and _has_intervals(rows) else 2**20
+    return 2**24 if "group" in rows.extras else MOST_ROWS
 
 
 def _joined(parts: list[Rows]) -> Rows:
