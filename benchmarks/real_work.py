@@ -1,6 +1,6 @@
 """The work that users bring, each kind beside a parallel Numba ML loop on the same data.
 
-python -m benchmarks.real_work [--datasets N] [--no-avx512] [KIND ...]
+python -m benchmarks.real_work [--datasets N] [--no-avx512] [--all-cores] [KIND ...]
 """
 
 import argparse
@@ -147,7 +147,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", default=[*KINDS, "intervals"])
     parser.add_argument("--datasets", type=int, default=2**20)
+    parser.add_argument("--all-cores", action="store_true", help="call use_all_cores first")
     arguments = parse_arguments(parser)
+    if arguments.all_cores:
+        mml.use_all_cores()
     if unknown := set(arguments.kinds) - {*KINDS, "intervals"}:
         parser.error(f"Unknown kind {min(unknown)!r}. Choose from: {', '.join(KINDS)}, intervals.")
     samples, kinds = Samples(arguments.datasets), [x for x in arguments.kinds if x != "intervals"]
