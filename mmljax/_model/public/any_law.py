@@ -13,6 +13,7 @@ from ..families.distribution import Blueprint, Distribution
 from ..families.threshold import Threshold
 from ..general.codelength import assertion, misfit
 from ..general.information import expected_information, watched_cells
+from ..prior_density import any_log_prior
 from ..priors import Prior
 
 
@@ -40,6 +41,23 @@ def law_assertion(law: Distribution, sample: Sample, prior: Prior) -> Array:
         return assertion(blueprint, sample, watched_cells(sample), prior, point)
 
     return _for_each_dataset(one, law, sample)
+
+
+def law_log_prior(law: Distribution, sample: Sample, prior: Prior) -> Array:
+    require_fixed_prior(law.blueprint)
+
+    def one(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
+        return any_log_prior(blueprint, sample, watched_cells(sample), prior, point)
+
+    return _for_each_dataset(one, law, sample)
+
+
+def require_fixed_prior(law: Blueprint) -> None:
+    if law.kind is Threshold:
+        raise ValueError(
+            "A threshold's prior depends on the first failure, so it has no density before the "
+            f"data. fit(..., family={law.name!r}).codelength has the threshold integrated out."
+        )
 
 
 def law_information(law: Distribution, sample: Sample, *, expected: bool) -> Array:

@@ -77,7 +77,7 @@ def _guarded(
     """The objective, with NaN for faulty datasets and no NaN in anyone's derivative."""
     status = lax.stop_gradient(data).screen().status
     # These objectives exist without failures, unless a scheme counts on them.
-    status = jnp.where((status == Status.NO_FAILURES.value) & _open_ended(data), 0, status)
+    status = jnp.where((status == Status.NO_FAILURES.value) & is_open_ended(data), 0, status)
     usable = params.defined
     if data.count is not None and usable.shape[-1] > 1:
         present = data.count > 0
@@ -92,11 +92,13 @@ def _guarded(
     value = nan_unless(ok, value)
     if additive:
         empty = status == Status.EMPTY.value
-        value, status = jnp.where(empty, 0, value), jnp.where(empty, 0, status)
+        value = jnp.where(jnp.expand_dims(empty, range(empty.ndim, value.ndim)), 0, value)
+        status = jnp.where(empty, 0, status)
     return value, status
 
 
-def _open_ended(data: Data) -> bool:
+def is_open_ended(data: Data) -> bool:
+    """Whether the scheme could have given data with no failures."""
     if isinstance(data.scheme, RandomCensoring):
         return data.scheme.fraction is not None
     return not isinstance(data.scheme, TypeII)

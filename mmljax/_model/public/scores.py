@@ -1,10 +1,13 @@
-"""The public likelihood and codelength, as functions of given parameters."""
+"""The public likelihood, prior and codelength, as functions of given parameters."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._numerics.overflow import with_finite_slopes
 from ..._numerics.shapes import Numeric, Observed
 from ..._observations.data import Data
 from ..._observations.sample import Sample
@@ -13,9 +16,10 @@ from ..codelength import assertion, indicator_assertion
 from ..families.distribution import Distribution
 from ..general.likelihood import row_log_likelihoods
 from ..information import information_source
-from ..likelihood import fraction_of, log_likelihood_at, observed_point
+from ..likelihood import _rows_at, fraction_of, log_likelihood_at, observed_point
+from ..prior_density import family_log_prior
 from ..priors import Prior
-from .any_law import law_assertion
+from .any_law import law_assertion, law_log_prior
 from .guard import Law, run_objective
 
 
@@ -35,6 +39,7 @@ def log_likelihood(
     upper: Observed = None,
     entry: Observed = None,
     censoring: Censoring = "auto",
+    pointwise: bool = False,
 ) -> Numeric:
     """The sum of ``log_prob`` over failures and ``log_survival`` over survivors.
 
@@ -45,12 +50,45 @@ def log_likelihood(
     when they have as many axes as ``time``. A faulty dataset in a batch gives NaN, and
     one that is all padding gives 0.
 
+    With ``pointwise``, the terms are not summed: the result has a last axis with one for each
+    row, times its count. For times of shape ``(n,)``, give parameters of shape ``(n,)``. Those
+    of shape ``(n, 1)`` are ``n`` laws, each for all the rows.
+
     >>> import mmljax as mml
     >>> print(f"{mml.log_likelihood(mml.Exponential(2.0), [1.0, 3.0], [1, 0]):.4f}")
     -2.6931
+    >>> print(mml.log_likelihood(mml.Exponential([1.0, 2.0]), [1.0, 3.0], [1, 0], pointwise=True))
+    [-1.  -1.5]
     """
     data = Data.of(time, event, count, censoring, upper, entry)
-    return run_objective(_log_likelihood, params, data, additive=True)
+    return run_objective(_pointwise if pointwise else _log_likelihood, params, data, additive=True)
+
+
+def log_prior(
+    params: Distribution,
+    time: Observed,
+    event: Observed = None,
+    *,
+    count: Observed = None,
+    upper: Observed = None,
+    entry: Observed = None,
+    prior: Any = "exposure",
+    censoring: Censoring = "auto",
+    known_shape: bool = False,
+) -> Numeric:
+    """The log density of ``prior``, in the coordinates of ``params.to_unconstrained()``.
+
+    Added to ``log_likelihood``, it is the log posterior that a sampler needs in those
+    coordinates. The arguments are ``codelength``'s, with parameters for each dataset. The data
+    are needed because the exposure prior depends on how long units were watched. With
+    ``known_shape``, and for the exponential, it is the density of the location alone.
+
+    >>> import mmljax as mml
+    >>> print(f"{mml.log_prior(mml.Weibull(1.0, 2.0), [1.0, 3.0], prior='invariant'):.4f}")
+    -5.7499
+    """
+    data = Data.of(time, event, count, censoring, upper, entry)
+    return run_objective(_log_prior, params, data, prior, known_shape)
 
 
 def codelength(
@@ -105,6 +143,30 @@ def _log_likelihood(params: Law, sample: Sample, prior: Prior, known: bool) -> A
     if isinstance(params, Distribution):
         return jnp.sum(row_log_likelihoods(params, sample), 0)
     return log_likelihood_at(params, fraction_of(sample, mml=False), sample)
+
+
+def _pointwise(params: Law, sample: Sample, prior: Prior, known: bool) -> Array:
+    if isinstance(params, Distribution):
+        return jnp.moveaxis(row_log_likelihoods(params, sample), 0, -1)
+    fraction = fraction_of(sample, mml=False)
+    times = dataclasses.replace(sample.for_likelihood(), scheme=None)
+    rows = with_finite_slopes(_rows_at, params, fraction, times)
+    if fraction is not None:
+        censored = jnp.log1p(-jnp.where(sample.survived > 0, fraction[None], 0))
+        rows += sample.failed * jnp.log(fraction)[None] + sample.survived * censored
+    return jnp.moveaxis(rows, 0, -1)
+
+
+def _log_prior(params: Law, sample: Sample, prior: Prior, known: bool) -> Array:
+    if len(jax.tree.leaves(params)[0]) > 1:
+        raise ValueError(
+            "log_prior needs parameters per dataset, and these have one for each observation."
+        )
+    if isinstance(params, Distribution):
+        return law_log_prior(params, sample, prior)
+    point, times = observed_point(params, fraction_of(sample, mml=True)), sample.for_likelihood()
+    source = information_source(params.family, times)
+    return family_log_prior(params.family, point, times, source, prior, known)
 
 
 def _parts(params: Law, sample: Sample, prior: Prior, known: bool) -> CodelengthParts:

@@ -1,0 +1,59 @@
+"""A prior's log density in a law's coordinates, on its own. A codelength has it as one term."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.elementary import log
+from .._observations.sample import Sample
+from .._observations.schemes import TypeII
+from .families.ages import with_first_axis
+from .families.base import Family
+from .families.distribution import Blueprint
+from .general import likelihood as any_law
+from .general.information import expected_information
+from .information import Source, expectations, log_determinant
+from .likelihood import Point, log_reaching_entry
+from .priors import Exposure, Prior
+from .user_prior import FunctionPrior
+from .watching import Cells
+
+
+def family_log_prior(
+    family: type[Family],
+    point: Point,
+    sample: Sample,
+    source: Source,
+    prior: Prior,
+    known_spread: bool,
+) -> Array:
+    """Of the location and log spread, for a ``point`` with one value for each dataset."""
+    exposure = None
+    if prior.uses_exposure:
+        information, log_failing = expectations(family, source, sample, point.standardise)
+        type_two = log_determinant(information) if isinstance(sample.scheme, TypeII) else None
+        reaching = None
+        if sample.entry is not None:
+            each = log_reaching_entry(family, point.standardise, sample)
+            reaching = jnp.sum(sample.count * each, 0) / sample.n
+        exposure = Exposure(log_failing, log_determinant(information, True), type_two, reaching)
+        exposure = jax.tree.map(lambda x: x[None], exposure)
+    density = prior.log_density(family, point.location, point.log_spread, known_spread, exposure)
+    return (density + jnp.zeros_like(point.location))[0]
+
+
+def any_log_prior(
+    blueprint: Blueprint, sample: Sample, cells: Cells, prior: Prior, point: Array
+) -> Array:
+    """Of any law's coordinates, for one dataset."""
+    if isinstance(prior, FunctionPrior):
+        return prior.at(point)
+    law = blueprint.law(point)
+    matrix, log_failing = expected_information(blueprint.law, point, sample, cells)
+    density, anchor = law.log_prior_given(log_failing), law.anchor()
+    if anchor is None:
+        return density
+    log_information = log(matrix[0, 0] / sample.n) + 2 * anchor[1]
+    reaching = any_law.log_reaching_entry(with_first_axis(law), sample)
+    exposure = Exposure(log_failing, log_information, None, reaching)
+    return density + prior.log_density(law, *anchor, False, exposure)
