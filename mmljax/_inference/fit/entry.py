@@ -18,6 +18,7 @@ from ..._observations.explain import NO_KNOWN_SHAPE, advising, raise_for_status
 from ..._observations.schemes import Censoring, RandomCensoring
 from ..._observations.wording import Message
 from ..._runtime.precision import is_traced
+from ..evidence.narrow_prior import warn_of_narrow_prior
 from ..fitted_data import keep
 from ..threshold.block import raise_for_threshold
 from .any_law import fit_any_law
@@ -74,7 +75,8 @@ def fit(
         tolerance: the change in shape at which those two stop. Default: rounding.
 
     A single concrete dataset with no estimate raises ``DataError``. In a batch or under a
-    JAX transformation it gets a status and NaN estimates instead.
+    JAX transformation it gets a status and NaN estimates instead. A concrete MML fit warns if
+    your prior is so narrow that its codelength is over a nat too short: see ``log_evidence``.
 
     >>> import mmljax as mml
     >>> result = mml.fit([1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 1, 0], count=[1, 1, 1, 1, 1, 100])
@@ -89,6 +91,7 @@ def fit(
     result = fit_data(data, plan, prior, shape, start)
     with advising({} if plan.tuned else NO_KNOWN_SHAPE):
         (raise_for_threshold if plan.family is Threshold else raise_for_status)(result.status, data)
+    warn_of_narrow_prior(result, data, prior)
     return result
 
 
