@@ -41,7 +41,7 @@ import sys, jax
 before = dict(jax.config.values)
 import mmljax, mmljax._app.cli
 assert all(jax.config.values[name] == value for name, value in before.items())
-print([*{"jaxopt", "matplotlib", "pandas", "distributed", "openpyxl"} & set(sys.modules)])
+print([*{"jaxopt", "matplotlib", "pandas", "distributed", "openpyxl", "optax"} & set(sys.modules)])
 """
     assert run_python(code).strip() == "[]"
 

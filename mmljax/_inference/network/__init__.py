@@ -1,0 +1,1 @@
+"""Networks that pay for their weights."""
