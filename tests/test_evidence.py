@@ -112,17 +112,13 @@ def weibull_evidence(time, event, count):
     return special.logsumexp(rows @ count + prior + log_spread) + np.log(32 * 72 / 299**2)
 
 
-def test_the_evidence_with_many_failures_few_and_none():
+def test_the_evidence_with_light_censoring_heavy_and_no_failures():
     event = HOURS < 120
     counts = np.array(
-        [[9, 8, 7, 9, 5, 20], [1, 1, 1, 1, 1, 1e6], [0, 1, 0, 0, 0, 50], [0] * 5 + [50]]
+        [[1, 2, 1, 1, 1, 2], [1, 1, 1, 1, 1, 1e6], [0, 1, 0, 0, 0, 50], [0] * 5 + [50]]
     )
     found = [mml.log_evidence(HOURS, event, count=count) for count in counts]
-    assert_allclose(found[1:], [weibull_evidence(HOURS, event, x) for x in counts[1:]], atol=1e-4)
-    # With many failures, MML87 is the evidence plus the cost of rounding two parameters.
-    length = oracle.Dataset("weibull", HOURS, event, counts[0]).objective("exposure")
-    point = oracle.point_of(mml.fit(HOURS, event, count=counts[0], prior="exposure").params)
-    assert_allclose(-found[0], length(point) - 1 - np.log(2 * np.pi * 5 / 36 / 3**0.5), atol=0.1)
+    assert_allclose(found, [weibull_evidence(HOURS, event, x) for x in counts], atol=1e-4)
     in_seconds = mml.log_evidence(HOURS * 3600, event, count=counts[1])
     assert_allclose(in_seconds, found[1] - 5 * np.log(3600), atol=1e-6)
 

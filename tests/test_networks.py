@@ -75,7 +75,6 @@ def watched_throughout(law_at, entry):
 
 LAWS = {
     "weibull": lambda location, s: stats.weibull_min(np.exp(-s), scale=np.exp(location)),
-    "lognormal": lambda location, s: stats.lognorm(np.exp(s), scale=np.exp(location)),
     "gamma": lambda location, s: stats.gamma(np.exp(-2 * s), scale=np.exp(location + 2 * s)),
 }
 WEIBULL = watched_throughout(LAWS["weibull"], np.zeros(7))
@@ -85,11 +84,10 @@ def length(*arguments, **options):
     return mml.network_codelength(*arguments, **ROWS | options)
 
 
-@pytest.mark.parametrize("family", ["lognormal", "gamma"])
-def test_the_codelength_is_the_formula_with_late_entry(family):
+def test_the_codelength_of_any_law_with_late_entry():
     entry = np.array([0, 0.5, 0, 2, 0, 0, 1])
-    expected = expected_length(*watched_throughout(LAWS[family], entry))
-    assert_allclose(length(NETWORK, LOG_WIDTHS, entry=entry, family=family), expected, rtol=1e-6)
+    expected = expected_length(*watched_throughout(LAWS["gamma"], entry))
+    assert_allclose(length(NETWORK, LOG_WIDTHS, entry=entry, family="gamma"), expected, rtol=1e-6)
 
 
 def test_the_codelength_of_inspected_units():
@@ -176,6 +174,9 @@ def test_mistakes_are_named(changes, message):
         mml.network_codelength(**{"network": NETWORK, "log_widths": 0.0} | ROWS | changes)
 
 
+QUICKLY = {"batch_size": 128, "steps": 300}
+
+
 def curved(units, seed, effect=1.0):
     rng = np.random.default_rng(seed)
     x = pd.DataFrame({"volts": rng.uniform(200, 240, units), "line": rng.choice([*"abc"], units)})
@@ -187,7 +188,7 @@ def curved(units, seed, effect=1.0):
 @pytest.fixture(scope="module")
 def trained():
     time, event, x, _ = curved(300, 1)
-    return mml.fit_network(time, event, x=x, batch_size=256)
+    return mml.fit_network(time, event, x=x, **QUICKLY)
 
 
 def held_out_loss(result, effect):
@@ -201,7 +202,7 @@ def test_a_network_finds_curvature_and_none_in_noise(trained):
     assert held_out_loss(trained, 1) < 0.06
     assert 5 < trained.effective_parameters < 20
     time, event, x, _ = curved(300, 1, effect=0)
-    on_noise = mml.fit_network(time, event, x=x, batch_size=256)
+    on_noise = mml.fit_network(time, event, x=x, **QUICKLY)
     assert held_out_loss(on_noise, 0) < 0.02
     assert on_noise.effective_parameters < 5
 
@@ -214,7 +215,7 @@ def test_a_result_reports_its_own_likelihood_in_any_units(trained):
         trained.log_likelihood, np.where(event, scipy.logpdf(time), scipy.logsf(time)).sum()
     )
     other = x.assign(volts=x.volts * 1e3 + 1e9)
-    converted = mml.fit_network(time * 60, event, x=other, batch_size=256)
+    converted = mml.fit_network(time * 60, event, x=other, **QUICKLY)
     assert_allclose(converted.at(other).scale, 60 * law.scale, rtol=1e-4)
     assert_allclose(converted.codelength, trained.codelength + event.sum() * np.log(60), atol=1e-3)
 

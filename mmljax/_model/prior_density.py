@@ -56,4 +56,4 @@ def any_log_prior(
     log_information = log(matrix[0, 0] / sample.n) + 2 * anchor[1]
     reaching = any_law.log_reaching_entry(with_first_axis(law), sample)
     exposure = Exposure(log_failing, log_information, None, reaching)
-    return density + prior.log_density(law, *anchor, False, exposure)
+    return density + prior.log_density(law, anchor[0], anchor[1], False, exposure)

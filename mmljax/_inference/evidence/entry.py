@@ -100,7 +100,7 @@ def log_evidence(
 
 
 def _block(static: tuple[Blueprint, bool], data: Data, shape: Array | None, prior: Prior) -> tuple:
-    return lax.map(lambda one: _evidence(*static, *one, prior), (data, shape))
+    return lax.map(lambda one: _evidence(*static, one[0], one[1], prior), (data, shape))
 
 
 def _status(law: Blueprint, data: Data, shape: Array | None, prior: Prior) -> Array:

@@ -22,8 +22,9 @@ from ..._model.priors import _NINETY_PERCENT, PRIORS, ExposurePrior, Prior
 from ..._model.user_prior import FunctionPrior, resolve_prior
 from ..._numerics.elementary import log
 from ..._observations.data import Data
+from ..._observations.schemes import RandomCensoring
 from ..._runtime.map_datasets import map_datasets
-from ..._runtime.precision import Precision, evaluate, is_readable
+from ..._runtime.precision import Precision, is_readable, run
 from ..fit.result import FitResult
 
 _TOLERATED_NATS = 1.0
@@ -48,39 +49,50 @@ def warn_of_narrow_prior(result: FitResult, data: Data, prior: Any) -> None:
 
 def _greatest_shortfall(result: FitResult, data: Data, prior: Any) -> float:
     law, known = result.params.blueprint, result.known_shape
-    if isinstance(prior, Prior) and (known or _precision(prior) <= _precision(PRIORS["exposure"])):
+    # The margin is for the default range in single precision.
+    usual = 1.001 * _precision(PRIORS["exposure"])
+    if isinstance(prior, Prior) and (known or _precision(prior) < usual):
         return 0.0
-    if law.kind is Threshold or not np.size(result.status):
+    if law.kind is Threshold or (sampled := _some_datasets(result, data)) is None:
         return 0.0
-    datasets = np.size(result.status)
-    looked_at = np.linspace(0, datasets - 1, min(datasets, _MOST_DATASETS)).astype(int)
-    places = np.unravel_index(looked_at, data.batch) if data.batch else None
-    data, params, status = jax.tree.map(
-        lambda x: np.asarray(x)[places], (data, result.params, result.status)
-    )
-    data, params = jax.tree.map(lambda x: x[status == 0].astype(float), (data, params))
-    if not np.any(status == 0):
-        return 0.0
-    with Precision.of(None).scope():
-        points = np.asarray(params.to_unconstrained())
-        if isinstance(prior, Prior):
-            bends = np.zeros((*points.shape, law.size))
-            bends[:, 1, 1] = _precision(prior)
-        else:
-            bends = evaluate(_bends, resolve_prior(prior, law, known, points)[0], points)
+    data, points = sampled
+    if isinstance(prior, Prior):
+        bends = np.zeros((*points.shape, law.size))
+        bends[:, 1, 1] = _precision(prior)
+    else:
+        traced, precision = resolve_prior(prior, law, known, result.params)
+        with precision.scope():
+            on_host = precision._replace(on_host=True)
+            bends = np.asarray(run(_bends, on_host, (traced, precision.cast(points))), float)
     size = 1 if known else law.size
     if issubclass(law.kind, Family) and _surely_wide(data, points, bends[:, :size, :size]):
         return 0.0
-    information = map_datasets(_information_block, law, Precision.of(None), data, points)
-    matrices = (x[:, :size, :size] for x in (information, bends))
-    return max(map(_shortfall, *matrices))
+    information = map_datasets(_information_block, law, Precision.of(points), data, points)
+    return max(map(_shortfall, information[:, :size, :size], bends[:, :size, :size]))
+
+
+def _some_datasets(result: FitResult, data: Data) -> tuple[Data, np.ndarray] | None:
+    """On the host, some that have estimates, and the coordinates at which the prior was taken."""
+    fitted = np.flatnonzero(np.asarray(result.status) == 0)
+    if not len(fitted):
+        return None
+    chosen = fitted[np.linspace(0, len(fitted) - 1, min(len(fitted), _MOST_DATASETS)).astype(int)]
+    places = np.unravel_index(chosen, data.batch) if data.batch else None
+    data, params, scheme = jax.tree.map(
+        lambda x: np.asarray(x)[places].astype(float), (data, result.params, result._data.scheme)
+    )
+    points = np.array(params.to_unconstrained())
+    if isinstance(scheme, RandomCensoring):
+        points[:, 0] += params.spread * np.log(scheme.fraction)
+    return data, points
 
 
 def _precision(prior: Prior) -> float:
     """Of a built-in prior's normal law of the log shape."""
     if not isinstance(prior, ExposurePrior):
         return 0.0
-    return (2 * _NINETY_PERCENT / math.log(prior.shape[1] / prior.shape[0])) ** 2
+    low, high = map(math.log, prior.shape)
+    return (2 * _NINETY_PERCENT / (high - low)) ** 2
 
 
 def _bends(prior: FunctionPrior, points: Array) -> Array:

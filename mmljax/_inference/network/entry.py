@@ -16,6 +16,7 @@ from ..._observations.data import Data
 from ..._observations.explain import advising
 from ..._observations.status import DataError, Status
 from ..._runtime.precision import Precision, is_traced, run
+from ..._runtime.traced_function import TracedFunction
 from ..fit.entry import fit
 from . import inputs
 from .default import SmallNetwork
@@ -45,7 +46,8 @@ def fit_network(
 
     The weights pay for themselves, so all the data train and none are kept for validation.
     Inputs are standardised, and outputs are measured from the law that fits without covariates,
-    so the answer depends on no unit. It needs Optax: the ``networks`` extra.
+    so the answer depends on no unit. The data set the precision, whatever the network's. It needs
+    Optax: the ``networks`` extra.
 
     Args:
         time, event, count, upper, entry: one dataset, as for ``fit``.
@@ -60,23 +62,23 @@ def fit_network(
         batch_size: with more rows than this, each step draws so many at random.
         widest, block_size: as for ``network_codelength``.
         seed: for the default network's first weights, and for the batches.
-        progress: whether to show a bar. Default: on a terminal or in a notebook.
+        progress: whether to show a bar. Default: on a terminal.
 
     Returns:
         A ``NetworkFit``, with ``at(x)``, ``codelength`` and ``effective_parameters``.
 
     Raises:
         DataError: for a faulty row, a missing or constant covariate, data that ``fit`` refuses,
-            or training that ends with no finite codelength.
+            or training that does not stay finite.
         TypeError: under ``jit``, ``vmap`` or ``grad``, where ``network_codelength`` serves.
 
     >>> import numpy as np, mmljax as mml
     >>> rng = np.random.default_rng(0)
     >>> load = rng.uniform(-2, 2, 200)
     >>> hours = 1000 * np.exp(-(load**2)) * rng.weibull(3, 200)
-    >>> life = mml.fit_network(hours, x={"load": load}, steps=200).at({"load": [0.0, 1.0]})
-    >>> print(life.scale.round(-2))
-    [1000.  400.]
+    >>> result = mml.fit_network(hours, x={"load": load}, steps=200)
+    >>> print(result.at({"load": [-1.0, 0.0, 1.0]}).mean() > 600)
+    [False  True False]
     """
     law, data = inputs.network_law(family), Data.of(time, event, count, "auto", upper, entry, x=x)
     inputs.require_one_dataset(data)
@@ -102,27 +104,25 @@ def fit_network(
     rng, size = np.random.default_rng(whole_number(seed, "seed", 0)), free_coordinates(law)
     if network is None:
         network = SmallNetwork.of(len(mean), size, rng)
+    standardised = (cases.x - mean) / deviation
+    function = _traced(law, network, standardised, precision, coding)
     with precision.scope():
-        standardised = (cases.x - mean) / deviation
         weights, head, *rows = precision.cast(
             (inputs.weights_of(network), head, cases.data, standardised)
         )
         units, status = run(inputs.screened, precision._replace(on_host=False), tuple(rows))
         raise_for_column(status, 0, cases, coding)
-        function, outputs = _traced(network, weights, units.x, coding)
-        if outputs not in (1, law.size):
-            raise ValueError(
-                f"The network has {outputs} outputs. Give it one for the location, or one for "
-                f"each of the {law.name} family's {law.size} coordinates."
-            )
         block_size = inputs.checked_block_size(block_size, [*weights, head.centre])
         task = Task(function, head, units, precision.cast(log_widest))
         found, history = train(law, block_size, task, weights, schedule, rng, progress)
         found, history, head = precision.deliver((found, history, head))
-    if not np.isfinite(found.codelength):
+    if (
+        not np.isfinite(found.codelength)
+        or np.mean(np.isfinite(history[len(history) // 2 :])) < 0.9
+    ):
         raise DataError(
-            "Training ended with no finite codelength. Lower learning_rate, or start the network "
-            "with smaller weights.",
+            "In training, the codelength or its gradient was not finite. Lower learning_rate, "
+            "start from smaller weights, and check that the network has second derivatives.",
             Status.NOT_CONVERGED,
         )
     arrays, skeleton = eqx.partition(inputs.with_weights(network, found.weights), eqx.is_array)
@@ -170,9 +170,17 @@ def _moments(cases: Cases, coding: Coding) -> tuple[np.ndarray, np.ndarray]:
     return mean, size * np.sqrt(np.average(((x - mean) / size) ** 2, 0, count))
 
 
-def _traced(network: Any, weights: list, x: jax.Array, coding: Coding) -> tuple:
+def _traced(
+    law: Blueprint, network: Any, x: np.ndarray, precision: Precision, coding: Coding
+) -> TracedFunction:
     try:
-        return inputs.traced(network, weights, x)
+        function, outputs = inputs.traced(network, x, precision)
     except (TypeError, ValueError) as error:
         error.add_note(f"With categories coded, its inputs are {coding.names}.")
         raise
+    if outputs not in (1, law.size):
+        raise ValueError(
+            f"The network has {outputs} outputs. Give it one for the location, or one for each of "
+            f"the {law.name} family's {law.size} coordinates."
+        )
+    return function

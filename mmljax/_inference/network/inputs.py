@@ -14,9 +14,11 @@ from ..._model.families.threshold import Threshold
 from ..._model.network.blocks import default_block_size
 from ..._model.network.units import Units
 from ..._numerics.masking import benign_unless
+from ..._numerics.shapes import Numeric
 from ..._observations.arguments import checked, whole_number
 from ..._observations.data import Data
 from ..._observations.status import DataError, Status, first_fault
+from ..._runtime.precision import Precision
 from ..._runtime.traced_function import TracedFunction
 
 # Under a much wider prior a tanh unit can become a step between two rows. Its weights then have no
@@ -60,9 +62,10 @@ def with_weights(network: Any, weights: list[Array]) -> Any:
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(floats), weights), rest)
 
 
-def traced(network: Any, weights: list[Array], x: Array) -> tuple[TracedFunction, int]:
+def traced(network: Any, x: Numeric, precision: Precision) -> tuple[TracedFunction, int]:
     """The network as a function of its weights and one row, and the number of its outputs."""
-    row, sizes = jax.ShapeDtypeStruct(x.shape[1:], x.dtype), []
+    # Whole numbers stay so: they may be indices into an embedding.
+    dtype, sizes = precision.dtype if jnp.issubdtype(x.dtype, jnp.floating) else x.dtype, []
 
     def outputs(weights: list[Array], row: Array) -> Array:
         found = with_weights(network, weights)(row)
@@ -73,12 +76,14 @@ def traced(network: Any, weights: list[Array], x: Array) -> tuple[TracedFunction
 
     # A trace does not show custom derivatives, so other code is another network.
     parts = [getattr(network, "func", network), *filter(callable, jax.tree.leaves(network))]
-    tag = tuple(getattr(part, "__code__", type(part)) for part in parts)
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in weights]
+    tag: Any = tuple(getattr(part, "__code__", type(part)) for part in parts)
+    shapes = [jax.ShapeDtypeStruct(x.shape, precision.dtype) for x in weights_of(network)]
     try:
-        return TracedFunction.of(outputs, shapes, row, tag=tag), sizes[0]
+        with precision.scope():
+            row = jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(dtype))
+            return TracedFunction.of(outputs, shapes, row, tag=tag), sizes[0]
     except (TypeError, ValueError) as error:
-        error.add_note(f"The network is called on one row of x at a time, of shape {row.shape}.")
+        error.add_note(f"The network is called on one row of x at a time, of shape {x.shape[1:]}.")
         raise
 
 

@@ -95,17 +95,17 @@ def network_codelength(
     )
     block_size = inputs.checked_block_size(block_size, weights)
     precision = Precision.of((weights, settings, data, x))
-    units, status = _units(data, x, precision)
-    with precision.scope():
-        function, outputs = inputs.traced(network, precision.cast(weights), units.x)
+    function, outputs = inputs.traced(network, x, precision)
+    if is_traced(function) and not precision.traced:
+        # Something that the network closes over is being differentiated, so its precision rules.
+        precision = Precision.of((weights, settings, data, x, function))
+        function, outputs = inputs.traced(network, x, precision)
     if outputs not in (law.size, free_coordinates(law)):
         raise ValueError(
             f"The network has {outputs} output(s), but the {law.name} family has "
             f"{free_coordinates(law)} coordinate(s): those of its to_unconstrained()."
         )
-    if is_traced(function) and not precision.traced:
-        # Only something that the network closes over is being differentiated.
-        precision = precision._replace(traced=True, on_host=False)
+    units, status = _units(data, x, precision)
     with precision.scope():
         arguments = (function, *precision.cast((weights, *settings)), units, status)
         return precision.deliver(_codelength(law, block_size, *arguments))
@@ -147,7 +147,6 @@ def _units(data: Data, x: Numeric, precision: Precision) -> tuple[Units, Array]:
         for place, column in enumerate(x.T):
             require_resolution(column, place, own.dtype)
     with own.scope():
-        # Whole numbers may be indices into an embedding.
         cast = own.cast(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
         units, status = run(inputs.screened, own, (own.cast(data), cast))
         if not own.traced and int(status) == Status.INVALID_COVARIATE:

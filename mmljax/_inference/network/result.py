@@ -74,9 +74,12 @@ class NetworkFit(eqx.Module):
                 scaling if Precision.of(scaling).on_host else precision.cast(scaling)
             )
             flat = (rows.reshape(-1, len(mean)) - mean[None]) / deviation[None]
-            weights, *rest = precision.cast((weights, self._head, self._intercept, flat))
+            weights, head, intercept, flat = precision.cast(
+                (weights, self._head, self._intercept, flat)
+            )
             network = with_weights(self.network, weights)
-            points = precision.deliver(_points(network, *rest, self._law.size, rows.shape[:-1]))
+            points = _points(network, head, intercept, flat, self._law.size, rows.shape[:-1])
+            points = precision.deliver(points)
         if issubclass(self._law.kind, Family):
             return self._law.kind.from_unconstrained(points)
         return self._law.from_unconstrained(points)

@@ -96,7 +96,8 @@ def _start(weights: list[np.ndarray], task: Task) -> Parameters:
     like, widest = task.head.centre, math.exp(task.log_widest)
     widths = [min(math.sqrt(np.mean(x * x)) if x.any() else 0.1, widest) for x in weights]
     standard = [x / width for x, width in zip(weights, widths, strict=True)]
-    return Parameters(standard, np.log(widths).astype(like.dtype), np.zeros_like(like))
+    start = (standard, np.log(widths).astype(like.dtype), np.zeros_like(like))
+    return Parameters._make(start)
 
 
 def _batches(units: Units, sizes: list[int], rng: np.random.Generator) -> Iterator[list]:
@@ -134,7 +135,9 @@ def _advance(law: Blueprint, block_size: int, task: Task, state: tuple, plans: t
             direction, memory = _optimiser().update(gradient, memory)
         moved = jax.tree.map(lambda x, d: x - rate * d, parameters, direction)
         allowed = moved._replace(log_widths=jnp.minimum(moved.log_widths, task.log_widest))
-        return (allowed, memory), length
+        # A step whose gradient was lost must show, or an untrained network could pass for a fit.
+        lost = jnp.any(jnp.stack([jnp.any(jnp.isnan(x)) for x in jax.tree.leaves(gradient)]))
+        return (allowed, memory), jnp.where(lost, jnp.nan, length)
 
     return lax.scan(step, state, plans)
 
@@ -158,8 +161,8 @@ def train(
     rng: np.random.Generator,
     progress: bool | None,
 ) -> tuple[Outcome, np.ndarray]:
-    """The result on all the rows, and the codelength as each step estimated it."""
-    from tqdm.auto import tqdm
+    """The result on all the rows, and the codelength as each step estimated it, or NaN."""
+    from tqdm import tqdm
 
     steps, dtype = schedule.steps, task.head.centre.dtype
     parameters = _start([np.asarray(x) for x in weights], task)

@@ -45,8 +45,10 @@ def in_blocks(slopes: Sequence[Array], block_size: int) -> list[Array]:
 def summed_products(slopes: Array, information: Array) -> Array:
     """``G' M G`` over the rows, for each block."""
     slopes = jnp.moveaxis(slopes, 2, 0)
-    outputs = range(slopes.shape[2])
-    pulled = sum(information[None, :, :, i, None] * slopes[:, :, i, None] for i in outputs)
+    terms = [
+        information[None, :, :, i, None] * slopes[:, :, i, None] for i in range(slopes.shape[2])
+    ]
+    pulled = sum(terms[1:], terms[0])
     left, right = (x.reshape(len(x), -1, x.shape[-1]) for x in (slopes, pulled))
     return jnp.einsum("bni,bnj->bij", left, right, precision="highest")
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..families.distribution import Blueprint
@@ -55,7 +54,7 @@ def weight_information(law: Blueprint, block_size: int, network: Weighted, units
     def add(totals: list[Array], places: Array) -> tuple[list[Array], None]:
         return list(map(jnp.add, totals, of_chunk(places))), None
 
-    places = np.arange(chunks * -(-rows // chunks), dtype=np.int32).reshape(chunks, -1)
+    places = jnp.arange(chunks * -(-rows // chunks), dtype="int32").reshape(chunks, -1)
     zeros = list(map(jnp.zeros_like, jax.eval_shape(of_chunk, places[0])))
     return lax.scan(add, zeros, places)[0]
 

@@ -38,8 +38,12 @@ class Units(NamedTuple):
         if not isinstance(watch, Cells):
             end = jnp.where(watch.censored, sample.time * jnp.exp(watch.further), jnp.inf)[None]
             watch = Cells(jnp.zeros_like(end), end, jnp.zeros(end.shape, bool), one[None], None)
-        present = (sample.count > 0).reshape(-1, *[1] * (x.ndim - 1))
-        return cls(sample, watch, jnp.where(present, x, jnp.zeros_like(x)), one)
+        # Padding may hold anything, so it borrows all but the count from a row that counts.
+        present, place = sample.count > 0, jnp.arange(len(one), dtype="int32")
+        rows = jnp.where(present, place, jnp.argmax(sample.count).astype("int32"))
+        units = cls(sample, watch, x, one).take(rows, one)
+        counted = dataclasses.replace(units.sample, count=sample.count, failed=sample.failed)
+        return units._replace(sample=counted)
 
     def take(self, rows: Array, factor: Rows) -> "Units":
         """These rows, each counting ``factor`` times as much as it did."""
@@ -102,10 +106,6 @@ def _of_family(law: Blueprint, sample: Sample, cells: Cells, points: Array) -> A
 
 
 def _of_any_law(law: Blueprint, sample: Sample, cells: Cells, points: Array) -> Array:
-    # A row of padding may have no cell at all, so it borrows those of a row that counts.
-    place = jnp.arange(len(points), dtype="int32")
-    rows = jnp.where(sample.count > 0, place, jnp.argmax(sample.count).astype("int32"))
-
     def of_row(row: Array) -> Array:
         alone = jax.tree.map(lambda x: x[row, None] if x.ndim else x, sample)
         one = jnp.ones_like(alone.count)
@@ -113,4 +113,4 @@ def _of_any_law(law: Blueprint, sample: Sample, cells: Cells, points: Array) -> 
         own = jax.tree.map(lambda x: x[:, row], cells)
         return expected_information(law.law, points[row], alone, own)[0]
 
-    return jax.vmap(of_row)(rows)
+    return jax.vmap(of_row)(jnp.arange(len(points)))
