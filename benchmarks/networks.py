@@ -151,7 +151,7 @@ def cross_validated(rows: Rows, shuffles: int, seed: int) -> tuple[np.ndarray, n
     terms, peers = np.zeros((len(outcomes), 4)), np.zeros((2, 4))
     for shuffle, fold in itertools.product(range(shuffles), range(_FOLDS)):
         out = np.random.default_rng([seed, shuffle]).permutation(len(outcomes)) % _FOLDS == fold
-        rng = np.random.default_rng([seed, shuffle, fold])
+        rng = np.random.default_rng([seed, shuffle, 1 + fold])
         for place, at in enumerate(predictors(rows, 1.0 * ~out, rng)):
             law = at(rows.x)
             terms[out, place] += np.asarray(mml.log_likelihood(law, *rows[:2], pointwise=True))[out]
