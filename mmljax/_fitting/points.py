@@ -23,6 +23,11 @@ class Points(NamedTuple):
     total: Each | None = None
 
 
+def held_below(w: Array, top: Array) -> Array:
+    """``minimum``, but the last point, which rounding may put just past ``top``, still moves."""
+    return jnp.where(w < top + 1e-3, w, top)
+
+
 def _moments(
     x: Array, weight: Rows, value: Array, slope: Array, curvature: Array
 ) -> tuple[Array, ...]:
@@ -60,11 +65,6 @@ def total_over(
     points: Points, function: Callable[[Array], Array], shape: Each, offset: Each
 ) -> Array:
     """The value alone of ``sum_over``, for one function."""
-    # Fused into the sum, the function would not be vectorised.
     return _weighted_sums(
-        points,
-        lambda w: [(lax.optimization_barrier(function(w)),)],
-        lambda _, weight, x: (weight * x,),
-        shape,
-        offset,
+        points, lambda w: [(function(w),)], lambda _, weight, x: (weight * x,), shape, offset
     )[0][0]

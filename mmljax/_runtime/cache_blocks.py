@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics.backend import on_cpu
+from .staging import staged
 from .tangents import jvp_of_moving
 
 
@@ -41,6 +42,12 @@ def block_rows(n: int, cost: int = 1) -> int:
     return rows + 16 if rows >= 128 and on_cpu() else rows
 
 
+def cost_if_many(data: Batch, cost: int) -> int:
+    """For work that smaller blocks only speed up. A few datasets stay together, and uncompiled."""
+    points = points_of(data).size
+    return cost if jax.export.is_symbolic_dim(points) or points > 2 * CPU_BLOCK_POINTS else 1
+
+
 def in_blocks(
     function: BlockFunction, static: Hashable, cost: int, data: Batch, each: Any, shared: Any
 ) -> Any:
@@ -62,7 +69,7 @@ def _in_place(function: Callable, size: int, data: Batch, each: Any, shared: Any
 
     def block(start: Any) -> Any:
         parts = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), (data, each))
-        return function(*parts, shared)
+        return (staged(function) if on_cpu() else function)(*parts, shared)
 
     def joined(x: jax.Array) -> jax.Array:
         return jnp.concatenate(
@@ -98,28 +105,3 @@ _in_place.defjvp(
     lambda function, size, *x: jvp_of_moving(functools.partial(_stacked, function, size), *x),
     symbolic_zeros=True,
 )
-
-
-def in_first_blocks(
-    function: BlockFunction, static: Hashable, data: Batch, each: Any, shared: Any, used: Any
-) -> Any:
-    """For arrays already split into blocks, of which only the first ``used`` hold datasets."""
-    blocks = len(points_of(data))
-
-    @jax.jit
-    def run(index: Any, data: Batch, each: Any, shared: Any) -> Any:
-        data, each = jax.tree.map(lambda x: x[index], (data, each))
-        return function(static, data, each, shared)
-
-    if blocks == 1:
-        return jax.tree.map(lambda x: x[None], run(0, data, each, shared))
-
-    def advance(index: Any, results: Any) -> Any:
-        part = run(index, data, each, shared)
-        return jax.tree.map(
-            lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), results, part
-        )
-
-    shapes = run.eval_shape(used, data, each, shared)
-    empty = jax.tree.map(lambda x: jnp.zeros((blocks, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(jnp.zeros_like(used), used, advance, empty)
