@@ -2,6 +2,7 @@
 
 from ._app.covariate_plots import plot_life, plot_residuals, plot_tree
 from ._app.plots import plot_codelength, plot_hazard, plot_probability, plot_survival
+from ._inference.evidence.entry import log_evidence
 from ._inference.fit.entry import fit
 from ._inference.fit.kls import kls_divergence
 from ._inference.fit.rank_regression import RankRegression
@@ -11,6 +12,8 @@ from ._inference.koziol_green.bayes import koziol_green
 from ._inference.koziol_green.ml import koziol_green_ml
 from ._inference.mixture.fit import fit_mixture
 from ._inference.modes.entry import fit_modes
+from ._inference.network.entry import fit_network
+from ._inference.network.objective import network_codelength
 from ._inference.nonparametric.henze import henze_test
 from ._inference.nonparametric.interval_curve import turnbull
 from ._inference.nonparametric.kaplan_meier import kaplan_meier
@@ -38,7 +41,7 @@ from ._model.public.information_matrices import (
     fisher_information,
     observed_information,
 )
-from ._model.public.scores import codelength, codelength_parts, log_likelihood
+from ._model.public.scores import codelength, codelength_parts, log_likelihood, log_prior
 from ._observations.bundled import load_dataset
 from ._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from ._observations.status import DataError, Status
@@ -86,6 +89,7 @@ __all__ = [
     "fit",
     "fit_mixture",
     "fit_modes",
+    "fit_network",
     "fit_threshold",
     "fit_tree",
     "henze_test",
@@ -95,8 +99,11 @@ __all__ = [
     "koziol_green",
     "koziol_green_ml",
     "load_dataset",
+    "log_evidence",
     "log_likelihood",
+    "log_prior",
     "monte_carlo",
+    "network_codelength",
     "observed_information",
     "plot_codelength",
     "plot_hazard",

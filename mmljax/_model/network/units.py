@@ -37,7 +37,7 @@ class Units(NamedTuple):
         watch, one = watch_of(sample), jnp.ones_like(sample.time)
         if not isinstance(watch, Cells):
             end = jnp.where(watch.censored, sample.time * jnp.exp(watch.further), jnp.inf)[None]
-            watch = Cells(jnp.zeros_like(end), end, jnp.zeros(end.shape, bool), one[None], None)
+            watch = Cells(jnp.concatenate([jnp.zeros_like(end), end]), one[None])
         # Padding may hold anything, so it borrows all but the count from a row that counts.
         present, place = sample.count > 0, jnp.arange(len(one), dtype="int32")
         rows = jnp.where(present, place, jnp.argmax(sample.count).astype("int32"))
@@ -85,12 +85,10 @@ def _of_family(law: Blueprint, sample: Sample, cells: Cells, points: Array) -> A
     placed, size = _placed(law, points), points.shape[1]
     family = placed.family
 
-    def standardise(time: Array) -> Array:
-        return jax.vmap(placed.standardise)(time)
-
     one = jnp.ones_like(sample.time)
     if sample.windowed:
-        found = cell_information(family, cells, one, standardise, sample.count > 0)[0]
+        w = jax.vmap(placed.standardise)(cells.finite_edges)
+        found = cell_information(family, cells, one, w, sample.count > 0)[0]
     elif sample.complete:
         found = family.complete_information(one)
     else:
