@@ -1,0 +1,1 @@
+"""Related groups, whose parameters are drawn from one population."""

@@ -1,0 +1,142 @@
+"""The result of ``pool``."""
+
+import math
+from collections.abc import Hashable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..._numerics.shapes import Numeric, PerDataset
+from ..._observations.arguments import as_numeric
+from ..._observations.data import Data, broadcast
+from ..._runtime.precision import is_traced, library_of
+from .. import tables
+from ..answers import FittedLaw
+from ..intervals.entry import Interval, on_side
+from ..intervals.quantities import Quantity
+from .bounds import Request, checked_tail, posterior_bounds
+from .control import benign_unless, nan_unless, over_datasets
+from .population import Population
+from .posterior import PosteriorFunction, map_posteriors
+
+_SHOWN_GROUPS = 10
+
+
+class PooledFit(FittedLaw):
+    """A law for each of several related groups. A pytree, so it passes through ``jit``.
+
+    ``params`` has the groups on its last axis, in the order of ``groups``, and so has every
+    prediction and bound. ``population`` predicts a new group. ``codelength`` is that of the data
+    as related groups, and ``one_law_codelength`` that with one law for all, both in nats.
+    """
+
+    params: Any
+    population: Population
+    codelength: PerDataset
+    one_law_codelength: PerDataset
+    status: PerDataset
+    _batches: tuple[Data, ...]
+    groups: tuple = eqx.field(static=True)
+    _order: tuple[int, ...] = eqx.field(static=True)  # the group in each row of the batches
+
+    @property
+    def differ(self) -> Numeric:
+        """Whether related groups give a shorter message than one law for all."""
+        return self.codelength < self.one_law_codelength
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values, with arrays for the groups."""
+        population = self.population.typical.to_dict() | {
+            "location_width": self.population.location_width,
+            "log_spread_width": self.population.log_spread_width,
+        }
+        totals = {
+            "differ": self.differ,
+            "codelength": self.codelength,
+            "one_law_codelength": self.one_law_codelength,
+            "status": tables.status_names(self.status),
+        }
+        return {
+            "family": self.params.name,
+            "groups": list(self.groups),
+            "params": tables.plain_values(self.params.to_dict()),
+            "population": tables.plain_values(population),
+        } | tables.plain_values(totals)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each group of each dataset."""
+        return tables.batch_frame(self._columns()).infer_objects()
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return f"PooledFit({self.params.name}, traced)"
+        title = f"{self.params.name} fit to {len(self.groups):,} pooled groups"
+        if np.ndim(self.status) or not self.ok:
+            return f"{title}, datasets: {tables.status_summary(self.status)}"
+        columns = self._columns() | {"B10": self.quantile(0.1)}
+        rows = zip(*(np.asarray(x)[:_SHOWN_GROUPS].tolist() for x in columns.values()), strict=True)
+        more = "\n..." if len(self.groups) > _SHOWN_GROUPS else ""
+        margin = abs(float(self.codelength - self.one_law_codelength))
+        verdict = "The groups differ" if self.differ else "One law for all is preferred"
+        table = tables.text_table([list(columns), *rows])
+        return f"{title}\n{table}{more}\n{verdict}, by {margin:.1f} nats."
+
+    def _columns(self) -> dict[str, Any]:
+        def totals(columns: Any) -> np.ndarray:
+            sums = np.concatenate([np.sum(x, -1, float) for x in columns], -1)
+            return sums[..., np.argsort(self._order)]
+
+        return {
+            "group": np.fromiter(self.groups, object, len(self.groups)),
+            "units": totals(np.asarray(data.count) for data in self._batches),
+            "failures": totals(data.failed for data in self._batches),
+        } | self.params.to_dict()
+
+    def _map_posteriors(
+        self, function: PosteriorFunction, static: Hashable, each: Any = None, shared: Any = None
+    ) -> Any:
+        """``map_posteriors`` for every dataset, with NaN for one that has no estimate.
+
+        ``each`` and the results have the datasets' axes first, and then the groups in the order of
+        ``groups``. ``shared`` is the same for all.
+        """
+        batch = np.shape(self.status)
+        first = (slice(None),) * len(batch)
+        each = jax.tree.map(lambda x: x[(*first, np.array(self._order))], each)
+        shared = jax.tree.map(lambda x: broadcast(x, batch + np.shape(x)), shared)
+        given = (self._batches, self.population._posterior, each, shared)
+        found = over_datasets(_map_one, (function, static, type(self.params)), batch, given)
+        return jax.tree.map(lambda x: x[(*first, np.argsort(self._order))], found)
+
+    def _interval(self, quantity: type[Quantity], argument: Numeric, *options: Any) -> Interval:
+        tail, request = checked_tail(*options), Request.of(type(self.params), quantity)
+        argument, own = as_numeric(argument, "argument"), (*np.shape(self.status), len(self.groups))
+        lists = argument.shape[: -len(own)]
+        try:
+            arguments = broadcast(argument, lists + own).reshape(math.prod(lists), *own)
+        except ValueError:
+            raise ValueError(
+                f"An argument of shape {argument.shape} does not broadcast against groups of "
+                f"shape {own}. For several values each, add a last axis of 1."
+            ) from None
+        each = library_of(arguments).moveaxis(arguments, 0, -1)
+        shared = (tail, request.kinds.index(quantity))
+        ends = self._map_posteriors(posterior_bounds, request, each, shared)
+        lower, upper = library_of(ends).moveaxis(ends, (-1, -2), (0, 1)).reshape(2, *lists, *own)
+        return on_side((lower, upper), options[1], quantity.limits)
+
+    @property
+    def _kept(self) -> NoReturn:
+        raise TypeError(
+            "Pooled groups have no standard errors or test of fit. Use interval for bounds, and "
+            "fit the groups that have enough failures to test the family."
+        )
+
+
+def _map_one(statics: tuple, given: tuple) -> Any:
+    batches, populations, each, shared = given
+    ok = ~library_of(populations.unit).isnan(populations.unit)
+    batches, populations = benign_unless(ok, (batches, populations))
+    return nan_unless(ok, map_posteriors(*statics, batches, populations, each, shared))
