@@ -10,7 +10,11 @@ Voice = Callable[[str, str], str]
 
 _PHRASES = {
     "known_shape": "a known shape",
-    "weibayes": "use weibayes with a known shape",
+    # The command cannot pool, so only Python's words for this field offer it.
+    "weibayes": (
+        "use weibayes with a known shape. If similar groups have had failures, use pool, which "
+        "borrows from them"
+    ),
     "weibayes_alone": "use weibayes, without the covariates",
     "time_unit": "HalfCauchyPrior(time_unit=...)",
     "omit_row": "leave the row out with count=0",
