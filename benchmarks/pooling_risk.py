@@ -14,7 +14,7 @@ from benchmarks.tables import print_table
 # The most failures that a group can show. Its test stops at the last of them.
 MOST_FAILURES = 15
 # The datasets simulated for each number of groups.
-REPLICATES = {3: 120, 5: 100, 30: 20, 200: 3, 2000: 1}
+REPLICATES = {3: 120, 5: 100, 30: 100, 200: 3, 2000: 1}
 
 
 class Design(NamedTuple):
@@ -93,11 +93,12 @@ def measure(design: Design, groups: int, replicates: int, rng: Any) -> list[str]
 
 
 def _print(cells: list[tuple[str, Design, int]], effort: float) -> None:
-    print_table(["design", "groups", "error", "held", "bad lots", "differ", "refused"], [])
+    rows = []
     for seed, (name, design, groups) in enumerate(cells):
         replicates = max(round(effort * REPLICATES[groups]), 1)
-        found = measure(design, groups, replicates, np.random.default_rng(seed))
-        print("|", " | ".join([name, str(groups), *found]), "|", flush=True)
+        rng = np.random.default_rng(seed)
+        rows.append([name, groups, *measure(design, groups, replicates, rng)])
+    print_table(["design", "groups", "error", "held", "bad lots", "differ", "refused"], rows)
 
 
 def risk(effort: float) -> None:
@@ -121,12 +122,12 @@ def alarms(effort: float) -> None:
         "2 of 3,000, unequal": Design(2, 0, 3000, unequal=True),
     }
     rng, replicates = np.random.default_rng(1), {3: 200, 10: 100, 50: 30}
-    print_table(["failures", *(f"{groups} groups" for groups in replicates)], [])
+    rows = []
     for name, design in designs.items():
         shapes = [(round(effort * count), groups) for groups, count in replicates.items()]
         fits = [mml.pool(**simulate(design, shape, rng)[0]) for shape in shapes]
-        shares = (f"{100 * x.differ[x.ok].mean():.1f}" for x in fits)
-        print("|", " | ".join([name, *shares]), "|", flush=True)
+        rows.append([name, *(f"{100 * x.differ[x.ok].mean():.1f}" for x in fits)])
+    print_table(["failures", *(f"{groups} groups" for groups in replicates)], rows)
 
 
 if __name__ == "__main__":

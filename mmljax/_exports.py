@@ -14,6 +14,7 @@ from ._inference.modes.entry import fit_modes
 from ._inference.nonparametric.henze import henze_test
 from ._inference.nonparametric.interval_curve import turnbull
 from ._inference.nonparametric.kaplan_meier import kaplan_meier
+from ._inference.pool.entry import pool
 from ._inference.regression.entry import regress
 from ._inference.regression.subsets import select_covariates
 from ._inference.selection.entry import select
@@ -104,6 +105,7 @@ __all__ = [
     "plot_residuals",
     "plot_survival",
     "plot_tree",
+    "pool",
     "regress",
     "select",
     "select_covariates",

@@ -17,7 +17,7 @@ from ..._runtime.precision import library_of
 from .control import precision_of
 from .group_integral import integrate
 from .likelihood import Groups
-from .model import Exposure, Normal
+from .model import Normal, Overview
 
 # What a row costs in the quadrature, over its cost in a plain fit's memory.
 _ROW_COST = 256
@@ -50,7 +50,7 @@ def over_groups(
     return jax.tree.map(lambda *x: library_of(x[0]).concatenate(x), *found)
 
 
-def exposure_block(_: None, data: Data, each: None, shared: None) -> tuple[Exposure, Array]:
+def overview_block(_: None, data: Data, each: None, shared: None) -> tuple[Overview, Array]:
     """For all the rows as one dataset, with its status."""
     sample = data.screen()
     several_tied = sample.tied & (sample.failures >= 2)
@@ -62,7 +62,7 @@ def exposure_block(_: None, data: Data, each: None, shared: None) -> tuple[Expos
     if sample.entry is not None:
         first_entry = jnp.min(jnp.where(sample.count > 0, sample.entry, jnp.inf), 0)
     unit = sample.largest * jnp.exp(log_unit)
-    return Exposure(unit, log_age, first_entry, sample.n, sample.failures), status
+    return Overview(unit, log_age, first_entry, sample.n, sample.failures), status
 
 
 def failures_block(_: None, data: Data, each: None, shared: None) -> tuple[Array, Array]:

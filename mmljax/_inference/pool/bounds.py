@@ -14,7 +14,7 @@ from ..._observations.arguments import choice
 from ..intervals import quantities
 from ..intervals.entry import tail_probability
 from ..intervals.quantities import LOG_OF_INFINITY, OneOf, Quantity
-from .posterior import Posterior
+from .posterior import GroupPosteriors
 
 _LEAST_TAIL = 0.00049
 # Each node is smeared over so much of the logit of the posterior's cdf, either way.
@@ -29,12 +29,12 @@ _USUAL_KINDS = (
 )
 
 
-class Request(NamedTuple):
+class BoundsRequest(NamedTuple):
     family: type[Family]
     kinds: tuple[type[Quantity], ...]
 
     @classmethod
-    def of(cls, family: type[Family], kind: type[Quantity]) -> "Request":
+    def of(cls, family: type[Family], kind: type[Quantity]) -> "BoundsRequest":
         """The usual kinds share one program, so that a second question has no wait."""
         return cls(family, _USUAL_KINDS if kind in _USUAL_KINDS else (kind,))
 
@@ -49,7 +49,11 @@ def checked_tail(level: float, side: str, method: str = "auto") -> float:
 
 
 def posterior_bounds(
-    request: Request, posterior: Posterior, _: Any, arguments: Array, shared: tuple[Array, Array]
+    request: BoundsRequest,
+    posterior: GroupPosteriors,
+    _: Any,
+    arguments: Array,
+    shared: tuple[Array, Array],
 ) -> Array:
     """For ``arguments`` with a row for each group: the bounds, on a new last axis.
 

@@ -15,13 +15,13 @@ from ..._numerics.shapes import Observed
 from ..._observations.data import Data
 from ..._observations.forms import is_pandas
 from ..._observations.status import DataError, Status, unless_failed
-from ..._runtime.precision import Precision, is_traced, library_of
+from ..._runtime.precision import Precision, library_of
 from ..._runtime.waiting import waiting_for
 from . import grouping, refusals
 from .control import benign_unless, held, in_own_precision, nan_unless, over_datasets
 from .population import Population
 from .result import PooledFit
-from .solve import Solution, exposure_of, solve
+from .solve import Pooling, overview_of, solve
 
 
 def pool(
@@ -69,11 +69,11 @@ def pool(
     data = Data.of(time, event, count, "auto", upper, entry).with_its_precision(None)[0]
     if 0 in data.batch:
         raise DataError("time is empty: there are no groups.", Status.EMPTY)
+    columns = {"time": time, "event": event, "count": count, "upper": upper, "entry": entry}
     if group is None:
-        index = time.index if is_pandas(time) and data.time.ndim == time.ndim == 2 else None
-        rows = grouping.by_axis(data, index)
+        frames = (x for x in columns.values() if is_pandas(x) and x.shape == data.time.shape)
+        rows = grouping.by_axis(data, next((x.index for x in frames), None))
     else:
-        columns = {"time": time, "event": event, "count": count, "upper": upper, "entry": entry}
         rows = grouping.by_label(data, group, **columns)
     precision, batch = Precision.of(data), rows.data.batch
     alone = not batch and not precision.traced
@@ -84,20 +84,19 @@ def pool(
             refusals.raise_for_rows(rows, by_axis=group is None)
         batches, order = grouping.in_batches(grouping.merged(rows) if alone else rows)
         batches = precision.deliver(precision.cast(batches))
-        *fields, collapsed = over_datasets(_pool_one, (law, order), batch, batches)
-    result = PooledFit(*fields, _batches=batches, groups=rows.labels, _order=order)  # type: ignore[misc]
-    if alone and not is_traced(result):
-        refusals.raise_for_pool(result.status, rows.labels, collapsed)
-    return result
+        fields, collapsed = over_datasets(_pool_one, (law, order), batch, batches)
+    if alone:
+        refusals.raise_for_pool(fields["status"], rows.labels, collapsed)
+    return PooledFit(**fields, _batches=batches, groups=rows.labels, _order=order)
 
 
-def _pool_one(static: tuple, batches: Sequence[Data]) -> tuple:
+def _pool_one(static: tuple, batches: Sequence[Data]) -> tuple[dict[str, Any], Array]:
     """One dataset's fields of the result, and whether each group has collapsed."""
     family, order = static
-    fault = exposure_of(held(batches))[1]
+    fault = overview_of(held(batches))[1]
     sound = fault == 0
     batches = benign_unless(sound, batches)
-    found = solve(batches, exposure_of(batches)[0], family)
+    found = solve(batches, overview_of(batches)[0], family, sound)
     places = np.argsort(order)
     found = found._replace(
         location=found.location[places],
@@ -105,12 +104,16 @@ def _pool_one(static: tuple, batches: Sequence[Data]) -> tuple:
         status=library_of(sound).where(sound, found.status, fault),
     )
     params, typical, widths, status = in_own_precision(_estimates, found, family=family)
-    population = Population(typical, *widths, found.populations)
-    fields = (params, population, found.codelength, found.one_law_codelength)
-    return *nan_unless(status == 0, fields), status, found.collapsed[places]
+    fields = {
+        "params": params,
+        "population": Population(typical, widths[0], widths[1], found.populations),
+        "codelength": found.codelength,
+        "one_law_codelength": found.one_law_codelength,
+    }
+    return nan_unless(status == 0, fields) | {"status": status}, found.collapsed[places]
 
 
-def _estimates(found: Solution, *, family: type[Family]) -> tuple[Family, Family, tuple, Array]:
+def _estimates(found: Pooling, *, family: type[Family]) -> tuple[Family, Family, tuple, Array]:
     """The groups' laws, the typical law, the population's widths, and the status."""
     nodes, weights, unit = found.populations
 

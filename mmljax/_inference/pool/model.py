@@ -55,7 +55,7 @@ USUAL_LOG_SPREAD = -0.5
 _FEW_FAILURES, _FAILING_POWER = 10, 2
 
 
-class Exposure(NamedTuple):
+class Overview(NamedTuple):
     """What the centre's prior knows of the data."""
 
     unit: Array  # the failures' geometric mean time, from whose log locations are measured
@@ -65,22 +65,22 @@ class Exposure(NamedTuple):
     failures: Array
 
 
-def log_centre_prior(population: Normal, exposure: Exposure, *, family: type[Family]) -> Array:
+def log_centre_prior(population: Normal, overview: Overview, *, family: type[Family]) -> Array:
     """The log prior density of the population's centre, or with no width of one law for all.
 
     A flat prior makes lives too long when failures are few. So, like the exposure prior, this one
     leans towards steeper laws under censoring, and away from laws with very few expected failures.
     """
     location, log_spread, width = population[:3]
-    spread, failing = jnp.exp(log_spread), exposure.failures / exposure.units
+    spread, failing = jnp.exp(log_spread), overview.failures / overview.units
     usual = jax.scipy.stats.norm.logpdf(log_spread, USUAL_LOG_SPREAD - (1 - failing), 1)
     # About the log of the expected failures over _FEW_FAILURES, softened by the groups' scatter.
-    w = family.standard_quantile(_FEW_FAILURES / (exposure.units + 2 * _FEW_FAILURES))
+    w = family.standard_quantile(_FEW_FAILURES / (overview.units + 2 * _FEW_FAILURES))
     scatter = jnp.hypot(spread / family.hazard_slope(w), width)
-    plenty = (exposure.log_age - spread * w - location) / scatter
+    plenty = (overview.log_age - spread * w - location) / scatter
     density = usual + _FAILING_POWER * jax.nn.log_sigmoid(plenty) - math.log(LOCATION_RANGE)
     # Without this, lives far shorter than every entry age could fit as well as any.
-    late = exposure.first_entry > 0
-    entry = log_ratio(jnp.where(late, exposure.first_entry, exposure.unit), exposure.unit)
+    late = overview.first_entry > 0
+    entry = log_ratio(jnp.where(late, overview.first_entry, overview.unit), overview.unit)
     w = jnp.minimum((entry - location) / jnp.hypot(spread, width), 30)
-    return density + jnp.where(late, family.standard_log_survival(w) / 2, 0)
+    return density + jnp.where(late, family.standard_log_survival(w), 0)

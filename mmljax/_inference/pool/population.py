@@ -19,8 +19,8 @@ from ..._observations.arguments import as_numeric, checked, probability
 from ..._runtime.precision import evaluate, is_traced
 from ..intervals import quantities
 from ..intervals.entry import Interval, on_side
-from .bounds import Request, checked_tail, posterior_bounds
-from .posterior import Posterior, new_group_posterior
+from .bounds import BoundsRequest, checked_tail, posterior_bounds
+from .posterior import GroupPosteriors, new_group_posterior
 from .solve import Populations
 
 
@@ -114,18 +114,18 @@ def _each_answer(
     return jax.tree.map(lambda x: x.reshape(argument.shape), found)
 
 
-def _log_mean(posterior: Posterior, log_values: Array) -> Array:
+def _log_mean(posterior: GroupPosteriors, log_values: Array) -> Array:
     weighty = posterior.weights > 0
     log_weights = jnp.log(jnp.where(weighty, posterior.weights, 1))
     return jax.nn.logsumexp(jnp.where(weighty, log_weights + log_values, -jnp.inf))
 
 
-def _standardised(posterior: Posterior, log_time: Array) -> Array:
+def _standardised(posterior: GroupPosteriors, log_time: Array) -> Array:
     # Beyond this a tail is negligible beside those of the other nodes, and could overflow.
     return jnp.clip((log_time - posterior.location) * jnp.exp(-posterior.log_spread), -1e4, 60)
 
 
-def _mean_of(family: type[Family], method: str, posterior: Posterior, time: Array) -> Array:
+def _mean_of(family: type[Family], method: str, posterior: GroupPosteriors, time: Array) -> Array:
     regular = (time > 0) & (time < jnp.inf)
     safe = jnp.where(regular, time, posterior.unit)
     w = _standardised(posterior, log_ratio(safe, posterior.unit))
@@ -142,7 +142,7 @@ def _mean_of(family: type[Family], method: str, posterior: Posterior, time: Arra
     return jnp.where(jnp.isnan(time), jnp.nan, value)
 
 
-def _quantile(family: type[Family], _: None, posterior: Posterior, p: Array) -> Array:
+def _quantile(family: type[Family], _: None, posterior: GroupPosteriors, p: Array) -> Array:
     def excess(log_time: Array) -> Array:
         log_alive = family.standard_log_survival(_standardised(posterior, log_time))
         mean = functools.partial(jnp.vdot, posterior.weights)
@@ -157,8 +157,12 @@ def _quantile(family: type[Family], _: None, posterior: Posterior, p: Array) -> 
     return posterior.unit * jnp.exp(find_root(excess, start, spread))
 
 
-def _bounds(family: type[Family], option: tuple, posterior: Posterior, argument: Array) -> tuple:
+def _bounds(
+    family: type[Family], option: tuple, posterior: GroupPosteriors, argument: Array
+) -> tuple:
     kind, tail = option
     shared = (jnp.full_like(argument, tail), jnp.zeros_like(argument))
-    ends = posterior_bounds(Request(family, (kind,)), posterior, None, argument[None, None], shared)
+    ends = posterior_bounds(
+        BoundsRequest(family, (kind,)), posterior, None, argument[None, None], shared
+    )
     return ends[0, 0, 0], ends[0, 0, 1]

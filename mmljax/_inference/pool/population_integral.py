@@ -122,11 +122,12 @@ def first_frame(location: Array, log_spread: Array, lean: Array, failures: Array
     return Frame(centre, factor, lean, failures)
 
 
-def settle(log_density: Callable[[Normal], Array], frame: Frame, size: int) -> Frame:
+def settle(log_density: Callable[[Normal], Array], frame: Frame, size: int, active: Array) -> Frame:
     """A frame in which the posterior is about standard. ``log_density`` omits the widths' prior.
 
     While few nodes carry the weight, Newton's step is taken for a quadratic fitted to them all.
     After that the frame takes the weighted nodes' mean and covariance, until it hardly changes.
+    Unless the dataset is ``active``, the frame stays as it is.
     """
     xp = library_of(frame.centre)
     standard, log_volume = _standard_points(size, frame.centre.dtype)
@@ -151,7 +152,7 @@ def settle(log_density: Callable[[Normal], Array], frame: Frame, size: int) -> F
         length = xp.maximum(xp.max(change[:3]), change[3] / reach)
         return rounds + 1, settled, _moved(frame, move / xp.maximum(length, 1), growth)
 
-    state = (np.int32(0), np.False_, frame)
+    state = (np.int32(0), ~active, frame)
     return repeat(lambda s: (s[0] < _MOST_ROUNDS) & ~s[1], advance, state)[2]
 
 

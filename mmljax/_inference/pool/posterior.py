@@ -23,7 +23,7 @@ _ROW_COST = 1024
 _CELLS, _STEP = 12, 0.8
 
 
-class Posterior(NamedTuple):
+class GroupPosteriors(NamedTuple):
     """Weighted nodes, with a row for each group whose ``weights`` sum to 1.
 
     The last axis runs through the population's nodes fastest. Given one of those, the groups are
@@ -37,7 +37,7 @@ class Posterior(NamedTuple):
 
 
 # function(static, posterior, data, each, shared), for a block of groups.
-PosteriorFunction = Callable[[Any, Posterior, Data, Any, Any], Any]
+PosteriorFunction = Callable[[Any, GroupPosteriors, Data, Any, Any], Any]
 
 
 def map_posteriors(
@@ -69,7 +69,7 @@ def _posterior_block(statics: tuple, data: Data, each: Any, given: tuple[Populat
     return answer(data, each, *given)
 
 
-def _posterior(groups: Groups, populations: Populations) -> Posterior:
+def _posterior(groups: Groups, populations: Populations) -> GroupPosteriors:
     nodes, weights, unit = populations
 
     @jax.checkpoint
@@ -81,10 +81,10 @@ def _posterior(groups: Groups, populations: Populations) -> Posterior:
     parts = (nodes, tuple(shifts(lax.stop_gradient(weights))), weights)
     columns = lax.map(some, jax.tree.map(lambda x: x.reshape(-1, AT_ONCE), parts))
     rows = (x.transpose(3, 1, 2, 0, 4).reshape(x.shape[3], -1) for x in columns)
-    return Posterior(*rows, unit=unit)
+    return GroupPosteriors(*rows, unit=unit)
 
 
-def new_group_posterior(populations: Populations) -> Posterior:
+def new_group_posterior(populations: Populations) -> GroupPosteriors:
     """The posterior of one group that has no data."""
     nodes, weights, unit = populations
     corners = np.arange(-_CELLS // 2, _CELLS // 2, dtype=weights.dtype)
@@ -97,4 +97,4 @@ def new_group_posterior(populations: Populations) -> Posterior:
         nodes.log_spread + nodes.log_spread_width * second,
         weights * shares / shares.sum((0, 1), keepdims=True),
     )
-    return Posterior(*(x.reshape(1, -1) for x in columns), unit=unit)
+    return GroupPosteriors(*(x.reshape(1, -1) for x in columns), unit=unit)

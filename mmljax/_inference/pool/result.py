@@ -16,7 +16,7 @@ from .. import tables
 from ..answers import FittedLaw
 from ..intervals.entry import Interval, on_side
 from ..intervals.quantities import Quantity
-from .bounds import Request, checked_tail, posterior_bounds
+from .bounds import BoundsRequest, checked_tail, posterior_bounds
 from .control import benign_unless, nan_unless, over_datasets
 from .population import Population
 from .posterior import PosteriorFunction, map_posteriors
@@ -111,7 +111,7 @@ class PooledFit(FittedLaw):
         return jax.tree.map(lambda x: x[(*first, np.argsort(self._order))], found)
 
     def _interval(self, quantity: type[Quantity], argument: Numeric, *options: Any) -> Interval:
-        tail, request = checked_tail(*options), Request.of(type(self.params), quantity)
+        tail, request = checked_tail(*options), BoundsRequest.of(type(self.params), quantity)
         argument, own = as_numeric(argument, "argument"), (*np.shape(self.status), len(self.groups))
         lists = argument.shape[: -len(own)]
         try:
