@@ -17,6 +17,7 @@ from ._inference.network.objective import network_codelength
 from ._inference.nonparametric.henze import henze_test
 from ._inference.nonparametric.interval_curve import turnbull
 from ._inference.nonparametric.kaplan_meier import kaplan_meier
+from ._inference.pool.entry import pool
 from ._inference.regression.entry import regress
 from ._inference.regression.subsets import select_covariates
 from ._inference.selection.entry import select
@@ -112,6 +113,7 @@ __all__ = [
     "plot_residuals",
     "plot_survival",
     "plot_tree",
+    "pool",
     "regress",
     "select",
     "select_covariates",
