@@ -8,6 +8,7 @@ from ._inference.fit.kls import kls_divergence
 from ._inference.fit.rank_regression import RankRegression
 from ._inference.fit.result import FitResult
 from ._inference.fit.weibayes import weibayes
+from ._inference.forecast.result import Forecast
 from ._inference.koziol_green.bayes import koziol_green
 from ._inference.koziol_green.ml import koziol_green_ml
 from ._inference.mixture.fit import fit_mixture
@@ -64,6 +65,7 @@ __all__ = [
     "ExposurePrior",
     "Family",
     "FitResult",
+    "Forecast",
     "Gamma",
     "GeneralizedGamma",
     "HalfCauchyPrior",

@@ -8,6 +8,7 @@ _PHRASES = {
     "known_shape": "a known --shape",
     "weibayes": "give a known --shape",
     "weibayes_alone": "leave out --covariate and give a known --shape",
+    "pool": "--group",
     "time_unit": "--time-unit",
     "omit_row": "if nothing is known of that unit, leave it out with --skip-line",
     "as_survivor": "as a survivor",

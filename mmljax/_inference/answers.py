@@ -11,9 +11,13 @@ from .._model.families.distribution import checked_age
 from .._numerics.masking import nan_unless
 from .._numerics.shapes import Numeric
 from .._observations.arguments import checked, probability
+from .._observations.data import Data
 from .._observations.explain import raise_for_status
 from .._runtime.precision import evaluate
 from .fitted_data import FittedData
+from .forecast import of_laws
+from .forecast.request import Request, given_units, own_units
+from .forecast.result import Forecast
 from .goodness.entry import GoodnessOfFit, goodness_of_fit
 from .intervals import block, quantities
 from .intervals.entry import Interval, bounds, law_standard_errors
@@ -96,6 +100,46 @@ class FittedLaw(WithStatus):
         """An interval for the mean remaining life of a unit that has survived to ``age``."""
         return self._interval(quantities.RemainingLife, checked_age(age), level, side, method)
 
+    def forecast(
+        self,
+        horizon: Numeric,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        ages: Numeric = None,
+        count: Numeric = None,
+    ) -> Forecast:
+        """How many of the units that are still working will fail within a further time.
+
+        A unit that fails is not replaced. The bounds allow for chance and for the error in the
+        fit, but take the family as known.
+
+        Args:
+            horizon: the further time that each unit runs, or several. It broadcasts against the
+                datasets, so for several horizons in a batch add a last axis of 1.
+            level: the chance that the number lies within the bounds, at most 0.999.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+            ages: those of other units, in place of the fit's own survivors. A new unit has 0, and
+                one that enters service later has minus the wait.
+            count: how many units have each of ``ages``.
+
+        Returns:
+            The ``expected`` number, and its ``lower`` and ``upper`` bounds, for each horizon.
+
+        Raises:
+            DataError: if the failures are too few to bound it. In a batch the bounds are NaN.
+
+        >>> import mmljax as mml
+        >>> time, event = mml.load_dataset("genfan")
+        >>> more = mml.fit(time, event, prior="exposure").forecast(2000)
+        >>> print(f"{more.expected:.1f} of {more.units:.0f}: {more.lower:.0f} to {more.upper:.0f}")
+        4.2 of 58: 0 to 11
+        """
+        batch = np.shape(self.ok)
+        request = Request.of(horizon, batch, level, side)
+        units = given_units(ages, count, batch) or own_units(self._units)
+        return of_laws.forecast(self._kept, units, request)
+
     def standard_errors(self) -> dict[str, Numeric]:
         """The standard errors of the ML estimates, from the observed information.
 
@@ -132,6 +176,11 @@ class FittedLaw(WithStatus):
         self, quantity: type[quantities.Quantity], argument: Numeric, *options: Any
     ) -> Interval:
         return bounds(self._kept, [quantities.Question(quantity, argument)], *options)[0]
+
+    @property
+    def _units(self) -> Data:
+        """The rows whose survivors are still in service."""
+        return self._kept.data
 
     @property
     def _kept(self) -> FittedData:

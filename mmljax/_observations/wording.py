@@ -10,7 +10,7 @@ Voice = Callable[[str, str], str]
 
 _PHRASES = {
     "known_shape": "a known shape",
-    # The command cannot pool, so only Python's words for this field offer it.
+    "pool": "pool",
     "weibayes": (
         "use weibayes with a known shape. If similar groups have had failures, use pool, which "
         "borrows from them"

@@ -17,7 +17,7 @@ from ..._model.user_prior import FunctionPrior
 from ..._numerics.grids import over_nodes
 from ..._numerics.small_matrices import identity, swept
 from ..._numerics.vector_newton import expansion_of
-from ..intervals import draws
+from ..intervals import proposals
 from .joint import Joint
 from .quadrature import Nodes, row_cost
 
@@ -25,7 +25,7 @@ from .quadrature import Nodes, row_cost
 _FEWEST_DRAWS = 200
 
 
-def _peaks(law: Blueprint, joint: Joint) -> draws._Proposal:
+def _peaks(law: Blueprint, joint: Joint) -> proposals.Proposal:
     """Normal laws about the posterior's peaks, the highest first."""
 
     def objective(point: Array) -> Array:
@@ -42,15 +42,15 @@ def _peaks(law: Blueprint, joint: Joint) -> draws._Proposal:
 
     points, covariances, values = lax.map(peak, law.starts(sketch_of(joint.sample)))
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-    order = jnp.argsort(values)[np.arange(draws._PARTS) % len(values)]
+    order = jnp.argsort(values)[np.arange(proposals.PARTS) % len(values)]
     order = jnp.where(values[order] < jnp.min(values) + 6, order, order[0])
-    return draws._Proposal(points[order].T, jnp.moveaxis(covariances[order], 0, -1))
+    return proposals.Proposal(points[order].T, jnp.moveaxis(covariances[order], 0, -1))
 
 
 def importance_nodes(law: Blueprint, joint: Joint) -> Nodes:
     """Of a law's equal copies with its parts in other orders, only the standard one counts."""
     peaks, size = _peaks(law, joint), law.size
-    change = draws._straightening(law, joint.sample, peaks.centres[:, 0])
+    change = proposals.straightening(law, joint.sample, peaks.centres[:, 0])
 
     def height(straight: Array) -> tuple[Array, Array]:
         point = straight - change(straight)
@@ -58,22 +58,22 @@ def importance_nodes(law: Blueprint, joint: Joint) -> Nodes:
         moved = jnp.abs(jnp.stack(list(law.law(point).in_order().coordinates())) - point)
         return point, jnp.where(jnp.all(moved < 1e-3), value, -jnp.inf)
 
-    def draw(proposal: draws._Proposal, standard: Array) -> tuple[draws._Proposal, tuple]:
-        factors = draws._factor(proposal.covariances)
+    def draw(proposal: proposals.Proposal, standard: Array) -> tuple[proposals.Proposal, tuple]:
+        factors = proposals.cholesky(proposal.covariances)
         steps = jnp.einsum("ijp,jnp->inp", factors, standard, precision="highest")
         straight = (proposal.centres[:, None] + steps).reshape(size, -1)
-        parts = draws._log_densities(proposal, straight)
+        parts = proposals.log_densities(proposal, straight)
         points, heights = over_nodes(height, straight.T, row_cost(law, joint))
         log_weights = heights - jax.nn.logsumexp(parts, 1)
-        better = draws._refitted(proposal, straight, log_weights, jax.nn.softmax(parts, 1))
+        better = proposals.refitted(proposal, straight, log_weights, jax.nn.softmax(parts, 1))
         return better, (proposal, straight.T, points, heights)
 
-    standard = jnp.asarray(draws._student_points(size), peaks.centres.dtype)
-    rounds = lax.scan(draw, draws._first_proposal(peaks, change), standard)[1]
-    proposals, straight, points, heights = jax.tree.map(lambda x: x[1:], rounds)
+    standard = jnp.asarray(proposals.student_points(size), peaks.centres.dtype)
+    rounds = lax.scan(draw, proposals.first_proposal(peaks, change), standard)[1]
+    each, straight, points, heights = jax.tree.map(lambda x: x[1:], rounds)
     straight = straight.reshape(-1, size).T
     # Each draw is weighed against every part of every round, each of which gave so many draws.
-    proposed = lax.map(lambda x: jax.nn.logsumexp(draws._log_densities(x, straight), 1), proposals)
+    proposed = lax.map(lambda x: jax.nn.logsumexp(proposals.log_densities(x, straight), 1), each)
     log_rate = jax.nn.logsumexp(proposed, 0) + math.log(standard.shape[2]) + _log_constant(size)
     log_terms = heights.ravel() - log_rate
     effective = 1 / jnp.sum(jax.nn.softmax(log_terms) ** 2)
@@ -82,6 +82,6 @@ def importance_nodes(law: Blueprint, joint: Joint) -> Nodes:
 
 def _log_constant(size: int) -> float:
     """What the proposals' log densities leave out of a Student law's."""
-    freedom = draws._FREEDOM
+    freedom = proposals.FREEDOM
     gammas = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2)
     return gammas - size / 2 * math.log(freedom * math.pi)

@@ -29,7 +29,7 @@ from .quantities import Mean, Parameter, Quantile, Quantity, RemainingLife, Surv
 
 LAW_METHODS = ("auto", "matching", "profile", "wald")
 # With fewer effective draws than this, a bound would be mostly noise.
-_FEWEST_DRAWS = 40
+FEWEST_DRAWS = 40
 # How firmly a profile's quantity is held to a value, in nats for each squared standard error.
 _FIRMNESS = 100.0
 _PROFILE_STEPS = 30
@@ -165,12 +165,17 @@ def _normal_law(likelihood: Likelihood) -> tuple[Array, Array, Array]:
     return peak, inverse_and_log_determinant(hessian)[0], status
 
 
-def _matching(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
+def trusted_draws(likelihood: Likelihood, tail: Array) -> tuple[Draws, Array, Array]:
+    """Posterior draws, the share of them to leave beyond a bound, and their status."""
     draws = likelihood.draws()
     tail = ndtr(jnp.clip(ndtri(tail) * draws.stretch, -3.6, 3.6))
+    thin = ~(effective_size(draws) > FEWEST_DRAWS)
+    return draws, tail, unless_failed(likelihood.status, (thin, Status.NOT_CONVERGED))
+
+
+def _matching(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
+    draws, tail, status = trusted_draws(likelihood, tail)
     chances = jnp.stack([tail, 1 - tail])
-    thin = ~(effective_size(draws) > _FEWEST_DRAWS)
-    status = unless_failed(likelihood.status, (thin, Status.NOT_CONVERGED))
     return lambda value, _: weighted_quantiles(value(draws.laws), draws.weights, chances), status
 
 

@@ -96,7 +96,7 @@ def _on_grid(
     request: Request, grid: Grid, data: Data, each: tuple, shared: tuple
 ) -> tuple[Array, Array]:
     (arguments, shape), (tail, indices, asked) = each, shared
-    surface, sample, status = _surface(request.family, data, shape, request.method)
+    surface, sample, status = surface_of(request.family, data, shape, request.method)
     surface = surface._replace(grid=grid)
     method = (
         by_sections if sample.windowed and request.method == "profile" else _METHODS[request.method]
@@ -122,7 +122,7 @@ def _on_grid(
 
 def standard_error_block(family: type[Family], data: Data, shape: Any, _: None) -> tuple:
     """The ML location and log spread, and their standard errors."""
-    surface, sample, status = _surface(family, data, shape, "wald")
+    surface, sample, status = surface_of(family, data, shape, "wald")
     delta = delta_method(surface, surface.peak())
     location, location_error = delta(Location(sample.largest, sample.largest, family))
     log_shape, log_shape_error = delta(Shape(sample.largest, sample.largest, family))
@@ -142,7 +142,7 @@ def _too_few(sample: Sample, method: str) -> Array:
     return too_few & ((times.failures < 1) | ~stopped_on_time(times) | (method != "matching"))
 
 
-def _surface(
+def surface_of(
     family: type[Family], data: Data, shape: Array | None, method: str
 ) -> tuple[Surface, Sample, Array]:
     sample = data.screen()

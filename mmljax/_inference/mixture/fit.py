@@ -26,6 +26,7 @@ from ..fit.entry import plan_of
 from ..fit.result import FitResult
 from ..fit.several import fit_each
 from ..fitted_data import FittedData
+from ..forecast.result import Forecast
 from ..goodness.entry import GoodnessOfFit
 from ..intervals.entry import Interval
 from ..selection.entry import failures_of, information_criterion, named_codelength
@@ -65,6 +66,9 @@ class MixtureResult(FittedLaw):
         if isinstance(chosen.params, Family):
             name = choice(name, "parameter", list(self.law.to_dict())[1:]).removesuffix("1")
         return chosen.interval(name, level, **options)
+
+    def forecast(self, horizon: Numeric, level: float = 0.95, **options: Any) -> Forecast:
+        return self._from_the_chosen(lambda fit: fit.forecast(horizon, level, **options))
 
     def standard_errors(self) -> dict[str, Numeric]:
         return self._chosen("A standard error").standard_errors()

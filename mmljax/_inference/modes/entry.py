@@ -1,6 +1,7 @@
 """``fit_modes``: a law for each labelled way of failing, and for the unit as a whole."""
 
 import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -38,6 +39,7 @@ class ModesFit(FittedLaw):
 
     _fits: tuple[FitResult, ...]
     _labels: tuple = eqx.field(static=True)
+    _removed: tuple[FitResult, ...] = ()  # the modes that were designed out
 
     @property
     def modes(self) -> dict[Any, FitResult]:
@@ -75,7 +77,8 @@ class ModesFit(FittedLaw):
         kept = {label: fit for label, fit in self.modes.items() if label not in labels}
         if not kept:
             raise ValueError("With every mode removed, no unit would ever fail. Keep one.")
-        return ModesFit(tuple(kept.values()), tuple(kept))
+        removed = (fit for label, fit in self.modes.items() if label in labels)
+        return ModesFit(tuple(kept.values()), tuple(kept), (*self._removed, *removed))
 
     def goodness_of_fit(self, seed: Numeric = 0, *, replicates: int = 999) -> GoodnessOfFit:
         """The test of the mode that fits worst, with Bonferroni's allowance for the others."""
@@ -124,6 +127,11 @@ class ModesFit(FittedLaw):
     def _kept(self) -> FittedData:
         data = interleaved([fit._data for fit in self._fits])
         return FittedData(data, self.params, self.log_likelihood, self.ok, False, modes_likelihood)
+
+    @property
+    def _units(self) -> Data:
+        events = [fit._data.event.astype(bool) for fit in (*self._fits, *self._removed)]
+        return self._fits[0]._data._replace(event=functools.reduce(operator.or_, events))
 
     @property
     def _observed(self) -> Data:

@@ -79,12 +79,12 @@ def _quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
         u = jnp.clip((x[..., None] - values) * (1 / width)[..., None], -1, 1)
         return 0.5 + jnp.sum(weights * u * (0.75 - 0.25 * u * u), -1)
 
-    def root(start: Array, width: Array, quick: bool) -> Array:
+    def root(start: Array, width: Array, rough: bool) -> Array:
         def excess(x: Array) -> Array:
             below = jnp.clip(cdf(x, width), 1e-6, 1 - 1e-6)
             return jnp.log(below / (1 - below) * (1 - wanted) / wanted)
 
-        return find_root(excess, start, deviation, quick)
+        return find_root(excess, start, deviation, rough)
 
     ordinary = jnp.where(jnp.abs(values) < LOG_OF_INFINITY / 2, weights, 0) + 1e-30
     mean = jnp.sum(ordinary * values, -1) / jnp.sum(ordinary, -1)
@@ -93,7 +93,7 @@ def _quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
     start = mean + 0.7 * deviation * jnp.log(wanted / (1 - wanted))
     # One tail may be far steeper than the other, so each gets a width of its own.
     first_width = lax.stop_gradient(_SMEAR * deviation)
-    rough = lax.stop_gradient(root(start, first_width, quick=True))
-    density = slope_of(lambda x: cdf(x, first_width), rough)[1]
+    near = lax.stop_gradient(root(start, first_width, rough=True))
+    density = slope_of(lambda x: cdf(x, first_width), near)[1]
     width = jnp.clip(_SMEAR * wanted * (1 - wanted) / density, first_width / 50, 5 * first_width)
-    return root(rough, lax.stop_gradient(width), quick=False)
+    return root(near, lax.stop_gradient(width), rough=False)

@@ -11,13 +11,16 @@ import numpy as np
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import as_numeric
 from ..._observations.data import Data, broadcast
-from ..._runtime.precision import is_traced, library_of
+from ..._runtime.precision import evaluate, is_traced, library_of
 from .. import tables
 from ..answers import FittedLaw
+from ..forecast.request import Request, given_units
+from ..forecast.result import Forecast
 from ..intervals.entry import Interval, on_side
 from ..intervals.quantities import Quantity
 from .bounds import BoundsRequest, checked_tail, posterior_bounds
 from .control import benign_unless, nan_unless, over_datasets
+from .forecast import by_group, drawn_by_group, over_all_groups
 from .population import Population
 from .posterior import PosteriorFunction, map_posteriors
 
@@ -45,6 +48,34 @@ class PooledFit(FittedLaw):
     def differ(self) -> Numeric:
         """Whether related groups give a shorter message than one law for all."""
         return self.codelength < self.one_law_codelength
+
+    def forecast(
+        self,
+        horizon: Numeric,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        ages: Numeric = None,
+        count: Numeric = None,
+        total: bool = False,
+    ) -> Forecast:
+        """How many working units of each group will fail within a further time, as for a fit.
+
+        ``ages`` and ``count`` have a last axis of units, after any for the groups. With ``total``
+        it is the number over all groups, whose bounds are narrower than the sum of theirs.
+        """
+        batch, groups = np.shape(self.status), len(self.groups)
+        request = Request.of(horizon, batch if total else (*batch, groups), level, side)
+        units = given_units(ages, count, (*batch, groups))
+        if not total:
+            each = (self.params, units, request.horizons)
+            return request.answer(*self._map_posteriors(by_group, None, each, request.tail))
+        listed = request.horizons[..., None, : request.asked]
+        horizons = broadcast(listed, (*batch, groups, listed.shape[-1]))
+        each = (self.params, units, horizons, broadcast(np.arange(groups), (*batch, groups)))
+        weights = self.population._posterior.weights
+        found = self._map_posteriors(drawn_by_group, weights.shape[-1], each)
+        return request.answer(*evaluate(over_all_groups, found, weights, request.tail))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values, with arrays for the groups."""

@@ -30,11 +30,15 @@ from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, evaluate, is_traced, library_of
 from .. import tables
 from ..fit.result import FitResult
+from ..forecast.of_laws import expected_counts
+from ..forecast.request import Request, compacted, given_units, own_units
+from ..forecast.result import Forecast
 from ..intervals import block
 from ..intervals.entry import Interval, on_side, tail_probability
 from ..intervals.quantities import Survival
 from ..with_status import WithStatus
 from .block import problem_of
+from .forecast import forecast_bounds
 from .quantities import Kind
 from .questions import Answer, Question, answers, method_used
 from .residuals import residuals
@@ -189,6 +193,38 @@ class Regression(WithStatus):
         question = Question(Kind.SURVIVAL, rows, evaluate(_log_unless_zero, time))
         ends = self._ends(question, level, side, method)
         return on_side(evaluate(_survivals, ends, time, family=self._model.family), side, (0, 1))
+
+    @advising(REGRESSION_OPTIONS)
+    def forecast(
+        self,
+        horizon: Numeric,
+        level: float = 0.95,
+        *,
+        side: str = "two-sided",
+        ages: Numeric = None,
+        count: Numeric = None,
+        x: Any = None,
+    ) -> Forecast:
+        """How many working units will fail within a further time, as for a fit.
+
+        Each survivor stays at its own covariates. Other units need ``ages`` and ``x``, with one
+        row for all of them or a row for each.
+
+        Raises:
+            DataError: if the likelihood has no maximum, as when a level has no failures.
+        """
+        if self._plain is not None and x is None:
+            return self._plain.forecast(horizon, level, side=side, ages=ages, count=count)
+        if ages is not None and x is None:
+            raise ValueError(f"Other units need covariates too: give x, for {self.names}.")
+        batch = np.shape(self.status)
+        request = Request.of(horizon, batch, level, side)
+        units = given_units(ages, count, batch, x, None if x is None else self._rows(x))
+        units = compacted(units or own_units(*self._cases))
+        ends = forecast_bounds(self._model, self._cases, self._coding, self._used, units, request)
+        law, placed = self._at_rows(units.x), units._replace(x=None)
+        expected = evaluate(expected_counts, law, self.ok, placed, request.horizons)
+        return request.answer(expected, evaluate(nan_unless, self.ok, ends), units.count.sum(-1))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values: numbers for one dataset, arrays for a batch."""

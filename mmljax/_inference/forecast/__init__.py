@@ -1,0 +1,1 @@
+"""How many more units will fail, with prediction bounds."""

@@ -1,0 +1,116 @@
+"""Forecasts from a fit without covariates, over the posterior that its intervals use."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._fitting.general.search import LAW_COST
+from ..._model.families.base import Family
+from ..._numerics.elementary import log_ratio
+from ..._numerics.masking import benign_unless, nan_unless
+from ..._numerics.shapes import Numeric
+from ..._observations.data import Data, per_dataset
+from ..._observations.explain import raise_for_status
+from ..._observations.status import DataError, Status, unless_failed
+from ..._observations.wording import Message
+from ..._runtime.precision import evaluate, is_readable, library_of
+from ..fitted_data import FittedData
+from ..intervals.any_law import LawRequest, Likelihood, trusted_draws
+from ..intervals.block import surface_of
+from ..intervals.posterior import Posterior, with_matching_prior
+from .counts import (
+    Units,
+    bounds_by_horizon,
+    expected_by_horizon,
+    log_survival_of,
+    standard_log_survival,
+)
+from .request import Request, compacted
+from .result import Forecast
+
+_FAMILY_COST = 64
+_REFUSALS = {
+    Status.TOO_FEW_FAILURES: (
+        "On these data a forecast needs at least two failures[[, or {known_shape}]]."
+    ),
+    Status.NOT_CONVERGED: (
+        "The forecast's bounds did not settle, since the data say too little about this law."
+        "[[ Use a simpler one, such as {family:weibull}.]]"
+    ),
+}
+
+
+def forecast(fitted: FittedData, units: Units, request: Request) -> Forecast:
+    units = compacted(units)
+    ends, status = _bounds(fitted, units, request)
+    if np.ndim(status) == 0 and is_readable(status) and int(status) in _REFUSALS:
+        raise DataError(Message(_REFUSALS[Status(int(status))]), Status(int(status)))
+    raise_for_status(status, fitted.data)
+    expected = evaluate(expected_counts, fitted.params, fitted.ok, units, request.horizons)
+    return request.answer(expected, evaluate(nan_unless, fitted.ok, ends), units.count.sum(-1))
+
+
+def expected_counts(law: Any, ok: Array, units: Units, horizons: Array) -> Array:
+    """``expected_by_horizon`` for each dataset, or NaN for one that is not ``ok``."""
+    law = jax.tree.map(lambda x: x if x.ndim else jnp.broadcast_to(x, ok.shape), law)
+    given = benign_unless(ok, (law, units, horizons))
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(ok.shape), *x.shape[ok.ndim :]), given)
+    return nan_unless(ok, jax.vmap(expected_by_horizon)(*flat).reshape(horizons.shape))
+
+
+def _bounds(fitted: FittedData, units: Units, request: Request) -> tuple[Numeric, Numeric]:
+    """By quadrature for a family. Where its flat prior is improper, and for other laws, by draws."""
+    law, asked = fitted.params, (units, request.horizons)
+
+    def by_draws() -> tuple[Numeric, Numeric]:
+        static = LawRequest(fitted.likelihood_of or Likelihood.of, law.blueprint)
+        return fitted.map(_law_block, static, asked, request.shared, 16 * LAW_COST)
+
+    if not isinstance(law, Family) or (fitted.data.entry is not None and not fitted.known_shape):
+        return by_draws()
+    each = (*asked, per_dataset(fitted.shape, fitted.data.batch, "shape"))
+    ends, status = fitted.map(_family_block, type(law), each, request.shared, _FAMILY_COST)
+    unserved = status == Status.TOO_FEW_FAILURES.value
+    if fitted.data.upper is None or (is_readable(status) and not unserved.any()):
+        return ends, status
+    (other, outcome), xp = by_draws(), library_of(ends)
+    return xp.where(unserved[..., None, None], other, ends), xp.where(unserved, outcome, status)
+
+
+def _settled(ends: Array, status: Array) -> tuple[Array, Array]:
+    status = unless_failed(status, (jnp.any(jnp.isnan(ends), (1, 2)), Status.NOT_CONVERGED))
+    return nan_unless(status == 0, ends), status
+
+
+def _family_block(family: type[Family], data: Data, each: tuple, shared: tuple) -> tuple:
+    data, (units, horizons, known_shape) = lax.stop_gradient((data, each))
+    surface, sample, status = surface_of(family, data, known_shape, "matching")
+    nodes = Posterior.of(with_matching_prior(surface, sample)).nodes()
+
+    def one(dataset: tuple) -> Array:
+        (offset, shape, weights), unit, units, horizons = dataset
+
+        def w_at(ages: Array) -> Array:
+            return shape[None] * log_ratio(ages, unit[None, None]) - offset[None]
+
+        def log_survival(ages: Array, _: None) -> Array:
+            return standard_log_survival(family, ages, w_at)
+
+        return bounds_by_horizon(log_survival, weights, units, horizons, shared)
+
+    return _settled(lax.map(one, ([x.T for x in nodes], sample.largest, units, horizons)), status)
+
+
+def _law_block(request: LawRequest, data: Data, each: tuple, shared: tuple) -> tuple:
+    def one(dataset: tuple) -> tuple[Array, Array]:
+        likelihood = request.likelihood_of(request.blueprint, dataset[0])
+        draws, tail, status = trusted_draws(likelihood, shared[0])
+        log_survival = log_survival_of(draws.laws)
+        ends = bounds_by_horizon(log_survival, draws.weights, *dataset[1], (tail, shared[1]))
+        return ends, status
+
+    return _settled(*lax.map(one, lax.stop_gradient((data, each))))

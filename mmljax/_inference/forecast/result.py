@@ -1,0 +1,56 @@
+"""The result of ``forecast``."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..._numerics.shapes import Numeric
+from ..._runtime.precision import is_traced
+from .. import tables
+
+_SHOWN_ROWS = 20
+
+
+class Forecast(eqx.Module):
+    """How many working units will fail within each horizon.
+
+    Attributes:
+        horizon: the further time that each unit runs.
+        expected: the mean number of failures, if the fitted law is right.
+        lower: the lower prediction bound, a whole number. It allows both for chance and for the
+            error in the fit. It is NaN for a dataset of a batch that has no bounds.
+        upper: the upper bound, likewise.
+        units: how many units could fail.
+        level: the chance that the number lies within the bounds.
+        side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+    """
+
+    horizon: Numeric
+    expected: Numeric
+    lower: Numeric
+    upper: Numeric
+    units: Numeric
+    level: float = eqx.field(static=True)
+    side: str = eqx.field(static=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The forecast as plain values: numbers for one horizon, arrays for several."""
+        return tables.plain_values(self._columns()) | {"level": self.level, "side": self.side}
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each horizon and dataset."""
+        return tables.batch_frame(self._columns())
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Forecast(traced)"
+        columns = self._columns()
+        arrays = [x.ravel()[:_SHOWN_ROWS] for x in np.broadcast_arrays(*columns.values())]
+        table = tables.text_table([list(columns), *zip(*arrays, strict=True)], left=0)
+        more = "\n..." if np.size(self.expected) > _SHOWN_ROWS else ""
+        side = self.side if self.side == "two-sided" else f"one-sided {self.side}"
+        return f"Further failures, with {100 * self.level:g}% {side} bounds\n{table}{more}"
+
+    def _columns(self) -> dict[str, Numeric]:
+        return {x: getattr(self, x) for x in ("horizon", "units", "expected", "lower", "upper")}

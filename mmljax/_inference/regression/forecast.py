@@ -1,0 +1,149 @@
+"""Forecasts from a regression, over weighted draws from its matching posterior.
+
+Given the shape, the posterior is log-concave and nearly normal about a straight ridge. So the
+log shape is drawn from one Student law, and the other coordinates about the ridge from another.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._fitting.regression.search import Model
+from ..._model.regression.likelihood import misfit
+from ..._numerics.elementary import log, log1p, log_ratio
+from ..._numerics.grids import over_nodes
+from ..._numerics.masking import nan_unless
+from ..._numerics.shapes import Numeric
+from ..._observations.cases import Cases, raise_for_column
+from ..._observations.covariates import Coding
+from ..._observations.status import DataError, Status, unless_failed
+from ..._observations.wording import Message
+from ..._runtime.map_datasets import map_datasets
+from ..._runtime.precision import Precision, is_readable
+from ..forecast.counts import Units, bounds_by_horizon, standard_log_survival
+from ..forecast.request import Request
+from ..intervals.any_law import FEWEST_DRAWS
+from ..intervals.likelihood_surface import NO_HAZARD
+from ..intervals.posterior import matching_tilt, stopped_on_time
+from ..intervals.proposals import cholesky
+from .peak import Basis, Peak, peak_of
+
+_DRAWS = 4096
+_COST = 1024
+_FREEDOM = 4
+# The vague prior on the log spread that any law's draws have, which keeps the posterior proper.
+_USUAL_LOG_SPREAD, _LOG_SPREAD_DEVIATION = -0.5, 2.5
+_REFUSALS = {
+    Status.NO_MAXIMUM: (
+        "The likelihood has no maximum, so a forecast has no bounds. If a level has no failures, "
+        "take the levels as groups, with {pool}. Otherwise use fewer covariates."
+    ),
+    Status.NOT_CONVERGED: "The forecast's bounds did not settle. Use fewer covariates.",
+}
+
+
+@functools.cache
+def _student_points(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spread standard points: ``size`` coordinates of each, and one that is independent."""
+    from scipy import special, stats  # slow to import
+
+    freedom = size + _FREEDOM
+    uniform = stats.qmc.Sobol(size + 2, seed=0).random(_DRAWS).clip(1e-9, 1 - 1e-9).T
+    rest = special.ndtri(uniform[2:]) / np.sqrt(special.chdtri(freedom, uniform[1]) / freedom)
+    return rest, special.stdtrit(_FREEDOM, uniform[0])
+
+
+def _log_student(points: Array, used: Array, freedom: int) -> Array:
+    """The log density of the ``used`` coordinates of standard points, less a constant."""
+    squares = jnp.sum(jnp.where(used[:, None], points * points, 0), 0)
+    return -(freedom + jnp.sum(used.astype(points.dtype))) / 2 * log1p(squares / freedom)
+
+
+def _draws(peak: Peak) -> tuple[Array, Array]:
+    """For a block of one dataset: points with the draws on their last axis, and their weights."""
+    design, family, sample = peak.design, peak.model.family, peak.design.sample
+    centre, free = peak.point[:, 0], design.free[:, 0]
+    covariance = peak.covariance(peak.misfit(peak.point).hessian)[0][..., 0]
+    tilt = matching_tilt(family, sample, design.standardised(peak.point))
+    tilt = jax.tree.map(lambda x: jnp.where(stopped_on_time(sample), x, 0), tilt)
+    rest, last = (jnp.asarray(x, centre.dtype) for x in _student_points(len(centre) - 1))
+    log_proposal = _log_student(rest, free[:-1], len(rest) + _FREEDOM)
+    log_proposal += _log_student(last[None], free[-1:], _FREEDOM)
+    # A flat prior on the coefficients is this power of the shape, in the design's coordinates.
+    power = (tilt.shape - design.dimension - 1)[0]
+    variance = jnp.where(free[-1], covariance[-1, -1], 1)
+    # The shape is about as certain as a gamma variable of this shape.
+    failures = centre[-1] ** 2 / variance
+    left = jnp.maximum(failures + power, 1)
+    log_ratios = jnp.where(free[-1], log(left / jnp.maximum(failures, 1)) + last / left**0.5, 0)
+    shapes = centre[-1] * jnp.exp(jnp.clip(log_ratios, -30, 10))
+    ridge = covariance[:-1, -1] / variance
+    within = covariance[:-1, :-1] - ridge[:, None] * covariance[None, -1, :-1]
+    across = jnp.matmul(cholesky(within), rest, precision="highest")
+    others = centre[:-1, None] + ridge[:, None] * (shapes - centre[-1])[None] + across
+    points = jnp.concatenate([others, shapes[None]])
+
+    def log_posterior(point: Array) -> Array:
+        point = point[:, None]
+        w, log_shape = design.standardised(point), log(design.shape(point))
+        units = sample.count if family.proportional_hazards else sample.survived
+        hazard = -jnp.sum(jnp.where(units > 0, units * family.standard_log_survival(w), 0), 0)
+        value = tilt.hazard * log(hazard + NO_HAZARD) - misfit(family, design, point)
+        value += power * log_shape - ((log_shape + _USUAL_LOG_SPREAD) / _LOG_SPREAD_DEVIATION) ** 2 / 2
+        if sample.entry is not None:
+            # As for any law: otherwise nothing need keep the location from running away.
+            late = sample.entry > 0
+            at_entry = design.at_time(point, w, jnp.where(late, sample.entry, sample.time))
+            reaching = jnp.where(late, sample.count * family.standard_log_survival(at_entry), 0)
+            value += jnp.sum(reaching, 0) / (2 * sample.n)
+        return jnp.where(jnp.isfinite(value[0]), value[0], -jnp.inf)
+
+    heights = over_nodes(log_posterior, points.T, 8 * len(sample.time))
+    return points, jax.nn.softmax(heights - log_proposal)
+
+
+def forecast_bounds(
+    model: Model, cases: Cases, coding: Coding, used: Numeric, units: Units, request: Request
+) -> Numeric:
+    """The two bounds for each dataset and horizon."""
+    each, by_ml = (used, units, request.horizons), dataclasses.replace(model, method="ml")
+    precision = Precision.of((cases, each))
+    with precision.scope():
+        shared = precision.cast(request.shared)
+    ends, status, column = map_datasets(_block, by_ml, precision, cases, each, shared, _COST)
+    if np.ndim(status) == 0 and is_readable(status) and int(status) in _REFUSALS:
+        raise DataError(Message(_REFUSALS[Status(int(status))]), Status(int(status)))
+    raise_for_column(status, column, cases, coding)
+    return ends
+
+
+def _block(model: Model, cases: Cases, each: tuple, shared: tuple) -> tuple:
+    """The bounds for each horizon, and each dataset's status and the column to blame."""
+
+    def one(dataset: tuple) -> tuple:
+        cases, used = jax.tree.map(lambda x: x[None], dataset[:2])
+        peak, basis, (status, column) = peak_of(model, cases, used)
+        points, weights = _draws(peak)
+        design = peak.design
+        centre, scale, unit = design.centre[:, 0], design.scale[:, 0], design.sample.largest[0]
+
+        def log_survival(ages: Array, x: Array) -> Array:
+            z = (x - centre[None, :-1]) / scale[None, :-1]
+            level = points[:1] + jnp.matmul(z, points[1:-1], precision="highest")
+
+            def w_at(ages: Array) -> Array:
+                return (log_ratio(ages, unit[None, None]) - centre[-1]) / scale[-1] * points[-1:] - level
+
+            return standard_log_survival(model.family, ages, w_at)
+
+        ends = bounds_by_horizon(log_survival, weights, *dataset[2:], shared)
+        thin = ~(1 / jnp.sum(weights**2) > FEWEST_DRAWS) | jnp.any(jnp.isnan(ends))
+        no_peak = (basis[0] != Basis.MAXIMUM.value, Status.NO_MAXIMUM)
+        status = unless_failed(status[0], no_peak, (thin, Status.NOT_CONVERGED))
+        return nan_unless(status == 0, ends), status, column[0]
+
+    return lax.map(one, lax.stop_gradient((cases, *each)))
