@@ -1,6 +1,7 @@
 """The public names. Each is a promise."""
 
 from ._app.covariate_plots import plot_life, plot_residuals, plot_tree
+from ._app.forecasts import plot_forecast
 from ._app.plots import plot_codelength, plot_hazard, plot_probability, plot_survival
 from ._inference.evidence.entry import log_evidence
 from ._inference.fit.entry import fit
@@ -109,6 +110,7 @@ __all__ = [
     "network_codelength",
     "observed_information",
     "plot_codelength",
+    "plot_forecast",
     "plot_hazard",
     "plot_life",
     "plot_probability",

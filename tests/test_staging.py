@@ -35,7 +35,7 @@ def test_a_staged_function_keeps_its_values_through_loops_and_branches(x64):
 
     x = np.random.default_rng(0).normal(size=(12, 200))
     program = jax.make_jaxpr(staged(function))(x, 50.0)
-    assert "optimization_barrier" in str(program) and "sort" not in str(program)
+    assert "optimization_barrier" in str(program) and " sort[" not in str(program)
     found, expected = (jax.tree.leaves(jax.jit(f)(x, 50.0)) for f in (staged(function), function))
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)

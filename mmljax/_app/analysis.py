@@ -58,6 +58,9 @@ def check_family_flags(arguments: argparse.Namespace) -> None:
     """Refuse the flags that need a family with just a location and a spread."""
     given = {
         "--covariate": arguments.covariate,
+        "--arrhenius": arguments.arrhenius,
+        "--power": arguments.power,
+        "--mode": arguments.mode,
         "--shape": arguments.shape is not None,
         "--time-unit": arguments.time_unit is not None,
         f"--prior {arguments.prior}": arguments.prior not in (None, "invariant", "exposure"),
@@ -133,7 +136,7 @@ def analyse(arguments: argparse.Namespace, observed: dict[str, Any]) -> Analysis
         result = judged = fit(family=family, **shared, **own)
         if len(families) > 1 and arguments.method != judged_by:
             judged = fit(family=family, method=judged_by, **shared)
-        return result, _estimates(result, arguments), judged
+        return result, estimates_of(result, arguments), judged
 
     fits, estimates, judged = zip(*for_each_family(one, families, observed["time"]), strict=True)
     selection = compare(judged, criterion, shared["prior"]) if len(families) > 1 else None
@@ -197,7 +200,7 @@ def quantities_of(params: Family, arguments: argparse.Namespace) -> dict[str, tu
     return asked
 
 
-def _estimates(result: FitResult, arguments: argparse.Namespace) -> dict[str, Estimate]:
+def estimates_of(result: FitResult, arguments: argparse.Namespace) -> dict[str, Estimate]:
     asked = quantities_of(result.params, arguments)
     if arguments.intervals is None:
         return {name: (value,) for name, (value, _) in asked.items()}

@@ -21,7 +21,8 @@ from .fit_command import run_fit
 from .outputs import check_writable
 from .reading.dates import ORDERS
 from .reading.numbers import flag_number
-from .report import printable
+from .reading.stresses import TEMPERATURE_SCALES
+from .terminal import printable
 from .voice import explained
 
 
@@ -43,7 +44,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COL", help="times; a trailing + marks a survivor")
     add("--event", metavar="COL", help="1, true, yes or F for a failure")
     add("--censored", metavar="COL", help="1, true or yes for a survivor")
-    add("--count", metavar="COL", help="the units that each row stands for")
+    add("--count", metavar="COL", help="the units in each row; --failures may count some of them")
     add(
         "--upper",
         metavar="COL",
@@ -57,6 +58,12 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--failures", metavar="COL", help="their counts beside a time, or else their times")
     add("--suspensions", metavar="COL", help="likewise, for units taken off test")
+    add("--at-risk", metavar="COL", help="a life table's units at risk, beside --failures")
+    add("--mode", metavar="COL", help="how each unit failed; fit each way with the others censored")
+    stress: dict[str, Any] = {"metavar": "COL", "action": "append", "default": []}
+    add("--arrhenius", help="a temperature, on which life follows Arrhenius's law", **stress)
+    add("--temperature-unit", choices=TEMPERATURE_SCALES, help="unless the file names it")
+    add("--power", help="a stress, of which life is an inverse power", **stress)
     add(
         "--covariate",
         metavar="COL",
@@ -72,7 +79,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="the covariates to predict at",
     )
-    add("--group", metavar="COL", help="fit each group apart")
+    add("--group", metavar="COL", help="fit each group apart; a report compares and pools them too")
     add("--ignore", metavar="COL", action="append", default=[], help="a column to leave out")
     add("--failure", metavar="VALUE", action="append", default=[], help="a failure's code")
     add("--survivor", metavar="VALUE", action="append", default=[], help="a survivor's code")
@@ -134,14 +141,22 @@ def _add_report_flags(parser: argparse.ArgumentParser) -> None:
         choices=INTERVAL_METHODS,
         help="add confidence bounds; default: auto",
     )
-    add("--level", type=float, help="their confidence; default: 0.95, or 0.9 with no failures")
-    add("--side", choices=("two-sided", "lower", "upper"))
     _add_questions(add)
     add("--json", action="store_true", help="print JSON")
     add("--plot", metavar="OUT.png", help="save probability, survival and hazard plots")
 
 
 def _add_questions(add: Callable) -> None:
+    add("--level", type=float, help="of the bounds; default: 0.95, or 0.9 with no failures")
+    add("--side", choices=("two-sided", "lower", "upper"))
+    add(
+        "--forecast",
+        type=number,
+        action="append",
+        default=[],
+        metavar="HORIZON",
+        help="how many survivors will fail within this further time; repeat for more",
+    )
     add("--b-life", type=float, action="append", metavar="PERCENT", help="default: 10")
     add(
         "--at",
@@ -238,11 +253,7 @@ def _parser() -> argparse.ArgumentParser:
     add = page.add_argument_group("the page").add_argument
     add("--out", required=True, metavar="OUT.html", help="the file to write")
     _add_questions(add)
-    add(
-        "--shape",
-        type=float,
-        help="with no failures, a further Weibull shape to bound the life under",
-    )
+    add("--shape", type=float, help="a known Weibull shape, in place of the choice of law")
     again = commands.add_parser(
         "reproduce", help="rerun a published experiment", allow_abbrev=False
     )

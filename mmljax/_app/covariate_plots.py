@@ -10,7 +10,7 @@ from .._inference.tree.entry import Tree, units_of
 from .._inference.tree.nodes import Node
 from .._observations.arguments import choice, probability
 from .._observations.data import Data
-from .plots import given_or_new, host_rows, on_paper, paper_points, rule_paper
+from .plots import given_or_new, host_rows, on_paper, paper_points, place_legend, rule_paper
 
 _BAND_POINTS = 16
 
@@ -81,7 +81,7 @@ def plot_life(
     ax.set(yscale="log", ylabel="life" if own.all() else "life, other covariates held fixed")
     ax.set_xlabel(names[place], parse_math=False)
     ax.grid(alpha=0.3)
-    ax.legend(fontsize="small")
+    place_legend(ax, "upper left")
     return ax
 
 
@@ -119,7 +119,7 @@ def plot_residuals(result: Regression, ax: Any = None) -> Any:
     ax.plot(w, points, "o", color="black", markersize=4, label=name)
     rule_paper(ax, family, *ends)
     ax.set(xlim=ends, xlabel="standardised residual")
-    ax.legend(loc="upper left")
+    place_legend(ax, "upper left")
     return ax
 
 

@@ -5,11 +5,16 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from .._inference.fit.result import FitResult
 from .._inference.regression.result import Regression
 from . import covariate_plots, plots
 from .outputs import figure_class
-from .report import printable
+from .reading.lifetimes import Lifetimes
+from .terminal import printable
+
+_MOST_TICKS = 6
 
 
 @contextlib.contextmanager
@@ -47,7 +52,26 @@ def fits_figure(fits: list[FitResult], time_label: str, level: float) -> Any:
     return figure
 
 
-def regressions_figure(fits: list[Regression], condition: dict[str, Any], level: float) -> Any:
+def plot_against(
+    result: Regression, data: Lifetimes, name: str, condition: dict, ax: Any, level: float | None
+) -> Any:
+    """``plot_life``. A stress is marked in its own units, on the scale that makes life straight."""
+    at, stress = data.coded(condition), data.stresses.get(name)
+    covariate_plots.plot_life(result, stress.term(name) if stress else name, ax, at=at, level=level)
+    if stress is not None:
+        tested = np.unique(data.covariates[name])
+        tested = tested if len(tested) <= _MOST_TICKS else np.quantile(tested, [0, 0.5, 1])
+        far = np.abs(tested - condition[name]).min() > np.ptp(tested) / 8
+        marks = np.append(tested, [condition[name]] * int(far))
+        ax.set_xticks(stress.coded(marks), [f"{x:.4g}" for x in marks])
+        ax.xaxis.set_inverted(stress.scale is not None)
+        label_times(ax, f"{name} ({'Arrhenius' if stress.scale else 'log'} scale)")
+    return ax
+
+
+def regressions_figure(
+    fits: list[Regression], data: Lifetimes, condition: dict[str, Any], level: float
+) -> Any:
     """A row for each family: life against each covariate, then the residuals."""
     size = (len(fits), len(condition) + 1)
     figure = figure_class("--plot")(figsize=(5 * size[1], 4 * size[0]), layout="constrained")
@@ -55,6 +79,6 @@ def regressions_figure(fits: list[Regression], condition: dict[str, Any], level:
         zip(fits, figure.subplots(*size, squeeze=False), strict=True)
     ):
         for name, ax in zip(condition, axes, strict=False):
-            covariate_plots.plot_life(result, name, coloured(ax, place), at=condition, level=level)
+            plot_against(result, data, name, condition, coloured(ax, place), level)
         covariate_plots.plot_residuals(result, coloured(axes[-1], place))
     return figure

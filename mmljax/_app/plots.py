@@ -3,7 +3,9 @@
 Each draws on the Axes it is given, or on a new one, and returns it.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -29,6 +31,7 @@ _CURVE_POINTS = 240
 _BAND_POINTS = 24
 _MOST_FITS = 3
 _CORNERS = ("upper left", "lower left", "upper right", "lower right")
+_legends = contextvars.ContextVar("drawing legends", default=True)
 
 
 def fits_to_draw(result: FittedLaw | Selection) -> list[FittedLaw]:
@@ -136,8 +139,20 @@ def _curves(ax: Any, fits: list[FittedLaw], times: np.ndarray, height: Callable)
     return lines[0]
 
 
-def _legend(ax: Any, first: str, **options: Any) -> None:
+@contextlib.contextmanager
+def without_legends() -> Iterator[None]:
+    """For a caller that draws its own."""
+    token = _legends.set(False)
+    try:
+        yield
+    finally:
+        _legends.reset(token)
+
+
+def place_legend(ax: Any, first: str, **options: Any) -> None:
     """In the ``first`` corner or another that is empty, or else above the axes."""
+    if not _legends.get():
+        return
     ax.get_ylim()  # settles any limits that are still to be scaled to the data
     options |= {"fontsize": "small"}
     points = [x.get_transform().transform(x.get_xydata()) for x in ax.lines if x.get_ls() == "None"]
@@ -154,7 +169,7 @@ def _legend(ax: Any, first: str, **options: Any) -> None:
     ax.legend(loc="lower center", columnspacing=1, borderaxespad=0, **options | above)
 
 
-def _log_x_axis(ax: Any) -> None:
+def log_x_axis(ax: Any) -> None:
     """Matplotlib's own labels collide on spans of about a decade."""
     from matplotlib import ticker
 
@@ -221,8 +236,8 @@ def plot_probability(
     high = max(points.max(), min(drawn.get_ydata()[-1], on_paper(family, 0.99))) + 0.4
     rule_paper(ax, family, low, high)
     ax.set(xlim=times[[0, -1]], xlabel="time")
-    _log_x_axis(ax)
-    _legend(ax, "upper left")
+    log_x_axis(ax)
+    place_legend(ax, "upper left")
     return ax
 
 
@@ -241,7 +256,7 @@ def plot_survival(
         )
     _draw_estimate(fits[0], rows, ax)
     ax.set(xlabel="time", ylabel="probability of survival", xlim=(0, times[-1]))
-    _legend(ax, "lower left")
+    place_legend(ax, "lower left")
     return ax
 
 
@@ -257,7 +272,7 @@ def plot_hazard(result: FittedLaw | Selection, ax: Any = None) -> Any:
         xlim=(0, times[-1]),
         ylim=(0, 1.08 * highest),
     )
-    _legend(ax, "lower right")
+    place_legend(ax, "lower right")
     return ax
 
 
@@ -302,8 +317,8 @@ def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invarian
     )
     ax.set(xlabel=x, ylabel=y)
     if x == "scale":
-        _log_x_axis(ax)
+        log_x_axis(ax)
     ax.clabel(contours, fmt="%g", fontsize="small")
     ax.plot(fitted[x], fitted[y], "k+", markersize=10, label=_label(result))
-    _legend(ax, "upper right", title="contours: extra nats")
+    place_legend(ax, "upper right", title="contours: extra nats")
     return ax

@@ -2,7 +2,7 @@
 
 import argparse
 import types
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,13 @@ from .._inference.selection.entry import compare
 from .._inference.selection.result import Selection
 from .._observations.explain import advising
 from .analysis import Estimate, families_of, for_each_family, prior_of, quantities_of
+from .reading.levels import plain_form
 from .reading.lifetimes import Lifetimes
+from .reading.measures import split_measure
 
 _UNSERVED = ("group", "shape", "censoring_time", "start", "tolerance", "regress_on", "positions")
+_MOST_FACTORS = 6
+_POSITIVE = ("spread", "Weibull shape", "acceleration factor")
 
 
 class Regressions(NamedTuple):
@@ -45,12 +49,23 @@ def condition_of(settings: Sequence[str], data: Lifetimes) -> dict[str, Any]:
     for name, values in data.covariates.items():
         if values.dtype == object:
             levels, places = np.unique(values, return_inverse=True)
-            condition[name] = given.get(name, levels[np.bincount(places, data.count).argmax()])
+            level = given.get(name, levels[np.bincount(places, data.count).argmax()])
+            condition[name] = {plain_form(x): x for x in levels}.get(plain_form(level), level)
         elif name in given:
-            condition[name] = data.number(given[name], f"--condition: {name}")
+            condition[name] = _setting(name, given[name], data)
         else:
             condition[name] = float(data.count @ values / max(data.count.sum(), 1))
     return condition
+
+
+def _setting(name: str, text: str, data: Lifetimes) -> float:
+    (number, symbol), stress = split_measure(text), data.stresses.get(name)
+    if symbol not in ("", data.symbols.get(name), stress and stress.scale):
+        raise ValueError(f"--condition: give {name} as a bare number, in the file's unit.")
+    value = data.number(number, f"--condition: {name}")
+    if stress is not None and np.isnan(stress.coded(value)):
+        raise ValueError(f"--condition: {name}: {stress.need}.")
+    return value
 
 
 def in_words(condition: dict[str, Any]) -> str:
@@ -64,11 +79,42 @@ def beyond_the_tested(condition: dict[str, Any], data: Lifetimes) -> list[str]:
     for name, value in condition.items():
         tested = data.covariates[name][data.count > 0]
         if not isinstance(value, str) and not tested.min() <= value <= tested.max():
+            stress = data.stresses.get(name)
             found.append(
                 f"{name} = {value:g} is outside the tested range, {tested.min():g} to "
-                f"{tested.max():g}. The figures hold only if log life stays linear in it."
+                f"{tested.max():g}. The figures hold only if log life stays linear in "
+                f"{stress.term(name) if stress else 'it'}."
             )
     return found
+
+
+def stress_figures(
+    data: Lifetimes, condition: dict[str, Any], result: Regression, table: dict[str, tuple]
+) -> dict[str, tuple]:
+    """What an engineer quotes from a regression's ``table``, in rows of the same form."""
+    found = {}
+    for name, stress in data.stresses.items():
+        row, of = table[stress.term(name)], f" for {name}" * (len(data.stresses) > 1)
+        if stress.scale is None:
+            found[f"exponent{of}"] = _mapped(row, np.negative, 1.0)
+        else:
+            found[f"activation energy (eV){of}"] = row
+        tested = np.unique(data.covariates[name][data.count > 0])
+        for level in tested if len(tested) <= _MOST_FACTORS else tested[[0, -1]]:
+            if step := stress.coded(condition[name]) - stress.coded(level):
+                slope = step * np.exp(step * row[0])
+                factor = _mapped(row, lambda x, step=step: np.exp(step * x), slope)
+                found[f"acceleration factor at {name} = {level:g}"] = factor
+    if result.family == "weibull":
+        found["Weibull shape"] = _mapped(table["spread"], np.reciprocal, table["spread"][0] ** -2)
+    return found
+
+
+def _mapped(row: tuple, function: Callable, slope: float) -> tuple:
+    """An estimate, and any standard error and bounds, through a monotone function."""
+    with np.errstate(all="ignore"):
+        errors = [abs(slope) * x for x in row[1:2]]
+        return float(function(row[0])), *errors, *sorted(float(function(x)) for x in row[2:])
 
 
 def bounds_at(
@@ -92,9 +138,10 @@ def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regres
         flag = unserved[0].replace("_", "-") if unserved else "criterion si"
         raise ValueError(f"--{flag} does not go with --covariate.")
     families, condition = families_of(arguments), condition_of(arguments.condition, data)
+    at = data.coded(condition)
     stated = arguments.prior or arguments.time_unit or arguments.shape_range
     shared = data.observed | {
-        "x": data.covariates,
+        "x": data.coded(),
         "prior": prior_of(arguments) if stated else "exposure",
     }
     criterion = arguments.criterion or ("bic" if arguments.method == "ml" else "mml")
@@ -105,17 +152,14 @@ def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regres
         if len(families) > 1 and arguments.method != judged_by:
             with advising({"method": "criterion"}):
                 judged = regress(**shared, family=family, method=judged_by)
-        law, estimates = result.at(condition), {}
+        law, estimates = result.at(at), {}
         for name, (value, question) in quantities_of(law, arguments).items():
             if name not in law.to_dict():
                 options = {"side": arguments.side, "method": method}
-                ends = (
-                    bounds_at(result, question, condition, arguments.level, **options)
-                    if method
-                    else ()
-                )
+                ends = bounds_at(result, question, at, arguments.level, **options) if method else ()
                 estimates[name] = (value, *ends)
         table, used = result._table(tail_probability(arguments.level, arguments.side), method)
+        table |= stress_figures(data, condition, result, table) if data.stresses else {}
         return (
             result,
             {name: _on_side(x, name, arguments.side) for name, x in table.items()},
@@ -128,7 +172,7 @@ def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regres
         *for_each_family(one, families, data.time), strict=True
     )
     by_family = (dict(zip(families, x, strict=True)) for x in (fits, parameters, estimates))
-    selection = compare_regressions(judged, criterion, condition) if len(families) > 1 else None
+    selection = compare_regressions(judged, criterion, at) if len(families) > 1 else None
     return Regressions(*by_family, condition, selection, dict(zip(families, methods, strict=True)))  # type: ignore[call-arg,arg-type]
 
 
@@ -138,7 +182,7 @@ def _on_side(row: tuple, name: str, side: str) -> tuple:
     return (
         (*row[:3], np.inf)
         if side == "lower"
-        else (*row[:2], 0.0 if name == "spread" else -np.inf, row[3])
+        else (*row[:2], 0.0 if name.startswith(_POSITIVE) else -np.inf, row[3])
     )
 
 

@@ -37,6 +37,9 @@ _LABEL = _set(
     "id ids serial sn specimen sample subject patient index idx row rownames unnamed obs case "
     "name label tag part item unit asset lot batch code ref key no nr rack position pos run test"
 )
+_ONE_UNIT = _set("id serial sn specimen subject patient unit asset system tag")
+_TOTAL = _set("total sum cumulative exposure unit device fleet")
+_MODE = _set("mode cause reason mechanism defect fault")
 _CONDITION = _set(
     "temperature temp celsius kelvin voltage volt volts kv load stress pressure humidity rh speed "
     "rpm current power dose sex gender treatment trt rx arm group site plant line machine shift "
@@ -169,7 +172,30 @@ def is_count_name(name: str) -> bool:
 
 def may_be_count_name(name: str) -> bool:
     words = words_of(name)
-    return bool(words) and (words[0] in _MAYBE_COUNT or not _COUNT.isdisjoint(words))
+    size = len(words) == 2 and words[1] == "size" and is_label_or_condition_name(words[0])
+    return bool(words) and (words[0] in _MAYBE_COUNT or not _COUNT.isdisjoint(words) or size)
+
+
+def is_total_name(time: str, units: str) -> bool:
+    """Of a time that is summed over units, as ``drive days`` is beside ``drives``."""
+    stems = {word.removesuffix("s") for word in words_of(units)} - _OF_UNITS
+    return not (stems | _TOTAL).isdisjoint(words_of(time))
+
+
+def is_mode_name(name: str) -> bool:
+    words = words_of(name)
+    kind = is_failure_name(name) and not {"type", "code", "kind"}.isdisjoint(words)
+    return kind or not _MODE.isdisjoint(words)
+
+
+def is_temperature_name(name: str) -> bool:
+    return any(word.startswith(("temp", "celsius", "kelvin")) for word in words_of(name))
+
+
+def is_unit_label(name: str) -> bool:
+    """Of something that names one unit, as against a lot or a test."""
+    words = set(words_of(name))
+    return bool(words & _ONE_UNIT) and words <= _ONE_UNIT | {"no", "nr", "number", "name"}
 
 
 def is_known_name(name: str) -> bool:

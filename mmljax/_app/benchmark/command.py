@@ -15,7 +15,7 @@ from ..._inference.tables import json_ready
 from ..._runtime.waiting import waiting_for
 from ..figures import any_script
 from ..outputs import check_writable
-from ..report import on_one_line
+from ..terminal import on_one_line
 from .design import SCALE
 from .entrants import Entrant
 from .isolation import run_apart

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..outputs import figure_class
-from ..report import on_one_line
+from ..terminal import on_one_line
 from .risk import QUANTITIES
 from .text import heading, rate_text
 

@@ -5,7 +5,7 @@ import textwrap
 from typing import Any
 
 from ..._inference.tables import text_table
-from ..report import on_one_line
+from ..terminal import on_one_line
 from .design import SCALE
 from .risk import FEWEST_DATASETS, QUANTITIES
 

@@ -1,6 +1,7 @@
 """``mmljax report``."""
 
 import argparse
+import dataclasses
 import importlib.metadata
 import platform
 import shlex
@@ -9,18 +10,25 @@ from pathlib import Path
 import numpy as np
 
 from ... import __version__
-from ..._observations.arguments import positive
+from ..._observations.arguments import checked, positive
 from ..._observations.status import DataError
 from ..fit_command import in_file_terms, read_input
 from ..outputs import check_writable, figure_class
 from ..reading.lifetimes import Lifetimes
-from ..report import printable
+from ..regressions import condition_of
+from ..terminal import counted, printable, warning_lines
 from ..voice import explained
-from . import sections
+from .answer import box
+from .asked import Asked
+from .by_group import by_group
+from .by_mode import by_mode
 from .findings import findings_of
-from .markup import Markup, document, tag
+from .markup import Markup, document, note, section, tag
+from .no_failures import without_failures
+from .parts import MOST_PARTS
+from .sections import what_was_read, with_failures
 
-_MOST_GROUPS = 20
+_HIGHEST_LEVEL = 0.999
 
 
 def run_report(arguments: argparse.Namespace) -> None:
@@ -28,41 +36,53 @@ def run_report(arguments: argparse.Namespace) -> None:
     figure_class("report")
     if arguments.shape is not None:
         positive(arguments.shape, "--shape")
+    if arguments.level is not None:
+        need = f"a probability from 0.5 to {_HIGHEST_LEVEL}"
+        checked(arguments.level, "--level", lambda x: (x >= 0.5) & (x <= _HIGHEST_LEVEL), need)
     data = read_input(arguments, with_digest=True)
-    if len(data.group_names) > _MOST_GROUPS:
-        raise ValueError(f"A report takes up to {_MOST_GROUPS} groups. For more, use mmljax fit.")
-    if arguments.shape is not None and data.failed.any() and data.group is None:
-        raise ValueError("In a report, --shape is for data without failures. Use mmljax fit.")
+    if len(data.group_names) > MOST_PARTS:
+        raise ValueError(f"A report takes up to {MOST_PARTS} groups. For more, use mmljax fit.")
+    if arguments.shape is not None and data.covariates and data.failed.any():
+        raise ValueError("--shape does not go with covariates. Leave it out.")
     try:
-        parts = _analysis(data, arguments) if data.group is None else _groups(data, arguments)
+        parts = _analysis(data, arguments)
     except DataError as error:
         raise in_file_terms(error, data) from None
     name = arguments.example or (
         "standard input" if arguments.file == "-" else Path(arguments.file).name
     )
-    opening = int(data.group is None)
     page = document(
         f"Lifetime analysis of {name}",
-        *parts[:opening],
-        *sections.what_was_read(data),
-        *parts[opening:],
-        *_provenance(data, arguments),
+        *[box(*data.warnings, warning=True)] * bool(data.warnings),
+        *parts,
+        *what_was_read(data),
+        _provenance(data, arguments),
     )
     Path(arguments.out).write_text(page, encoding="utf-8")
-    print(printable(f"Wrote {arguments.out}."))
+    print(printable("\n".join([*warning_lines(data), f"Wrote {arguments.out}."])))
 
 
 def _analysis(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
-    if data.failed.any():
-        return sections.with_failures(findings_of(data, arguments))
-    return sections.without_failures(data, arguments)
+    asked = Asked.of(data, arguments)
+    if data.mode is not None and data.failed.any():
+        return by_mode(data, asked)
+    if data.group is not None:
+        comparable = not data.covariates and asked.shape is None and len(data.group_names) > 1
+        if comparable and data.failed.any():
+            return by_group(data, asked, arguments)
+        return _each_group(data, arguments)
+    if not data.failed.any():
+        return without_failures(data, asked)
+    return with_failures(findings_of(data, asked, condition_of(arguments.condition, data)))
 
 
-def _groups(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
-    parts = []
+def _each_group(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
+    why = "Pooling needs several groups, a failure, a free shape and no covariates."
+    parts = [box(f"Each group is analysed apart. {why}")]
     for place, name in enumerate(data.group_names):
-        own = data.where(np.asarray(data.group) == place)
-        counts = "{failures:,} failures and {survivors:,} survivors.".format(**own.summary())
+        own = dataclasses.replace(data.where(np.asarray(data.group) == place), group=None)
+        failures, units = own.failed.sum(), own.count.sum()
+        counts = f"{counted(failures, 'failure')} and {counted(units - failures, 'survivor')}."
         parts += [tag("h1", f"Group {name}"), tag("p", counts)]
         try:
             parts += _analysis(own, arguments)
@@ -71,11 +91,11 @@ def _groups(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
     return parts
 
 
-def _provenance(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
+def _provenance(data: Lifetimes, arguments: argparse.Namespace) -> Markup:
     others = (f"{x} {importlib.metadata.version(x)}" for x in ("jax", "numpy", "matplotlib"))
     versions = ", ".join([f"mmljax {__version__}", *others, f"Python {platform.python_version()}"])
-    return [
-        tag("h2", "To reproduce this page"),
+    return section(
+        "To reproduce this page",
         tag("p", tag("code", shlex.join(["mmljax", *arguments.words]))),
-        tag("p", tag("small", f"{versions}. The table's SHA-256 is {data.digest}.")),
-    ]
+        note(f"{versions}. The table's SHA-256 is {data.digest}."),
+    )

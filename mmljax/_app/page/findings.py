@@ -1,6 +1,5 @@
 """The recommended analysis of one dataset with failures."""
 
-import argparse
 import contextlib
 import dataclasses
 import functools
@@ -10,22 +9,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._inference.fit.entry import fit
+from ..._inference.forecast.result import Forecast
 from ..._inference.intervals import block, entry
 from ..._inference.regression.entry import regress
-from ..._inference.selection.entry import compare
 from ..._inference.selection.result import Selection
 from ..._model.families.base import Family
+from ..._model.families.distribution import Distribution
 from ..._observations.explain import advising
 from ..._observations.status import DataError, Status
+from ..._runtime.threads import run_in_threads
 from ..analysis import for_each_family, quantities_of
 from ..reading.lifetimes import Lifetimes
-from ..regressions import bounds_at, compare_regressions, condition_of
-from ..voice import NOT_IN_A_REPORT
+from ..regressions import bounds_at, compare_regressions, stress_figures
+from ..voice import NOT_IN_A_REPORT, explained
+from .asked import Asked
+from .choice import MANY_ROWS, PLAIN, choose
+from .observed import Observed
 
-FAMILIES = ("weibull", "lognormal")
-LEVEL = 0.95
-# Beyond so many rows or failures, slower methods would take minutes and add nothing.
-MANY_ROWS, _MANY_FAILURES = 20_000, 2_000
+# Beyond so many failures, slower methods would take minutes and add nothing.
+_MANY_FAILURES = 2_000
+_CURVE_POINTS = 16
+REJECTING = 0.05
 
 
 class Figures(NamedTuple):
@@ -37,100 +41,139 @@ class Figures(NamedTuple):
 
 class Candidate(NamedTuple):
     result: Any
-    law: Family  # at the condition, if there are covariates
+    law: Distribution  # at the condition, if there are covariates
     parameters: dict[str, Figures]
     lives: dict[str, Figures]
     scores: dict[str, Figures]
     method: str | None  # of the bounds
-    trouble: list[DataError]
+    trouble: list[DataError]  # of ML
+
+    @property
+    def plain(self) -> bool:
+        return isinstance(self.law, Family)
+
+
+class FitTest(NamedTuple):
+    p_value: float = np.nan
+    units: float = 0  # that it rests on: a random part of them, if there are many
+
+    @property
+    def rejects(self) -> bool:
+        return self.p_value <= REJECTING
 
 
 @dataclasses.dataclass
 class Findings:
     data: Lifetimes
+    asked: Asked
     condition: dict[str, Any]
-    candidates: dict[str, Candidate]
-    selection: Selection
-    p_value: float
-    tested_units: float
+    candidates: dict[str, Candidate]  # the winner, then a plain family beside it
+    selection: Selection | None  # there is no choice with a known shape
+    test: FitTest
+    observed: Observed | None
+    forecast: Forecast | str | None
 
     @property
     def best(self) -> Candidate:
-        return self.candidates[self.selection.best]
-
-    @property
-    def winner(self) -> str:
-        return self.selection.best.replace("weibull", "Weibull")
+        return next(iter(self.candidates.values()))
 
 
-def asked_of(data: Lifetimes, arguments: argparse.Namespace) -> argparse.Namespace:
-    """The user's B-lives and ages, with the usual ones."""
-    last = data.last_age
-    # Rounded down, so that they stay within the data.
-    ages = [
-        x // (step := 10 ** np.floor(np.log10(x) - 1)) * step
-        for x in (last / 4, last / 2, last)
-        if x > 0
-    ]
-    ages = arguments.at or [float(f"{age:.2g}") for age in ages]
-    return argparse.Namespace(
-        b_life=sorted({1, 10, 50, *(arguments.b_life or ())}), at=ages, remaining=bool(arguments.at)
-    )
+def side_by_side(data: Lifetimes, *tasks: Callable[[], Any]) -> list:
+    """So that one is traced while another compiles, unless memory is dear."""
+    if len(data.time) > MANY_ROWS:
+        return [task() for task in tasks]
+    return run_in_threads(lambda task: task(), tasks)
 
 
 @advising(NOT_IN_A_REPORT)
-def findings_of(data: Lifetimes, arguments: argparse.Namespace) -> Findings:
-    condition, asked = condition_of(arguments.condition, data), asked_of(data, arguments)
-    fitter: Callable = functools.partial(regress, x=data.covariates) if condition else fit
+def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Findings:
+    at, selection = data.coded(condition), None
+    fitter: Callable = functools.partial(fit, shape=asked.shape)
+    fitter = functools.partial(regress, x=data.coded()) if condition else fitter
     fitter = functools.partial(fitter, **data.observed, prior="exposure")
-    results = for_each_family(lambda family: fitter(family=family), FAMILIES, data.time)
-    if condition and not arguments.at:
+    if asked.shape is not None:
+        results = {"weibull": fitter()}
+    elif condition:
+        fits = for_each_family(lambda family: fitter(family=family), PLAIN, data.time)
+        results, selection = (
+            dict(zip(PLAIN, fits, strict=True)),
+            compare_regressions(fits, "mml", at),
+        )
+    else:
+        selection = choose(data)
+        results = selection.fits
+    best = "weibull" if selection is None else selection.best
+    shown = [best, *[x for x in PLAIN if x != best and x in results][:1]]
+    if condition and not asked.remaining:
         # The test's own ages may be nothing beside a life at the condition.
-        life = results[0].at(condition).quantile(np.array([0.05, 0.3]))
-        asked.at = [float(f"{age:.1g}") for age in life if 0 < age < np.inf]
+        life = results[best].at(at).quantile(np.array([0.05, 0.3]))
+        asked = dataclasses.replace(asked, at=[float(f"{x:.1g}") for x in life if 0 < x < np.inf])
 
-    def candidate(family: str) -> Candidate:
-        by_ml = functools.partial(fitter, family=family, method="ml")
-        return _candidate(data, results[FAMILIES.index(family)], by_ml, condition, asked)
+    def candidate(name: str) -> Callable[[], Candidate]:
+        by_ml = functools.partial(fitter, family=name, method="ml") if name in PLAIN else None
+        return lambda: _candidate(data, results[name], by_ml, condition, asked)
 
-    candidates = dict(zip(FAMILIES, for_each_family(candidate, FAMILIES, data.time), strict=True))
-    selection = (
-        compare_regressions(results, "mml", condition)
-        if condition
-        else compare(results, "mml", "exposure")
+    test, forecast, *candidates, observed = side_by_side(
+        data,
+        lambda: tested(data, results[best], asked.shape),
+        lambda: forecast_curve(results[best], asked),
+        *map(candidate, shown),
+        lambda: Observed.of(data),
     )
-    return Findings(
-        data, condition, candidates, selection, *_test_of_fit(data, candidates[selection.best])
-    )
+    if any(error.status == Status.UNIDENTIFIED_SPREAD for x in candidates for error in x.trouble):
+        test = FitTest()
+    named = dict(zip(shown, candidates, strict=True))
+    return Findings(data, asked, condition, named, selection, test, observed, forecast)
+
+
+def forecast_curve(result: Any, asked: Asked, **options: Any) -> Forecast | str | None:
+    """At the horizons that were asked for, and then along the way to the last; or why not."""
+    if not asked.forecast:
+        return None
+    horizons = np.append(asked.forecast, np.linspace(0, max(asked.forecast), _CURVE_POINTS + 1))
+    try:
+        with advising(NOT_IN_A_REPORT):
+            return result.forecast(horizons, asked.level, side=asked.side, **options)
+    except DataError as error:
+        return explained(error)
 
 
 def _candidate(
-    data: Lifetimes, result: Any, by_ml: Callable, condition: dict, asked: argparse.Namespace
+    data: Lifetimes, result: Any, by_ml: Callable | None, condition: dict, asked: Asked
 ) -> Candidate:
-    """One family's figures: MML's ``result`` with its bounds, and ML's if it has an estimate."""
-    ml, trouble = None, []
+    """One law's figures: MML's ``result`` with its bounds, and ML's if it has an estimate."""
+    ml, trouble, at = None, [], data.coded(condition)
     try:
         with advising(NOT_IN_A_REPORT):
-            ml = by_ml()
+            ml = by_ml and by_ml()
     except DataError as error:
         trouble.append(error)
 
-    def values(one: Any) -> tuple[Family, dict[str, Any], dict[str, tuple]]:
-        law = one.at(condition) if condition else one.params
+    def values(one: Any) -> tuple[Distribution, dict[str, Any], dict[str, tuple]]:
+        law = one.at(at) if condition else one.params
         found = quantities_of(law, asked)
         lives = {
             k: x
             for k, x in found.items()
             if k not in law.to_dict() and (asked.remaining or "remaining" not in k)
         }
-        own = {k: x[0] for k, x in one._table(0, None)[0].items()} if condition else law.to_dict()
+        own = law.to_dict()
+        if condition:
+            table = one._table(0, None)[0]
+            own = {
+                k: x[0] for k, x in (stress_figures(data, condition, one, table) | table).items()
+            }
         return law, own | {k: x for k, (x, _) in lives.items()}, found
 
     law, estimates, found = values(result)
     rivals, ends, method = {} if ml is None else values(ml)[1], dict[str, Any](), None
-    for trial in _methods(data):
+    for trial in methods_of_bounds(data, isinstance(law, Family)):
         with contextlib.suppress(DataError):
-            ends, method = _bounds(result, found, list(estimates), condition, trial)
+            if condition:
+                ends, method = _regression_bounds(data, result, found, condition, asked, trial)
+            else:
+                ends = bounds_of(result, {x: found[x][1] for x in estimates}, asked, trial)
+                method = block.method_used(trial, result._kept)
             break
     figures = {
         k: Figures(x, *ends.get(k, ()))._replace(ml=rivals.get(k, np.nan))
@@ -146,50 +189,67 @@ def _candidate(
     return Candidate(result, law, figures, lives, scores, method, trouble)
 
 
-def _methods(data: Lifetimes) -> list[str]:
-    """The methods of bounds to try, in turn."""
+def methods_of_bounds(data: Lifetimes, plain: bool = True) -> list[str]:
+    """Those to try, in turn."""
+    if not plain:
+        return ["auto"]
     if data.failed.sum() > _MANY_FAILURES:
         return ["wald"]
     return ["profile"] if len(data.time) > MANY_ROWS else ["auto", "profile"]
 
 
-def _bounds(
-    result: Any, found: dict[str, tuple], names: list[str], condition: dict, method: str
+def bounds_of(result: Any, questions: dict[str, Any], asked: Asked, method: str) -> dict:
+    """A parameter's are always two-sided."""
+    law, kept = result.params, result._kept
+    parameters = {k: x for k, x in questions.items() if k in law.to_dict()}
+    lives = {k: x for k, x in questions.items() if k not in parameters}
+    if not isinstance(law, Family):
+        # A mean is often infinite here, and would have a program of its own to compile.
+        lives = {k: x for k, x in lives.items() if k.startswith(("B", "survival"))}
+    parts = [(parameters, "two-sided"), (lives, asked.side)]
+    found = {}
+    for part, side in [(parameters | lives, asked.side)] if asked.side == "two-sided" else parts:
+        ends = entry.bounds(kept, list(part.values()), asked.level, side, method) if part else []
+        found |= dict(zip(part, ends, strict=True))
+    return found
+
+
+def _regression_bounds(
+    data: Lifetimes, result: Any, found: dict, condition: dict, asked: Asked, method: str
 ) -> tuple[dict, str | None]:
-    if not condition:
-        ends = entry.bounds(result._kept, [found[x][1] for x in names], LEVEL, "two-sided", method)
-        return dict(zip(names, ends, strict=True)), block.method_used(method, result._kept)
-    rows, used = result._table((1 - LEVEL) / 2, method)
+    rows, used = result._table((1 - asked.level) / 2, method)
     if used == block.NO_METHOD:
         return {}, None
-    table = {name: x[2:] for name, x in rows.items()}
+    table = {k: x[2:] for k, x in (stress_figures(data, condition, result, rows) | rows).items()}
+    at, options = data.coded(condition), {"method": method, "side": asked.side}
     lives = {
-        x: bounds_at(result, found[x][1], condition, LEVEL, method=method)
-        for x in names
-        if x not in table
+        name: bounds_at(result, question, at, asked.level, **options)
+        for name, (_, question) in found.items()
+        if name.startswith(("B", "mean", "survival"))
     }
     return table | lives, used
 
 
-def _test_of_fit(data: Lifetimes, best: Candidate) -> tuple[float, float]:
-    """The p-value, and the units that it rests on: a random part of them, if there are many."""
-    if any(error.status == Status.UNIDENTIFIED_SPREAD for error in best.trouble):
-        return np.nan, 0
+def tested(data: Lifetimes, result: Any, shape: float | None = None) -> FitTest:
+    """With covariates it is made on the times, moved to one condition as the fit would."""
     observed = data.observed
     if data.covariates:
-        location = best.result.at(data.covariates).location
-        factor = np.exp(location.mean() - location)
+        law = result.at(data.coded())
+        factor = np.exp(law.location.mean() - law.location)
         observed |= {
             x: observed[x] * factor for x in ("time", "upper", "entry") if observed[x] is not None
         }
+    else:
+        law = result.params
     share = min(1, _MANY_FAILURES / data.failed.sum(), MANY_ROWS / 4 / len(data.time))
     count = np.random.default_rng(0).binomial(data.count.astype(np.int64), share)
     observed = {
         k: None if x is None else x[count > 0] for k, x in (observed | {"count": count}).items()
     }
     try:
-        return float(
-            fit(**observed, family=best.law.name, method="ml").goodness_of_fit(0).p_value
-        ), count.sum()
+        if share < 1 or data.covariates:
+            result = fit(**observed, family=law.name, prior="exposure", shape=shape)
+        replicates = 999 if isinstance(law, Family) else 199
+        return FitTest(float(result.goodness_of_fit(0, replicates=replicates).p_value), count.sum())
     except DataError:
-        return np.nan, 0
+        return FitTest()

@@ -7,9 +7,18 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..report import printable
+from ..terminal import printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_LAW_WORDS = {
+    "weibull": "Weibull",
+    "loglogistic": "log-logistic",
+    "generalized_": "generalised ",
+    "_cure": " with immune units",
+    "_mixture": " mixture",
+    "_competing": " with two modes",
+    "_threshold": " with a threshold",
+}
 
 
 class Markup(str):
@@ -53,11 +62,29 @@ def figure_text(value: Any) -> str:
     return f"{float(f'{value:.4g}'):,.0f}" if 1000 <= abs(value) < 1e10 else f"{value:.4g}"
 
 
-def with_bounds(value: Any, lower: Any, upper: Any) -> Markup:
-    if math.isnan(lower):
-        return joined([figure_text(value)])
-    ends = (tag("span", figure_text(lower)), " to ", tag("span", figure_text(upper)))
-    return joined([figure_text(value), " ", tag("small", *ends)])
+def percent(share: Any) -> str:
+    value = 100 * float(share)
+    return f"{value:.{1 if 99 < value < 100 else 0}f}%" if value >= 10 else f"{value:.2g}%"
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def law_name(name: str, capital: bool = False) -> str:
+    """A law's name in the library, as it reads in a sentence."""
+    for old, new in _LAW_WORDS.items():
+        name = name.replace(old, new)
+    return name[0].upper() + name[1:] if capital else name
+
+
+def section(heading: str, *parts: str) -> Markup:
+    return tag("section", tag("h2", heading), *parts)
+
+
+def note(*sentences: str) -> Markup:
+    """Small print. Empty sentences are left out."""
+    return tag("p", tag("small", " ".join(filter(None, sentences))))
 
 
 def document(title: str, *parts: str) -> str:

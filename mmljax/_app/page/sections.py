@@ -1,200 +1,122 @@
-"""The page's parts."""
-
-import argparse
-import io
-from collections.abc import Callable, Iterator
-from typing import Any
+"""The page for one dataset with failures, and the parts that other pages share."""
 
 import numpy as np
 
-from .. import covariate_plots, figures, plots
-from ..analysis import quantities_of, weibayes_of
-from ..outputs import figure_class
+from ..._inference.forecast.result import Forecast
+from ..._inference.selection.entry import ALL_LAWS
 from ..reading.lifetimes import Lifetimes
 from ..regressions import in_words
-from .cautions import cautions, verdict_on_fit
-from .findings import LEVEL, MANY_ROWS, Findings, asked_of
-from .markup import Markup, bullets, figure_text, image, table, tag, with_bounds
-
-_ASSUMED_SHAPES = (1.0, 1.5, 2.0, 3.0)
+from ..terminal import counted
+from .answer import answer_of, count_ends, count_text
+from .asked import Asked
+from .cautions import caution_section, cautions
+from .choice import MANY_ROWS
+from .findings import Findings
+from .markup import Markup, bullets, figure_text, law_name, note, section, table
+from .pictures import pictures_of, plot_section
 
 
 def what_was_read(data: Lifetimes) -> list[Markup]:
-    counts = "{rows:,} rows, with {failures:,} failures and {survivors:,} survivors".format(
-        **data.summary()
+    summary = data.summary()
+    rows, failures, survivors = (
+        counted(summary[f"{x}s"], x) for x in ("row", "failure", "survivor")
     )
-    columns = "; ".join(f"{role}: {name}" for role, name in data.columns.items())
+    columns = "; ".join(f"{role.replace('_', ' ')}: {name}" for role, name in data.columns.items())
+    last = f"{figure_text(data.last_age)} {data.unit}".rstrip()
+    unit = " The file does not name the unit of time." * (not data.unit)
     lines = [
-        f"{counts}. The last observation is at {figure_text(data.last_age)}.",
+        f"{rows}, with {failures} and {survivors}. The last observation is at {last}.{unit}",
         f"Columns. {columns}.",
     ]
-    return [tag("h2", "What was read"), bullets([*lines, *data.notes])]
+    return [section("What was read", bullets([*lines, *data.notes]))]
+
+
+def in_unit(heading: str, asked: Asked) -> str:
+    return heading + f", in {asked.unit}" * bool(asked.unit)
+
+
+def forecast_section(forecast: Forecast | str | None, asked: Asked) -> list[Markup]:
+    if not isinstance(forecast, Forecast) or not forecast.units:
+        return []
+    columns = (forecast.expected, forecast.lower, forecast.upper)
+    rows = (
+        [asked.age(horizon), count_text(expected), count_ends(lower, upper, asked)]
+        for horizon, expected, lower, upper in zip(asked.forecast, *columns, strict=False)
+    )
+    basis = (
+        f"Each of the {counted(forecast.units, 'working unit')} runs this much longer from its own "
+        "age, and is not replaced. The bounds allow for chance and for the error in the fit."
+    )
+    return [
+        section("Further failures", table(["within", "expected", asked.bounds], rows), note(basis))
+    ]
 
 
 def with_failures(found: Findings) -> list[Markup]:
-    best, selection = found.best, found.selection
-    life, at = best.lives["B10 life"], f" at {in_words(found.condition)}" * bool(found.condition)
-    ends = (
-        ""
-        if best.method is None
-        else f" ({100 * LEVEL:g}% bounds: {figure_text(life.lower)} to {figure_text(life.upper)})"
-    )
-    choice = (
-        f"The evidence for it is {selection.strength}"
-        if selection.decisive
-        else "The data cannot tell the two families apart"
-    )
-    odds = figure_text(float(f"{np.exp(min(selection.margin, 700)):.2g}"))
-    answer = tag(
-        "div",
-        tag(
-            "p",
-            f"One unit in ten{at} is expected to fail by ",
-            tag("strong", figure_text(life.mml)),
-            f"{ends}. This is the B10 life.",
-        ),
-        tag(
-            "p",
-            f"The better family is the {found.winner}. {choice}: it leads by "
-            f"{selection.margin:.2f} nats, or odds of {odds} to 1. {verdict_on_fit(found)}",
-        ),
-        kind="answer",
-    )
-    method = (
-        ""
-        if best.method is None
-        else f" The small figures are {100 * LEVEL:g}% bounds, by the {best.method} method."
-    )
+    best, asked = found.best, found.asked
+    at = f" at {in_words(found.condition)}" * bool(found.condition)
+    lives = [
+        "MML is minimum message length under the exposure prior, and ML is maximum likelihood.",
+        f"Beneath each is its {asked.bounds}, by the {best.method} method." * bool(best.method),
+        "A regression gives none for a remaining life." * bool(at and asked.remaining),
+        "The observed figures assume no law." * bool(found.observed),
+    ]
     model = (
-        " Log life is the intercept, plus each coefficient times its covariate as given, plus "
-        "the spread times a standard variable."
+        "Log life is the intercept, plus each coefficient times its covariate, plus the spread "
+        "times a standard variable."
     )
-    warned = list(cautions(found)) or [
-        "Nothing stands out. Every figure still assumes that new units are like these."
+    factor = (
+        "An acceleration factor is how many times longer a unit lives at the condition than at "
+        "that tested stress."
+    )
+    parameters = [
+        f"The bounds are two-sided, at {100 * asked.level:g}%." * bool(best.method),
+        model * bool(at),
+        factor * bool(found.data.stresses),
     ]
     return [
-        answer,
-        tag("h2", "What the data cannot support"),
-        bullets(warned),
-        tag("h2", f"Lives and survival{at}"),
-        _side_by_side(found, "lives"),
-        tag(
-            "p",
-            tag(
-                "small",
-                "MML is minimum message length under the exposure prior, and ML is maximum "
-                f"likelihood.{method}",
-                " A regression gives none for a remaining life."
-                * bool(at and any("remaining" in name for name in best.lives)),
-            ),
-        ),
-        tag("h2", "The families"),
-        _side_by_side(found, "parameters", "scores"),
-        tag("p", tag("small", "The shorter codelength wins.", model * bool(at))),
-        tag("h2", "Plots"),
-        tag("div", *_plots(found), kind="plots"),
+        answer_of(found),
+        *caution_section(cautions(found)),
+        *forecast_section(found.forecast, asked),
+        section(in_unit(f"Lives and survival{at}", asked), _columns(found, "lives"), note(*lives)),
+        section("Parameters", _columns(found, "parameters", "scores"), note(*parameters)),
+        *_laws_tried(found),
+        plot_section(*pictures_of(found)),
     ]
 
 
-def _side_by_side(found: Findings, *kinds: str) -> Markup:
-    rows: dict[str, list[str]] = {}
-    for kind in kinds:
-        for place, candidate in enumerate(found.candidates.values()):
+def _columns(found: Findings, *kinds: str) -> Markup:
+    """The candidates side by side, each by MML and, if it is a plain family, by ML."""
+    columns: dict[str, dict[str, str]] = {}
+    names = [x for kind in kinds for one in found.candidates.values() for x in getattr(one, kind)]
+    if "lives" in kinds and found.observed is not None:
+        columns["Observed"] = {x: figure_text(found.observed.figure(x)) for x in names}
+    for law, candidate in found.candidates.items():
+        mml, ml = {}, {}
+        for kind in kinds:
             for name, x in getattr(candidate, kind).items():
-                cells = [with_bounds(*x[:3]), figure_text(x.ml)]
+                side = "" if kind == "lives" else "two-sided"
+                mml[name], ml[name] = found.asked.cell(name, *x[:3], side), figure_text(x.ml)
                 if kind == "scores":
-                    cells = ["" if np.isnan(y) else f"{y:.2f}" for y in (x.mml, x.ml)]
-                rows.setdefault(name, [""] * 2 * len(found.candidates))[
-                    2 * place : 2 * place + 2
-                ] = cells
-    headings = [
-        f"{family.capitalize()} {method}" for family in found.candidates for method in ("MML", "ML")
-    ]
-    return table(["", *headings], ([name, *cells] for name, cells in rows.items()))
+                    mml[name], ml[name] = ("" if np.isnan(y) else f"{y:.2f}" for y in (x.mml, x.ml))
+        title = law_name(law, capital=True)
+        columns |= {f"{title} MML": mml} | ({f"{title} ML": ml} if candidate.plain else {})
+    rows = ([name, *(x.get(name, "") for x in columns.values())] for name in dict.fromkeys(names))
+    return table(["", *columns], rows)
 
 
-def _picture(description: str, draw: Callable[[Any], Any]) -> Markup:
-    figure, png = figure_class("report")(figsize=(4.9, 3.7), layout="constrained"), io.BytesIO()
-    with figures.any_script():
-        draw(figure.subplots())
-        figure.savefig(png, format="png", dpi=170)
-    return image(png.getvalue(), description)
-
-
-def _plots(found: Findings) -> Iterator[Markup]:
-    data, fits = found.data, {name: x.result for name, x in found.candidates.items()}
-    banded = found.best.method not in (None, "wald") and len(data.time) <= MANY_ROWS
-    level = LEVEL if banded else None
-
-    def against(name: str) -> Callable:
-        place = list(fits).index(found.selection.best)
-        return lambda ax: covariate_plots.plot_life(
-            found.best.result, name, figures.coloured(ax, place), at=found.condition, level=level
-        ).set_title(found.winner, fontsize="medium")
-
-    def paper(place: int, result: Any) -> Callable:
-        if found.condition:
-            return lambda ax: covariate_plots.plot_residuals(result, figures.coloured(ax, place))
-        return lambda ax: figures.label_times(
-            plots.plot_probability(result, figures.coloured(ax, place), level=level),
-            data.time_label,
-        )
-
-    def curves(plot: Callable, **options: Any) -> Callable:
-        return lambda ax: [
-            figures.label_times(plot(x, ax, **options), data.time_label) for x in fits.values()
-        ]
-
-    yield from (_picture(f"Life against {name}", against(name)) for name in found.condition)
-    for place, (family, result) in enumerate(fits.items()):
-        yield _picture(f"The failures on {family} paper", paper(place, result))
-    if not found.condition:
-        yield _picture("Survival curves", curves(plots.plot_survival, level=None))
-        yield _picture("Failure rates", curves(plots.plot_hazard))
-
-
-def without_failures(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
-    shapes, asked = sorted({*_ASSUMED_SHAPES, arguments.shape or 1.0}), asked_of(data, arguments)
-    laws = {shape: weibayes_of(data.observed, shape, 0.9) for shape in shapes}
-    found = [quantities_of(law, asked) for law in laws.values()]
-    names = [name for name in found[0] if name != "shape" and "remaining" not in name]
-    last = data.last_age
-    times = np.linspace(0, 2 * last, 100)
-
-    def draw(ax: Any) -> None:
-        for shape, law in laws.items():
-            ax.plot(times, law.survival(times), label=f"shape {shape:g}")
-        ax.axvline(last, color="grey", linestyle=":", label="last observation")
-        ax.set(ylabel="lower bound on survival", xlim=(0, 2 * last), ylim=(0, 1.02))
-        figures.label_times(ax, data.time_label)
-        ax.legend()
-
-    limits = [
-        "With no failures there is no estimate of the life, no upper bound, no choice of family "
-        "and no test of fit.",
-        "Each bound is only as good as its shape. Take the shape from experience with this way "
-        "of failing, or else the lowest bound in a row.",
-        f"Any age beyond the last observation, at {figure_text(last)}, is extrapolation.",
-        *["Nothing can be said of the covariates, so the bounds are for the units' own conditions."]
-        * bool(data.covariates),
-    ]
-    return [
-        tag(
-            "div",
-            tag(
-                "p",
-                "No unit failed. The data give lower bounds on life, if a Weibull shape is "
-                "assumed (Weibayes).",
-            ),
-            kind="answer",
-        ),
-        tag("h2", "What the data cannot support"),
-        bullets(limits),
-        tag("h2", "One-sided 90% lower bounds"),
-        table(
-            ["", *(f"shape {x:g}" for x in shapes)],
-            ([name, *(figure_text(x[name][0]) for x in found)] for name in names),
-        ),
-        tag("h2", "Plot"),
-        tag("div", _picture("Lower bounds on survival", draw), kind="plots"),
-    ]
+def _laws_tried(found: Findings) -> list[Markup]:
+    if found.selection is None:
+        return []
+    scores = {k: x for k, x in found.selection.scores.items() if x < np.inf}
+    rows = (
+        [law_name(name, capital=True), f"{scores[name] - min(scores.values()):.2f}"]
+        for name in sorted(scores, key=scores.__getitem__)
+    )
+    others = len(ALL_LAWS) - len(scores)
+    screened = (
+        f"Of the {len(ALL_LAWS)} laws, {others} had no estimate, or too low a likelihood to win."
+        * bool(others and not found.condition and len(found.data.time) <= MANY_ROWS)
+    )
+    basis = "The shortest message wins. A law that is 1 nat behind is 2.7 times less probable."
+    return [section("The laws tried", table(["", "nats behind"], rows), note(basis, screened))]

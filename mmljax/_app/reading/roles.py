@@ -1,21 +1,20 @@
 """Decide which column is which, or say which flag would."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from ..._observations import headings
 from .columns import Column, is_missing, listing
+from .counts import ask_about_units, exceeding, whole_numbers
 from .dates import is_date
 from .events import looks_like_events, names_kinds_of_censoring
+from .life_tables import falls_by_failures
 from .numbers import rough_values
-from .options import FileError, ReadOptions
+from .options import ROLE_FLAGS, FileError, ReadOptions
 from .times import is_time, unit_of
-
-# The roles that have flags. Without one, `lower`, `kind`, `left` and `unit` go by heading.
-_FLAGS = ["time", "event", "censored", "count", "upper", "entry", "origin", "group"]
-_FLAGS += ["failures", "suspensions"]
 
 
 @dataclasses.dataclass
@@ -27,6 +26,7 @@ class Roles:
     leftmost: Column | None = None
     taken: dict[str, Column] = dataclasses.field(default_factory=dict)
     covariates: list[Column] = dataclasses.field(default_factory=list)
+    stresses: dict[int, str] = dataclasses.field(default_factory=dict)  # by column: the flag
     ignored: list[Column] = dataclasses.field(default_factory=list)
 
     def claim(self, column: Column) -> Column:
@@ -40,7 +40,7 @@ class Roles:
         if role in self.taken or not candidates:
             return
         if len(candidates) > 1:
-            flag = f"--{role}" if role in _FLAGS else "--ignore for the others"
+            flag = f"--{role}" if role in ROLE_FLAGS else "--ignore for the others"
             raise FileError(
                 f"The {role} may be any of columns {listing(candidates)}. Choose with {flag}."
             )
@@ -85,10 +85,18 @@ def assign_roles(columns: list[Column], has_header: bool, options: ReadOptions) 
         raise FileError("Give --event or --censored, not both.")
     columns = [column for column in columns if column.heading or any(column.texts)]
     roles = Roles(columns, has_header, columns[0] if len(columns) > 1 else None)
-    for flag in _FLAGS:
-        if (wanted := getattr(options, flag)) is not None:
-            roles.take(flag, [_by_flag(columns, wanted, flag)])
-    roles.covariates = [roles.claim(_by_flag(columns, x, "covariate")) for x in options.covariate]
+    for flag in ROLE_FLAGS:
+        wanted = getattr(options, flag)
+        if wanted is not None and not (flag == "event" and wanted == options.mode):
+            roles.take(flag, [_by_flag(columns, wanted, flag.replace("_", "-"))])
+    for flag in ("arrhenius", "power"):
+        roles.stresses |= {_by_flag(columns, x, flag).number: flag for x in getattr(options, flag)}
+    if len(roles.stresses) < len(options.arrhenius) + len(options.power):
+        raise FileError("A column is given to --arrhenius or --power twice.")
+    plain = [_by_flag(columns, x, "covariate") for x in options.covariate]
+    stressed = [x for x in columns if x.number in roles.stresses]
+    plain = [x for x in plain if x.number not in roles.stresses]
+    roles.covariates = [roles.claim(x) for x in (*stressed, *plain)]
     roles.ignored = [roles.claim(_by_flag(columns, x, "ignore")) for x in options.ignore]
     # Without its values, only a heading can show that a column has no part to play.
     unknown = [x for x in roles.free if not headings.is_label_or_condition_name(x.heading)]
@@ -99,18 +107,60 @@ def assign_roles(columns: list[Column], has_header: bool, options: ReadOptions) 
     roles.take("count", roles.named(headings.is_count_name))
     roles.take("unit", [column for column in roles.free if _names_units(column)])
     _find_windows(roles)
+    _find_life_table(roles, options)
     _find_two_kinds(roles)
     if roles.has("time") or not roles.has("failures", "suspensions") or _time_candidates(roles):
         _find_time(roles)
     _find_event(roles)
-    if not roles.has("event", "kind") and (options.failure or options.survivor):
+    if not roles.has("event", "kind", "mode") and (options.failure or options.survivor):
         raise FileError("--failure and --survivor need an event column: name it with --event.")
-    if roles.has("failures", "suspensions") and roles.has("event", "count"):
+    _check_counts(roles, options)
+    return roles
+
+
+def _check_counts(roles: Roles, options: ReadOptions) -> None:
+    if roles.has("failures", "suspensions") and (
+        roles.has("event") or (roles.has("count") and roles.has("suspensions", "at_risk"))
+    ):
         raise FileError(
             "Columns of failures and suspensions take the place of an event and a count column. "
             "Leave one pair out with --ignore."
         )
-    return roles
+    if roles.has("at_risk", "count") and roles.has("failures") and not roles.has("time"):
+        raise FileError("Counts of units and of failures need a column of ages: give --time.")
+    if roles.has("at_risk") and not roles.has("failures"):
+        raise FileError("--at-risk needs the column that counts failures: give --failures COL.")
+    event, told = roles.taken.get("event"), options.failure or options.survivor
+    if event is None or told or looks_like_events(event) or not roles.has("time"):
+        return
+    others = [roles.taken["count"]] if roles.has("count") else _unknown(roles)
+    if headings.is_failure_name(event.heading) and (units := exceeding(event, others)):
+        ask_about_units(roles.taken["time"], units[0], event)
+
+
+def _unknown(roles: Roles) -> list[Column]:
+    """The free columns, with those last whose headings say what they are."""
+    others = [x for x in roles.free if not is_index(x, roles)]
+    return sorted(others, key=lambda x: headings.is_label_or_condition_name(x.heading))
+
+
+def _find_life_table(roles: Roles, options: ReadOptions) -> None:
+    """Whatever their headings, one column that falls by just what another counts is no accident."""
+    if roles.has("at_risk"):
+        roles.take("failures", roles.named(headings.is_failure_name, is_time))
+    if roles.has("at_risk", "event", "count", "mode") or options.failure or options.survivor:
+        return
+    told = roles.taken.get("failures")
+    whole = [(x, whole_numbers(x, blank=0)) for x in ([told] if told else []) + roles.free[:12]]
+    counts = [(x, y) for x, y in whole if y is not None]
+    for (at_risk, left), (failures, failed) in itertools.permutations(counts, 2):
+        # Ages that fall by 1 beside a column of events would pass too.
+        telling = failed.max() > 1 and np.ptp(failed) > 0 and np.all(left >= failed)
+        mine = at_risk is not told and (told is None or failures is told)
+        if telling and mine and falls_by_failures(left, failed):
+            roles.take("at_risk", [at_risk])
+            roles.take("failures", [failures])
+            return
 
 
 def _names_units(column: Column) -> bool:

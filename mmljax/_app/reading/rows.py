@@ -8,17 +8,30 @@ import numpy as np
 from ..._observations.headings import is_last_inspection_name, words_of
 from .columns import Column, is_missing
 from .dates import is_date, parse_dates
-from .events import Fate, parse_events, parse_flags
-from .numbers import EXACT_POINT, is_number, parse_numbers
+from .events import Fate, names_survivors, parse_events, parse_flags, parse_modes
+from .life_tables import leavers, periods
+from .measures import bare_numbers, holds_measures, symbols_in
+from .numbers import EXACT_POINT, parse_numbers
 from .options import FileError, ReadOptions
 from .roles import Roles
-from .times import AFTER, AT, BEFORE, Times, in_one_unit, narrowed, parse_times, unit_of
+from .times import (
+    AFTER,
+    AT,
+    BEFORE,
+    Times,
+    in_one_unit,
+    is_survivor_time,
+    narrowed,
+    parse_times,
+    unit_of,
+)
 
 _TIME_ROLES = ("time", "lower", "upper", "entry", "origin")
+NO_MODE = "(not given)"
 
 
 class Rows(NamedTuple):
-    """Each unit failed in ``(time, upper]``. ``extras`` are entry ages, groups and covariates."""
+    """Each unit failed in ``(time, upper]``. ``extras``: entry ages, groups, modes, covariates."""
 
     time: np.ndarray
     upper: np.ndarray
@@ -36,12 +49,13 @@ class RowReader:
     delimiter: str
     notes: list[str] = dataclasses.field(default_factory=list)
     levels: dict[str | int, dict[str, int]] = dataclasses.field(default_factory=dict)
+    unit: str = ""  # of the times, if their cells show it
 
     def is_categorical(self, covariate: Column) -> bool:
-        return not covariate.mostly(lambda text: is_number(narrowed(text)))
+        return covariate.number not in self.roles.stresses and not holds_measures(covariate)
 
     def number_columns(self) -> list[Column]:
-        roles = (*_TIME_ROLES, "count", "failures", "suspensions")
+        roles = (*_TIME_ROLES, "count", "failures", "suspensions", "at_risk")
         numeric = [x for x in self.roles.covariates if not self.is_categorical(x)]
         return [column for role, column in self.roles.taken.items() if role in roles] + numeric
 
@@ -50,7 +64,7 @@ class RowReader:
         own = {role: columns[column.number - 1] for role, column in self.roles.taken.items()}
         lines = next(iter(own.values())).lines
         if "time" in own:
-            parts, entry = self._by_row(own)
+            parts, entry = self._by_row(own, columns)
         else:
             parts, entry = self._two_lists(own), None
         time, upper, count, present = (np.concatenate(x) for x in zip(*parts, strict=True))
@@ -62,15 +76,19 @@ class RowReader:
             extras["entry"] = entry[origin]
         if "group" in own:
             extras["group"] = self._labels("group", own["group"], origin)
+        if "mode" in own:
+            extras["mode"] = self._modes(own["mode"], origin, upper[kept] < np.inf)
         for sample in self.roles.covariates:
             column, key = columns[sample.number - 1], sample.number
             categorical = self.is_categorical(sample)
             extras[key] = (
-                self._labels(key, column, origin) if categorical else self._numbers(column)[origin]
+                self._labels(key, column, origin) if categorical else self._measures(column)[origin]
             )
         return Rows(time[kept], upper[kept], count[kept], lines[origin], extras)
 
-    def _by_row(self, own: dict[str, Column]) -> tuple[list[tuple], np.ndarray | None]:
+    def _by_row(
+        self, own: dict[str, Column], columns: list[Column]
+    ) -> tuple[list[tuple], np.ndarray | None]:
         times = self._times(own)
         entry = (
             times["entry"].required(advice="For a unit watched from new, give 0.")
@@ -81,6 +99,8 @@ class RowReader:
         if "failures" not in own and "suspensions" not in own:
             count = self._counts(own["count"]) if "count" in own else everyone.astype(float)
             return [(*_windows(times, self._fates(own), entry), count, everyone)], entry
+        if "at_risk" in own or "count" in own:
+            return self._out_of_units(own, columns, times, entry), entry
         parts = []
         for role, fate in (("failures", Fate.FAILED), ("suspensions", Fate.SURVIVED)):
             count = self._counts(own[role], blank=0) if role in own else 0.0 * everyone
@@ -89,6 +109,33 @@ class RowReader:
             )
             parts.append((*_windows(times, fates, entry, count > 0), count, count > 0))
         return parts, entry
+
+    def _out_of_units(
+        self,
+        own: dict[str, Column],
+        columns: list[Column],
+        times: dict[str, Times],
+        entry: np.ndarray | None,
+    ) -> list[tuple]:
+        """The failures and the survivors, where a column counts the units in all."""
+        failures, units = self._counts(own["failures"], blank=0), own.get("at_risk") or own["count"]
+        left = self._counts(units) - failures
+        own["failures"].refuse(left < 0, f"there are more failures than column {units} has units.")
+        start, end = _windows(times, np.full(len(left), Fate.FAILED), entry)
+        ranged = bool(times.keys() & {"lower", "upper"})
+        if "at_risk" in own:
+            self.notes.append(f"Column {units} is taken as the units at risk in a life table.")
+            kinds = [*self.roles.covariates, *filter(None, [own.get("group")])]
+            codes = [columns[column.number - 1].codes for column in kinds]
+            left = leavers(units, end, left + failures, failures, codes)
+            start, end = (start, end) if ranged else periods(end, self.notes)
+        else:
+            self.notes.append(
+                f"Of each row's {units}, those in {own['failures']} are taken to have failed "
+                f"{'in its interval' if ranged else 'by its time'}, and the rest to have survived."
+            )
+            start = start if ranged else 0 * end if entry is None else entry
+        return [(start, end, failures, failures > 0), (end, end + np.inf, left, left > 0)]
 
     def _two_lists(self, own: dict[str, Column]) -> list[tuple]:
         if extra := own.keys() & {*_TIME_ROLES}:
@@ -120,6 +167,7 @@ class RowReader:
             _refuse_unlike_headings(list(columns.values()))
             found = in_one_unit([*map(self.parsed, columns.values())], own.get("unit"), self.notes)
         times = dict(zip(columns, found, strict=True))
+        self.unit = "days" if self.roles.taken["time"].mostly(is_date) else found[0].unit
         if "origin" not in times:
             return times
         origin = times.pop("origin")
@@ -132,10 +180,15 @@ class RowReader:
     def _fates(self, own: dict[str, Column]) -> np.ndarray | None:
         fates = None
         if "event" in own:
-            fates = parse_events(own["event"], self.options, self.options.censored is not None)
+            fates = parse_events(
+                own["event"], self.options, self.options.censored is not None, self.notes
+            )
+        elif "mode" in own and not own.keys() & {"kind", "upper"}:
+            marked = any(map(is_survivor_time, self.roles.taken["time"].texts))
+            fates = None if marked else parse_modes(own["mode"], self.options, self.notes)
         if "kind" in own:
             kinds = parse_events(
-                own["kind"], self.options if fates is None else ReadOptions(), False
+                own["kind"], self.options if fates is None else ReadOptions(), False, self.notes
             )
             if fates is not None:
                 own["kind"].refuse(
@@ -151,8 +204,15 @@ class RowReader:
             )
         return fates
 
-    def _numbers(self, column: Column, blank: float = np.nan) -> np.ndarray:
-        bare = ["" if is_missing(text) else narrowed(text) for text in column.texts]
+    def _measures(self, column: Column) -> np.ndarray:
+        values = self._numbers(column, bare=bare_numbers(column))
+        self.notes += [f"Column {column} is read as numbers, in {x}." for x in symbols_in(column)]
+        return values
+
+    def _numbers(
+        self, column: Column, blank: float = np.nan, bare: list[str] | None = None
+    ) -> np.ndarray:
+        bare = bare or ["" if is_missing(text) else narrowed(text) for text in column.texts]
         values = parse_numbers(column, bare, self.options.decimal, self.delimiter, self.notes)
         values = np.concatenate(
             [column.each(np.where(np.isnan(values), blank, values)), column.plain]
@@ -165,6 +225,20 @@ class RowReader:
         whole = (count >= 0) & (count < 2**53) & (np.floor(count) == count)
         column.refuse(~whole, "a count must be a whole number, 0 or more.")
         return count
+
+    def _modes(self, column: Column, rows: np.ndarray, failed: np.ndarray) -> np.ndarray:
+        """A survivor's is that of a failure whose mode is not given."""
+        said = column.each([names_survivors(text) for text in column.texts])[rows] & failed
+        if said.any():
+            text = column.texts[column.codes[rows][said.argmax()]]
+            raise FileError(
+                f"Line {column.lines[rows][said].min()}, column {column}: the unit failed, but its "
+                f"mode is {text!r}. Correct one of them."
+            )
+        texts = [NO_MODE if is_missing(text) else text for text in column.texts]
+        codes = np.full(len(column.codes), len(texts))
+        codes[rows[failed]] = column.codes[rows[failed]]
+        return self._labels("mode", column._replace(texts=[*texts, NO_MODE], codes=codes), rows)
 
     def _labels(self, key: str | int, column: Column, rows: np.ndarray) -> np.ndarray:
         column.refuse_uncalculated()

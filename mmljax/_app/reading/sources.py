@@ -111,7 +111,21 @@ def open_source(path: str, options: ReadOptions, with_digest: bool = False) -> S
         return source._replace(delimiter=declared[1].decode())
     top = next(source.blocks(source.skip + 1, WHOLE_BYTES), (1, b""))[1].decode()
     lines = itertools.islice(filter(None, top.split("\n")), 400)
-    return source._replace(delimiter=find_delimiter(list(lines), options))
+    source = source._replace(delimiter=find_delimiter(list(lines), options))
+    return _without_aligning_tabs(source) if source.delimiter == "\t" else source
+
+
+def _without_aligning_tabs(source: Source) -> Source:
+    """Tabs only align if rows differ in their number, and yet all have as many values."""
+    if not source.is_small or b"\t\t" not in source.text:
+        return source
+    lines = source.text.split(b"\n")[source.skip :]
+    rows = [line.split(b"\t") for line in lines if b"\t" in line.strip() and line[:1] != b"#"]
+    filled = {sum(bool(cell.strip()) for cell in row) for row in rows}
+    if len(filled) > 1 or len(set(map(len, rows))) < 2:
+        return source
+    text = re.sub(rb"\t[\t ]*\t", b"\t", re.sub(rb"(?m)^\t+", b"", source.text))
+    return source._replace(text=text, notes=["Repeated tabs were taken as alignment."])
 
 
 def _split(text: str, delimiter: str, first: int) -> Iterator[Row]:

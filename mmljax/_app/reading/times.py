@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._observations.headings import words_of
 from .columns import Column, is_missing
 from .numbers import is_number, parse_numbers
 from .options import FileError
@@ -44,6 +45,14 @@ def unit_of(word: str) -> str | None:
     return _SPELLINGS.get(word if len(word) == 1 else word.casefold())
 
 
+def unit_in(heading: str) -> str:
+    """The unit that a heading names, as ``drive days`` and ``t (h)`` do, or else nothing."""
+    words = words_of(heading)
+    named = [unit_of(x) for i, x in enumerate(words) if len(x) > 3 or i or len(words) == 1]
+    found = set(filter(None, named))
+    return found.pop() if len(found) == 1 else ""
+
+
 class _Parts(NamedTuple):
     number: str
     side: int = AT
@@ -79,6 +88,7 @@ class Times(NamedTuple):
     values: np.ndarray  # NaN where missing
     sides: np.ndarray
     units: list[str]  # for each of the column's texts
+    unit: str = ""  # that of the values, if the cells name one
 
     def required(self, needed: np.ndarray | bool = True, advice: str = "") -> np.ndarray:
         self.column.refuse(
@@ -149,5 +159,9 @@ def in_one_unit(times: Sequence[Times], units: Column | None, notes: list[str]) 
         lacking = np.isnan(factor) & (each.values > 0) & (each.values < np.inf)
         if any(each.units) or len(found) > 1:
             each.column.refuse(lacking, "this time has no unit, and others do. Give it one.")
-        converted.append(each._replace(values=each.values * np.nan_to_num(factor, nan=1)))
+        converted.append(
+            each._replace(
+                values=each.values * np.nan_to_num(factor, nan=1), unit=first.replace("h:mm", "")
+            )
+        )
     return converted

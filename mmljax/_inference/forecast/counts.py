@@ -35,7 +35,7 @@ LogSurvival = Callable[[Array, Any], Array]
 
 
 class Moments(NamedTuple):
-    """For each draw: the sums of ``p``, ``p q`` and ``p q^2`` over units that fail with chance p."""
+    """For each draw: the sums of ``p``, ``p q`` and ``p q^2`` over the units' chances ``p``."""
 
     mean: Array
     variance: Array

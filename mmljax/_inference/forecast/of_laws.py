@@ -63,7 +63,7 @@ def expected_counts(law: Any, ok: Array, units: Units, horizons: Array) -> Array
 
 
 def _bounds(fitted: FittedData, units: Units, request: Request) -> tuple[Numeric, Numeric]:
-    """By quadrature for a family. Where its flat prior is improper, and for other laws, by draws."""
+    """By quadrature for a family. Where its prior is improper, and for other laws, by draws."""
     law, asked = fitted.params, (units, request.horizons)
 
     def by_draws() -> tuple[Numeric, Numeric]:

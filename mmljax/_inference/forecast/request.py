@@ -134,5 +134,3 @@ def compacted(units: Units) -> Units:
     spare = (0, length - len(count))
     distinct = np.pad(distinct, (spare, (0, 0)))
     return Units(distinct[:, 0], np.pad(count, spare), None if units.x is None else distinct[:, 1:])
-
-

@@ -14,17 +14,26 @@ from jax import Array, lax
 
 from ..._fitting.general.search import descend, penalised_misfit, rough_cost, sketch_of
 from ..._model.families.ages import with_first_axis
-from ..._model.families.composite import Composite
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.general.codelength import misfit
 from ..._model.general.likelihood import log_reaching_entry, log_survivals
-from ..._numerics.elementary import log, log1p
+from ..._numerics.elementary import log
 from ..._numerics.grids import over_nodes
 from ..._numerics.small_matrices import identity, swept
 from ..._numerics.vector_newton import expansion_of
 from ..._observations.sample import Sample
 from .posterior import stopped_on_time
-from .proposals import PARTS, Proposal, cholesky, first_proposal, log_densities, parts_of, refitted, straightening, student_points
+from .proposals import (
+    PARTS,
+    Proposal,
+    cholesky,
+    first_proposal,
+    log_densities,
+    parts_of,
+    refitted,
+    straightening,
+    student_points,
+)
 
 _HEAVIEST = 0.02
 # With few failures a posterior smooths unlabelled parts into one, so its bounds are stretched.

@@ -75,7 +75,10 @@ def drawn_by_group(
         location, log_spread = (
             jnp.take_along_axis(x, places, 0).ravel() for x in (location, log_spread)
         )
-        log_survival, held = _log_survival(law, location, log_spread, unit), lax.stop_gradient(units)
+        log_survival, held = (
+            _log_survival(law, location, log_spread, unit),
+            lax.stop_gradient(units),
+        )
         moments = lax.map(lambda x: moments_of(log_survival, held, x), lax.stop_gradient(horizons))
         return _expected(law, units, horizons), moments, jnp.sum(units.count)
 

@@ -93,7 +93,9 @@ def _draws(peak: Peak) -> tuple[Array, Array]:
         units = sample.count if family.proportional_hazards else sample.survived
         hazard = -jnp.sum(jnp.where(units > 0, units * family.standard_log_survival(w), 0), 0)
         value = tilt.hazard * log(hazard + NO_HAZARD) - misfit(family, design, point)
-        value += power * log_shape - ((log_shape + _USUAL_LOG_SPREAD) / _LOG_SPREAD_DEVIATION) ** 2 / 2
+        value += (
+            power * log_shape - ((log_shape + _USUAL_LOG_SPREAD) / _LOG_SPREAD_DEVIATION) ** 2 / 2
+        )
         if sample.entry is not None:
             # As for any law: otherwise nothing need keep the location from running away.
             late = sample.entry > 0
@@ -136,7 +138,9 @@ def _block(model: Model, cases: Cases, each: tuple, shared: tuple) -> tuple:
             level = points[:1] + jnp.matmul(z, points[1:-1], precision="highest")
 
             def w_at(ages: Array) -> Array:
-                return (log_ratio(ages, unit[None, None]) - centre[-1]) / scale[-1] * points[-1:] - level
+                return (log_ratio(ages, unit[None, None]) - centre[-1]) / scale[-1] * points[
+                    -1:
+                ] - level
 
             return standard_log_survival(model.family, ages, w_at)
 

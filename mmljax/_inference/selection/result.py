@@ -17,6 +17,11 @@ from ..with_status import WithStatus
 _STRENGTHS = {"cannot tell": 0.0, "moderate": 1.0, "strong": 3.0, "very strong": 5.0}
 
 
+def strength_of(margin: float) -> str:
+    """The word for a lead of so many nats."""
+    return [word for word, least in _STRENGTHS.items() if margin >= least][-1]
+
+
 def passes_over(fits: Sequence[FitResult]) -> bool:
     """Whether a law with no estimate simply loses, as the richer laws often have none."""
     return not all(isinstance(result.params, Family) for result in fits)

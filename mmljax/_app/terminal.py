@@ -12,6 +12,7 @@ from .._inference.fit.result import immune_note
 from .._inference.intervals.block import bounds_in_words, method_used
 from .._observations.status import Status
 from .analysis import Analysis, known_shape
+from .modes import Modes, best_family
 from .reading.lifetimes import Lifetimes
 from .regressions import Regressions, beyond_the_tested, in_words
 from .voice import in_flags
@@ -31,11 +32,22 @@ def on_one_line(text: str) -> str:
     return "".join(x if plain else repr(x)[1:-1] for x, plain in zip(text, shown, strict=True))
 
 
+def counted(number: Any, noun: str) -> str:
+    return f"{number:,.0f} {noun}{'s' * bool(number != 1)}"
+
+
+def warning_lines(data: Lifetimes) -> list[str]:
+    return [f"Warning: {on_one_line(text)}" for text in data.warnings]
+
+
 def reading_lines(data: Lifetimes) -> str:
     summary = data.summary()
     columns = ", ".join(f"{role} = {name}" for role, name in data.columns.items())
-    counts = "{rows:,} rows: {failures:,} failures and {survivors:,} survivors".format(**summary)
-    return printable("\n".join([f"Read {counts}.", f"Columns: {columns}.", *data.notes]))
+    rows, failures, survivors = (
+        counted(summary[f"{x}s"], x) for x in ("row", "failure", "survivor")
+    )
+    lines = [f"Read {rows}: {failures} and {survivors}.", f"Columns: {columns}.", *data.notes]
+    return printable("\n".join([*warning_lines(data), *lines]))
 
 
 def as_text(
@@ -115,6 +127,55 @@ def regressions_as_dict(
     }
     head = _with_fits(data, arguments, fits, found.methods, found.selection)
     return head | {"condition": found.condition}
+
+
+def modes_as_text(data: Lifetimes, found: dict[str, Modes], arguments: argparse.Namespace) -> str:
+    parts, heads = (
+        [reading_lines(data)],
+        ["estimate", *["lower", "upper"] * bool(arguments.intervals)],
+    )
+    for family, (result, own, whole, without, trouble) in found.items():
+        titled = {
+            f"mode {mode}, {counted(result.modes[mode]._data.failed.sum(), 'failure')}": x
+            for mode, x in own.items()
+        }
+        titled |= {"all modes": whole} | {f"without {mode}": x for mode, x in without.items()}
+        rows: list[list[Any]] = [[f"{family} ({result.method})", *heads]]
+        for title, estimates in titled.items():
+            rows += [
+                [on_one_line(title)],
+                *([f"  {k}", *map(float, x)] for k, x in estimates.items()),
+            ]
+        rows += [
+            ["log likelihood", result.log_likelihood],
+            ["codelength (nats)", result.codelength],
+        ]
+        table = tables.text_table([(row + [None] * 3)[: len(rows[0])] for row in rows])
+        parts.append("\n".join([table, *trouble]))
+    best, lead = best_family({family: x.result for family, x in found.items()})
+    lines = ["Each mode has the other modes' failures as survivors. They are taken as independent."]
+    lines += [f"Best: {best}, by {lead:.2f} nats."] * (len(found) > 1)
+    lines.append(_closing(None, _mode_methods(found, arguments), arguments))
+    return "\n\n".join([*parts, "\n".join(lines)])
+
+
+def _mode_methods(found: dict[str, Modes], arguments: argparse.Namespace) -> dict[str, Any]:
+    method = arguments.intervals
+    return {k: method and method_used(method, x.result._kept) for k, x in found.items()}
+
+
+def modes_as_dict(
+    data: Lifetimes, found: dict[str, Modes], arguments: argparse.Namespace
+) -> dict[str, Any]:
+    fits = {}
+    for family, (result, own, whole, without, _) in found.items():
+        fits[family] = result.to_dict() | {"estimates": _labelled(whole, "lower", "upper")}
+        for mode, values in fits[family]["modes"].items():
+            values["estimates"] = _labelled(own[mode], "lower", "upper")
+            values["without"] = _labelled(without.get(mode, {}))
+    best, lead = best_family({family: x.result for family, x in found.items()})
+    head = header(data, arguments, _mode_methods(found, arguments)[best])
+    return head | {"fits": fits, "best": best, "margin": lead}
 
 
 def _labelled(rows: dict[str, tuple], *labels: str) -> dict[str, dict[str, float]]:

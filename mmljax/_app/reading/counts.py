@@ -1,0 +1,67 @@
+"""Columns that could count units, judged by their numbers."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from ..._observations.headings import is_total_name
+from .columns import Column
+from .life_tables import could_be_at_risk
+from .numbers import rough_values
+from .options import FileError
+
+# A table of single units with a condition beside them has at least so many rows.
+_MANY_ROWS = 15
+
+
+def whole_numbers(column: Column, blank: float = np.nan) -> np.ndarray | None:
+    """Each row's, if all are whole and none is negative."""
+    values = rough_values(column)
+    values = np.where(column.each([not text for text in column.texts]), blank, values)
+    return values if np.all((values >= 0) & (values % 1 == 0)) else None
+
+
+def could_count(values: np.ndarray, rows: np.ndarray) -> bool:
+    """``rows`` is equal where two rows have one time and fate, which a count would have merged."""
+    distinct = len(np.unique(values))
+    repeats = 3 * distinct <= len(values) or len(np.unique(rows)) < len(rows)
+    a_condition = len(values) >= _MANY_ROWS and values.min() > 3 and distinct > 1 and repeats
+    return values.max() > 1 and not a_condition
+
+
+def exceeding(failures: Column, others: list[Column]) -> list[Column]:
+    """The columns that could count the units of which ``failures`` counts some."""
+    failed = whole_numbers(failures, blank=0)
+    if failed is None:
+        return []
+    found = [(x, whole_numbers(x)) for x in others if x is not failures]
+    return [x for x, y in found if y is not None and np.all(y >= failed) and np.any(y > failed)]
+
+
+def ask_about_units(time: Column, units: Column, failures: Column, also: str = "") -> NoReturn:
+    """``also`` is a further reading to offer."""
+    ages, counts = rough_values(time), rough_values(units)
+    with np.errstate(all="ignore"):
+        steadier = np.std(np.log(ages / counts)) < 0.7 * np.std(np.log(ages))
+    totals = (
+        "Totals of running time are not lives: they give a failure rate, the failures over the "
+        "total, and say nothing of how it changes with age. Give each unit's own age."
+    )
+    larger = bool(np.all(ages > counts))
+    if larger and is_total_name(time.heading, units.heading):
+        raise FileError(
+            f"Column {time} seems to add up the time of the units that {units} counts, of which "
+            f"{failures} counts the failures. {totals}"
+        )
+    a, b, order = units.flag_value, failures.flag_value, np.argsort(ages, kind="stable")
+    ways = [f"--count {a} --failures {b} if each row has its own units, so many failed by its time"]
+    if could_be_at_risk(counts[order], np.nan_to_num(rough_values(failures))[order]):
+        ways.insert(
+            0, f"--at-risk {a} --failures {b} if the rows follow the same units as they age"
+        )
+    raise FileError(
+        f"Column {units} may count units, and {failures} their failures. Give {', or '.join(ways)}"
+        f"{also}. If it counts no units, give --ignore {a}."
+        + f" Is {time} a total over those units? {totals}"
+        * bool(larger and steadier)
+    )

@@ -1,0 +1,29 @@
+"""Levels and group names that are one, though they are spelt in several ways."""
+
+import unicodedata
+
+import numpy as np
+
+
+def plain_form(text: str) -> str:
+    """``text`` without its case, spacing, width, encoding of accents or closing full stop."""
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
+    return "".join(text.casefold().split()).rstrip(".") or text
+
+
+def merged_levels(
+    names: list[str], codes: np.ndarray, column: str, notes: list[str]
+) -> tuple[list[str], np.ndarray]:
+    """The names, each in its commonest spelling, and every row's place among them."""
+    places: dict[str, int] = {}
+    merged = np.array([places.setdefault(plain_form(name), len(places)) for name in names], int)
+    if len(places) == len(names):
+        return names, codes
+    spellings: list[list[str]] = [[] for _ in places]
+    for place in np.argsort(-np.bincount(codes, minlength=len(names)), kind="stable").tolist():
+        spellings[merged[place]].append(names[place])
+    alike = [x for x in spellings if len(x) > 1]
+    shown = "; ".join(f"{', '.join(map(repr, x[1:4]))} as {x[0]!r}" for x in alike[:5])
+    more = f"; and {len(alike) - 5:,} more" * (len(alike) > 5)
+    notes.append(f"In column {column}, spellings were merged: {shown}{more}.")
+    return [x[0] for x in spellings], merged[codes]
