@@ -134,7 +134,7 @@ def test_every_form_gives_the_clean_data(read, content, options):
         (coded(2, 1).partition("\n")[2], "coded 1/2"),
         (coded(1, 0, "x"), "--event x.*--ignore x"),
         (coded("bearing", "ok", "mode"), "--event mode"),
-        (coded("F", "F"), "failed, or false"),
+        (coded("F", "F", "failed"), "failed, or false"),
         (coded(1, "maybe"), "Line 3.*'maybe'"),
         (coded(1, ""), "Line 3.*event is missing"),
         ("hours,failed,status\n1,1,0\n2,0,1\n", "Choose with --event"),

@@ -12,6 +12,10 @@ from .options import FileError
 
 # A table of single units with a condition beside them has at least so many rows.
 _MANY_ROWS = 15
+_TOTALS = (
+    "Totals of running time are not lives: they give a failure rate, the failures over the total, "
+    "and say nothing of how it changes with age. Give each unit's own age."
+)
 
 
 def whole_numbers(column: Column, blank: float = np.nan) -> np.ndarray | None:
@@ -38,21 +42,21 @@ def exceeding(failures: Column, others: list[Column]) -> list[Column]:
     return [x for x, y in found if y is not None and np.all(y >= failed) and np.any(y > failed)]
 
 
-def ask_about_units(time: Column, units: Column, failures: Column, also: str = "") -> NoReturn:
-    """``also`` is a further reading to offer."""
-    ages, counts = rough_values(time), rough_values(units)
-    with np.errstate(all="ignore"):
-        steadier = np.std(np.log(ages / counts)) < 0.7 * np.std(np.log(ages))
-    totals = (
-        "Totals of running time are not lives: they give a failure rate, the failures over the "
-        "total, and say nothing of how it changes with age. Give each unit's own age."
-    )
-    larger = bool(np.all(ages > counts))
+def refuse_totals(time: Column, units: Column, failures: Column) -> None:
+    larger = np.all(rough_values(time) > rough_values(units))
     if larger and is_total_name(time.heading, units.heading):
         raise FileError(
             f"Column {time} seems to add up the time of the units that {units} counts, of which "
-            f"{failures} counts the failures. {totals}"
+            f"{failures} counts the failures. {_TOTALS}"
         )
+
+
+def ask_about_units(time: Column, units: Column, failures: Column, also: str = "") -> NoReturn:
+    """``also`` is a further reading to offer."""
+    refuse_totals(time, units, failures)
+    ages, counts = rough_values(time), rough_values(units)
+    with np.errstate(all="ignore"):
+        steadier = np.std(np.log(ages / counts)) < 0.7 * np.std(np.log(ages))
     a, b, order = units.flag_value, failures.flag_value, np.argsort(ages, kind="stable")
     ways = [f"--count {a} --failures {b} if each row has its own units, so many failed by its time"]
     if could_be_at_risk(counts[order], np.nan_to_num(rough_values(failures))[order]):
@@ -62,6 +66,6 @@ def ask_about_units(time: Column, units: Column, failures: Column, also: str = "
     raise FileError(
         f"Column {units} may count units, and {failures} their failures. Give {', or '.join(ways)}"
         f"{also}. If it counts no units, give --ignore {a}."
-        + f" Is {time} a total over those units? {totals}"
-        * bool(larger and steadier)
+        + f" Is {time} a total over those units? {_TOTALS}"
+        * bool(steadier and np.all(ages > counts))
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._observations import headings
 from .columns import Column, is_missing, listing
-from .counts import ask_about_units, exceeding, whole_numbers
+from .counts import ask_about_units, exceeding, refuse_totals, whole_numbers
 from .dates import is_date
 from .events import looks_like_events, names_kinds_of_censoring
 from .life_tables import falls_by_failures
@@ -130,6 +130,8 @@ def _check_counts(roles: Roles, options: ReadOptions) -> None:
         raise FileError("Counts of units and of failures need a column of ages: give --time.")
     if roles.has("at_risk") and not roles.has("failures"):
         raise FileError("--at-risk needs the column that counts failures: give --failures COL.")
+    if roles.has("count") and roles.has("failures"):
+        refuse_totals(*(roles.taken[role] for role in ("time", "count", "failures")))
     event, told = roles.taken.get("event"), options.failure or options.survivor
     if event is None or told or looks_like_events(event) or not roles.has("time"):
         return
