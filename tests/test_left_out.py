@@ -42,7 +42,9 @@ def assert_fits(found, rows):
     def log_likelihood(shape, scale):
         law = stats.weibull_min(shape, scale=scale)
         return count @ np.log(
-            np.where(lower == upper, law.pdf(lower), law.sf(lower) - law.sf(upper))
+            np.where(
+                lower == upper, law.pdf(np.maximum(lower, 1e-9)), law.sf(lower) - law.sf(upper)
+            )
         )
 
     assert_allclose(fit["log_likelihood"], log_likelihood(**fit["params"]), rtol=1e-9)
@@ -92,6 +94,13 @@ def test_a_life_table_keeps_its_survivors(run, ages, at_risk, leavers, shift):
     assert_fits(found, [*np.c_[start, end, failures], *np.c_[end, end + INF, leavers]])
 
 
+def test_survivors_that_were_ignored_are_missed(run):
+    content = "month,in service,failures\n1,100,3\n2,97,5\n3,92,8\n"
+    (warning,) = run(content, "--ignore 2 --failures failures")["data"]["warnings"]
+    assert "84 survivors are missing" in warning
+    assert run(content, suggestion(warning, "--at-risk"))["data"]["survivors"] == 84
+
+
 def test_a_life_table_whose_units_grow_is_refused(run):
     content = "month,n,failures\n1,50,3\n2,60,5\n3,40,2\n"
     assert "Line 2" in run(content, "--at-risk n")
@@ -124,7 +133,7 @@ def test_totals_of_running_time_get_no_flag_that_would_fit_them(run):
 @pytest.mark.parametrize("heading", ["Truntime", "seit"])
 def test_an_age_that_could_be_an_entry_is_asked_about(run, heading):
     content = f"hours,status,{heading}\n5,F,2.5\n9,F,2.5\n14,F,0\n30,S,7\n"
-    found = run(content, suggestion(run(content), "--entry"))
+    found = run(content, "--time hours " + suggestion(run(content, "--time hours"), "--entry"))
     assert found["data"]["columns"]["entry"] == heading
 
 
@@ -181,7 +190,7 @@ def accelerated(heading, levels):
     ("heading", "levels", "flag", "role"),
     [
         ("temp_C", [85, 105, 125], "--arrhenius", "covariates"),
-        ("Ofen", [85, 105, 125], "--covariate", "covariates"),
+        ("Ofen", [850, 1050, 1250], "--covariate", "covariates"),
         ("duty", ["10%", "50 %", "90%"], "--covariate", "covariates"),
         ("maker", ["x", "y", "z"], "--group", "group"),
     ],

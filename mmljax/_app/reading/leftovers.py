@@ -131,8 +131,8 @@ def _refuse_if_numbers_matter(column: Column, roles: Roles, known: bool) -> None
                 also = "".join(f", or {way}" for way in ways)
                 if exceeding(event, [column]):
                     ask_about_units(time, column, event, also)
-            ways.append(f"--covariate {flag} if it is a condition")
     if ways:
+        ways.append(f"--covariate {flag} if it is a condition")
         raise FileError(
             f"Column {column} may change what the rows mean. Give {', '.join(ways)}, or --ignore "
             f"{flag}."

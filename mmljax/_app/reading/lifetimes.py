@@ -155,7 +155,7 @@ def read_lifetimes(path: str, options: ReadOptions, with_digest: bool = False) -
     rows = pile.whole()
     notes += [*unused, *dict.fromkeys(reader.notes), *_remarks(rows, roles, pile.rounded)]
     data = _lifetimes(rows, reader, size, notes, digest)
-    if not roles.free and not roles.covariates and not roles.has("group"):
+    if not (roles.free or roles.ignored or roles.covariates or roles.has("group")):
         return data
     again = RowReader(roles, options, reader.delimiter)
     few = again.read(sample.columns)

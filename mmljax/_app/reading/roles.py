@@ -163,6 +163,14 @@ def _find_life_table(roles: Roles, options: ReadOptions) -> None:
             roles.take("at_risk", [at_risk])
             roles.take("failures", [failures])
             return
+    # Beside a count of failures, a larger count is no rival to the one column named as a time.
+    timed, counted = (
+        roles.named(x, is_time) for x in (headings.is_time_name, headings.is_failure_name)
+    )
+    counted = [told] if told else [x for x in counted if not looks_like_events(x)]
+    others = [x for x in _unknown(roles) if not headings.is_time_name(x.heading)]
+    if len(timed) == len(counted) == 1 and exceeding(counted[0], others) and not roles.has("upper"):
+        roles.take("time", timed)
 
 
 def _names_units(column: Column) -> bool:

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..._observations import headings
 from .columns import Column, is_missing
+from .counts import whole_numbers
 from .dates import is_date
 from .events import marks_survivor
 from .levels import merged_levels
+from .life_tables import could_be_at_risk
 from .measures import bare_numbers, holds_measures
 from .numbers import rough_values
 from .repairs import look_like_repairs
@@ -29,6 +31,7 @@ class Spare(NamedTuple):
 
 def spares_of(roles: Roles, rows: Rows, warnings: list[str]) -> Iterator[Spare]:
     """One that names modes, or units that were repaired, gets a warning instead."""
+    warnings += _lost_survivors(roles)
     for column in roles.free:
         if not any(column.texts) or is_index(column, roles) or column.mostly(is_date):
             continue
@@ -56,6 +59,21 @@ def spares_of(roles: Roles, rows: Rows, warnings: list[str]) -> Iterator[Spare]:
             missing = np.array([is_missing(name) for name in names])[codes]
             if len(names) <= min(MOST_LEVELS, len(codes) / 2):
                 yield Spare(column, np.where(missing, np.nan, codes), True)
+
+
+def _lost_survivors(roles: Roles) -> Iterator[str]:
+    """A life table's units at risk, if they were ignored."""
+    if not roles.has("failures") or roles.has("at_risk", "suspensions", "count"):
+        return
+    failed = whole_numbers(roles.taken["failures"], blank=0)
+    for column in roles.ignored:
+        at_risk = whole_numbers(column)
+        if failed is not None and at_risk is not None and could_be_at_risk(at_risk, failed):
+            yield (
+                f"If column {column} counts the units at risk, {at_risk[0] - failed.sum():,.0f} "
+                f"survivors are missing, and every life here is too short. Give --at-risk "
+                f"{column.flag_value} in place of --ignore."
+            )
 
 
 def _names_modes(column: Column, codes: np.ndarray, rows: Rows) -> bool:
