@@ -51,7 +51,9 @@ def test_quantiles_of_a_sum_of_trials(units, chance):
         found = evaluate(count_bounds, moments, np.ones(1), units.sum(), tail)
         # It is exact for one age, and otherwise right at a level within 0.002.
         slack = 0.002 * (len(units) > 1)
-        low, high = (np.searchsorted(exact.cumsum(), [tail + x, 1 - tail + x]) for x in (-slack, slack))
+        low, high = (
+            np.searchsorted(exact.cumsum(), [tail + x, 1 - tail + x]) for x in (-slack, slack)
+        )
         assert np.all((low <= found) & (found <= high))
 
 

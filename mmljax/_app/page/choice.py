@@ -38,8 +38,15 @@ PLAIN = tuple(family.name for family in CHOICES)
 # Beyond so many rows, the richer laws and the slower methods of bounds would take minutes.
 MANY_ROWS = 20_000
 # By kind of law: less than its parameters were ever seen to cost beyond a plain family's, in nats.
-LEAST_COSTS = {"Gamma": -0.5, "GeneralizedGamma": 0, "Cure": 0, "Mixture": 0, "Competing": 0}
-LEAST_COSTS["Threshold"] = 0
+LEAST_COSTS = {
+    "Gamma": -0.1,
+    "GeneralizedGamma": 0.2,
+    "Cure": 0.1,
+    "Mixture": 2.0,
+    "Competing": -0.6,
+    "Threshold": 1.9,
+}
+_ROW_STEP = 32
 # The gaps between a threshold and the first failure that are tried, as shares of that failure.
 _GAPS = (0.7, 0.4, 0.15, 0.04, 0.005)
 
@@ -54,7 +61,7 @@ def choose(data: Lifetimes) -> Selection:
     if len(data.time) <= MANY_ROWS:
         shortest = min(usable, key=lambda x: x.codelength)
         with waiting_for("screening the richer laws"):
-            hopes = hopes_of(data, observed, shortest)
+            hopes = hopes_of(observed, shortest)
         plans = [plan_of(name, "mml") for name, hope in hopes.items() if not hope <= 0]
         usable += fit_each(observed, plans, "exposure")
     found = compare(usable, "mml", "exposure")
@@ -69,7 +76,7 @@ def _fit(observed: dict[str, Any], family: str) -> FitResult | DataError:
         return error
 
 
-def hopes_of(data: Lifetimes, observed: Data, plain: FitResult) -> dict[str, float]:
+def hopes_of(data: Data, plain: FitResult) -> dict[str, float]:
     """For each richer law, the most nats by which it could beat the ``plain`` fit."""
     by_kind: dict[type, list[Blueprint]] = {}
     for law in OTHER_LAWS.values():
@@ -81,25 +88,23 @@ def hopes_of(data: Lifetimes, observed: Data, plain: FitResult) -> dict[str, flo
         cost += LEAST_COSTS[kind.__name__] + plain.log_likelihood
         if kind is Threshold:
             return {law.name: _shifted_peak(data, law.base.name) - cost for law in laws}
-        return {law.name: _peak(law, observed) - cost for law in laws}
+        return {law.name: _peak(law, data) - cost for law in laws}
 
     return functools.reduce(dict.__or__, run_in_threads(hopes, list(by_kind.values())))
 
 
-def _shifted_peak(data: Lifetimes, family: str) -> float:
+def _shifted_peak(data: Data, family: str) -> float:
     """About the highest log likelihood of the family with a threshold."""
     ends = data.time if data.upper is None else data.upper
     first, found = ends[data.failed > 0].min(), []
     for gap in _GAPS:
-        shifted = {
-            name: x
-            if x is None or name in ("event", "count")
-            else np.maximum(x - first * (1 - gap), 0)
-            for name, x in data.observed.items()
-        }
+        ages = {name: getattr(data, name) for name in ("time", "upper", "entry")}
+        shifted = jax.tree.map(lambda x, gap=gap: np.maximum(x - first * (1 - gap), 0), ages)
         shifted["count"] = np.where((shifted["time"] > 0) | (data.failed > 0), data.count, 0)
         with contextlib.suppress(DataError):
-            found.append(fit(**shifted, family=family, prior="exposure").log_likelihood)
+            found.append(
+                fit(**shifted, event=data.event, family=family, prior="exposure").log_likelihood
+            )
     return max(found, default=np.nan)
 
 
@@ -109,7 +114,9 @@ def _peak(law: Blueprint, observed: Data) -> float:
 
     shared, place = without_its_family(law)
     precision = Precision.of(observed)
-    given = (precision.cast(observed), None if place is None else np.float64(place))
+    # Padding lets one program serve datasets of many lengths.
+    padded = observed.padded(-len(observed.time) // _ROW_STEP * -_ROW_STEP, precision.dtype)
+    given = (padded, None if place is None else np.float64(place))
     starts = evaluate(_starts, *given, law=shared)
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
