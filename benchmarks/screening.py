@@ -4,13 +4,15 @@ python -m benchmarks.screening [--samples 5]
 """
 
 import argparse
+import collections
 import itertools
 
 import numpy as np
 
 import mmljax as mml
 from benchmarks.tables import print_table
-from mmljax._app.page.choice import LEAST_COSTS, PLAIN, hopes_of
+from mmljax._app.page.choice import PLAIN
+from mmljax._app.page.screen import hopes_of
 from mmljax._observations.data import Data
 
 TRUTHS = [
@@ -31,7 +33,7 @@ _ROWS = 100
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=5)
-    rng, margins, changed = np.random.default_rng(0), {x: [] for x in LEAST_COSTS}, []
+    rng, margins, changed = np.random.default_rng(0), collections.defaultdict(list), []
     for law, (units, share), _ in itertools.product(
         TRUTHS, DESIGNS, range(parser.parse_args().samples)
     ):
@@ -50,7 +52,7 @@ def main() -> None:
     rows = []
     for kind, pairs in margins.items():
         hope, lead = np.array(pairs).T
-        near = np.min((hope - lead)[lead > -1], initial=np.inf)
+        near = np.nanmin((hope - lead)[lead > -1], initial=np.inf)
         rows.append(
             [kind, f"{np.mean(~(hope <= 0)):.0%}", f"{np.mean(lead > 0):.0%}", f"{near:.2f}"]
         )

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
+import mmljax as mml
 from mmljax._runtime import short_axes
 from mmljax._runtime.chunks import Layout, aligned_zeros, in_first_blocks
 from mmljax._runtime.staging import staged
@@ -63,3 +64,10 @@ def test_chunks_give_each_dataset_once_wherever_the_array_starts(offset, order):
         assert buffers[0].ctypes.data % 64 == 0
     assert_array_equal(found, time.sum(1))
     assert any(in_place) == (order == "C") and not in_place[-1]
+
+
+def test_an_implicit_root_is_staged(x64):
+    law = mml.Competing([mml.Weibull(2.0, 1.0)] * 2)
+    chances = jnp.linspace(0.1, 0.9, 32)
+    found = jax.jit(staged(law.quantile))(chances)
+    assert_allclose(found, np.sqrt(-np.log1p(-chances) / 2))

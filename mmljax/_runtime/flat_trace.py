@@ -1,6 +1,7 @@
 """A trace as one straight list: calls written out, and no step repeated or unneeded."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -86,7 +87,9 @@ class _Writer:
             return self.write(equation.params[_CALLS[name]], inputs)
         if name == "call_hi_primitive":
             # Newer releases keep some functions, such as searchsorted, whole until they compile.
-            expand = jax.make_jaxpr(equation.params["_prim"].expand)
+            expand = jax.make_jaxpr(
+                functools.partial(equation.primitive.to_lojax, **equation.params)
+            )
             return self.write(expand(*(x.aval for x in equation.invars)), inputs)
         outputs = self._fresh(len(equation.outvars))
         # Parameters that cannot be hashed only keep a step from being shared.

@@ -62,7 +62,8 @@ def from_host(
         block = block_rows(n, cost)
         block = block if rows >= block // 2 else 2 ** math.ceil(math.log2(rows))
         blocks = max(1, CHUNK_POINTS // (block * n * cost))
-    compiled = _program(blocks == 1 and block * n < 2**12 and block * n * cost <= 2**16)
+    light = block * n * cost <= 2**16 or is_compiling_at_once()
+    compiled = _program(blocks == 1 and block * n < 2**12 and light)
     small = blocks == 1 and rows <= block and block * n <= SMALL_POINTS
     devices = devices if rows > block else devices[:1]
     # Chunks are made equal, and as many as the workers or a multiple, so that none idles.

@@ -28,6 +28,7 @@ MOST_RUNS = 50
 _COMPILE_MICROSECONDS_PER_STEP = 3000
 _LEAST_COMPILE_MICROSECONDS = 30_000
 _at_once = contextvars.ContextVar("compiling at once", default=False)
+_never = contextvars.ContextVar("never compiling", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +74,22 @@ def _program(signature: _Signature) -> _Program:
 
 @contextlib.contextmanager
 def compiling_at_once(wanted: bool = True) -> Iterator[None]:
-    """In this thread, skip NumPy for the programs that take datasets: it would be too slow."""
+    """In this thread, small datasets skip NumPy, which would be too slow, and the optimiser."""
     token = _at_once.set(wanted)
     try:
         yield
     finally:
         _at_once.reset(token)
+
+
+@contextlib.contextmanager
+def never_compiling(wanted: bool = True) -> Iterator[None]:
+    """In this thread, NumPy's runs are not counted: the caller knows that they will soon end."""
+    token = _never.set(wanted)
+    try:
+        yield
+    finally:
+        _never.reset(token)
 
 
 def is_compiling_at_once() -> bool:
@@ -96,8 +107,8 @@ def run_small(
     )
     if program.compiled:
         return compiled(*static, *arguments)
-    if program.runs_left > 0:
-        program.runs_left -= 1
+    if program.runs_left > 0 or (_never.get() and program.results is not None):
+        program.runs_left -= not _never.get()
         with contextlib.suppress(Exception), waiting_for("calculating"), np.errstate(all="ignore"):
             found = program.run(*map(np.asarray, map(host_array, leaves), program.dtypes))
             # Copied, since a result may be a view of an argument or of a constant.

@@ -143,7 +143,7 @@ def _pooled(data: Lifetimes, family: str, names: list[str], asked: Asked) -> tup
     each = (
         pooled.forecast(asked.forecast[0], asked.level, side=asked.side) if asked.forecast else None
     )
-    return pooled, figures, each, forecast_curve(pooled, asked, total=True)
+    return pooled, figures, each, forecast_curve(pooled, data, asked, total=True)
 
 
 def _difference(pooled: PooledFit, names: list[str], asked: Asked, trusted: bool) -> tuple:

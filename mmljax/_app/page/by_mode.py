@@ -19,7 +19,7 @@ from .answer import box, evidence, forecast_sentence, observed_lives, tenth_fail
 from .asked import Asked
 from .cautions import NO_FIT, caution_section, usual_cautions
 from .choice import PLAIN
-from .findings import bounds_of, forecast_curve, side_by_side
+from .findings import bounds_of, compiling_for, forecast_curve, side_by_side
 from .markup import Markup, figure_text, law_name, listed, note, section, table
 from .observed import Observed
 from .parts import MOST_PARTS, bounded, verdict_on_parts, worst_fit
@@ -47,8 +47,8 @@ def by_mode(data: Lifetimes, asked: Asked) -> list[Markup]:
     parts = {k: (data.failing_where(x._data.event == 1), x) for k, x in result.modes.items()}
     whole, forecast, (worst, test), shapes, own, observed = side_by_side(
         data,
-        lambda: _whole(result, asked),
-        lambda: forecast_curve(result, asked),
+        lambda: _whole(result, data, asked),
+        lambda: forecast_curve(result, data, asked),
         lambda: worst_fit(parts),
         lambda: {k: bounded(x, "shape", data, asked) for k, x in fits["weibull"].modes.items()},
         lambda: {k: bounded(x, "B10 life", data, asked) for k, x in result.modes.items()},
@@ -116,12 +116,12 @@ def _whole_on_paper(result: ModesFit) -> Any:
     return lambda ax: plots.plot_probability(result, ax, level=None)
 
 
-def _whole(result: ModesFit, asked: Asked) -> dict[str, tuple]:
+def _whole(result: ModesFit, data: Lifetimes, asked: Asked) -> dict[str, tuple]:
     """The unit's lives, with bounds if it has any."""
     found = quantities_of(result.params, asked)
     found = {k: x for k, x in found.items() if k.startswith(("B", "mean", "survival"))}
     ends = {}
-    with contextlib.suppress(DataError):
+    with contextlib.suppress(DataError), compiling_for(result, data):
         ends = bounds_of(result, {k: x[1] for k, x in found.items()}, asked, "auto")
     return {name: (x[0], *ends.get(name, ())) for name, x in found.items()}
 

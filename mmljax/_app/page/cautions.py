@@ -10,7 +10,7 @@ from ..regressions import beyond_the_tested
 from ..terminal import counted
 from ..voice import explained
 from .asked import Asked, is_useless
-from .choice import MANY_ROWS
+from .choice import MANY_ROWS, NEAR
 from .findings import Findings
 from .markup import Markup, bullets, figure_text, law_name, listed, tag
 
@@ -67,7 +67,7 @@ def cautions(found: Findings) -> Iterator[str]:
     if best.method is None:
         yield "The data set no bounds under this law, and the estimates are mostly the prior's."
     elif asked.side != "lower" and any(
-        is_useless(k, x.mml, x.upper) for k, x in best.lives.items()
+        is_useless(k, x.mml, x.upper) for k, x in best.lives.items() if x.mml < np.inf
     ):
         yield "Where there is no useful upper bound, the data allow a life 100 times the estimate."
     for error in best.trouble:
@@ -81,7 +81,7 @@ def _rivals(found: Findings) -> Iterator[str]:
     scores, percents = found.selection.scores, np.array(found.asked.b_life)
     own = found.best.law.quantile(percents / 100)
     for name in sorted(scores, key=scores.__getitem__)[1:]:
-        if scores[name] - scores[found.selection.best] > 3:
+        if scores[name] - scores[found.selection.best] > NEAR:
             return
         with np.errstate(all="ignore"):
             theirs = found.selection.fits[name].params.quantile(percents / 100)

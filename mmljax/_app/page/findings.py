@@ -17,6 +17,7 @@ from ..._model.families.base import Family
 from ..._model.families.distribution import Distribution
 from ..._observations.explain import advising
 from ..._observations.status import DataError, Status
+from ..._runtime.small_programs import compiling_at_once
 from ..._runtime.threads import run_in_threads
 from ..analysis import for_each_family, quantities_of
 from ..reading.lifetimes import Lifetimes
@@ -28,6 +29,7 @@ from .observed import Observed
 
 # Beyond so many failures, slower methods would take minutes and add nothing.
 _MANY_FAILURES = 2_000
+_FEW_ROWS = 128
 _CURVE_POINTS = 16
 REJECTING = 0.05
 
@@ -78,6 +80,12 @@ class Findings:
         return next(iter(self.candidates.values()))
 
 
+def compiling_for(result: Any, data: Lifetimes) -> contextlib.AbstractContextManager:
+    """A richer law's programs run once here, so on few rows they are not worth optimising."""
+    rich = not data.covariates and not isinstance(result.params, Family)
+    return compiling_at_once(rich and len(data.time) <= _FEW_ROWS)
+
+
 def side_by_side(data: Lifetimes, *tasks: Callable[[], Any]) -> list:
     """So that one is traced while another compiles, unless memory is dear."""
     if len(data.time) > MANY_ROWS:
@@ -116,7 +124,7 @@ def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Fin
     test, forecast, *candidates, observed = side_by_side(
         data,
         lambda: tested(data, results[best], asked.shape),
-        lambda: forecast_curve(results[best], asked),
+        lambda: forecast_curve(results[best], data, asked),
         *map(candidate, shown),
         lambda: Observed.of(data),
     )
@@ -126,13 +134,15 @@ def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Fin
     return Findings(data, asked, condition, named, selection, test, observed, forecast)
 
 
-def forecast_curve(result: Any, asked: Asked, **options: Any) -> Forecast | str | None:
+def forecast_curve(
+    result: Any, data: Lifetimes, asked: Asked, **options: Any
+) -> Forecast | str | None:
     """At the horizons that were asked for, and then along the way to the last; or why not."""
     if not asked.forecast:
         return None
     horizons = np.append(asked.forecast, np.linspace(0, max(asked.forecast), _CURVE_POINTS + 1))
     try:
-        with advising(NOT_IN_A_REPORT):
+        with advising(NOT_IN_A_REPORT), compiling_for(result, data):
             return result.forecast(horizons, asked.level, side=asked.side, **options)
     except DataError as error:
         return explained(error)
@@ -168,7 +178,7 @@ def _candidate(
     law, estimates, found = values(result)
     rivals, ends, method = {} if ml is None else values(ml)[1], dict[str, Any](), None
     for trial in methods_of_bounds(data, isinstance(law, Family)):
-        with contextlib.suppress(DataError):
+        with contextlib.suppress(DataError), compiling_for(result, data):
             if condition:
                 ends, method = _regression_bounds(data, result, found, condition, asked, trial)
             else:
@@ -250,6 +260,8 @@ def tested(data: Lifetimes, result: Any, shape: float | None = None) -> FitTest:
         if share < 1 or data.covariates:
             result = fit(**observed, family=law.name, prior="exposure", shape=shape)
         replicates = 999 if isinstance(law, Family) else 199
-        return FitTest(float(result.goodness_of_fit(0, replicates=replicates).p_value), count.sum())
+        with compiling_for(result, data):
+            test = result.goodness_of_fit(0, replicates=replicates)
+        return FitTest(float(test.p_value), count.sum())
     except DataError:
         return FitTest()

@@ -115,7 +115,7 @@ def _laws_tried(found: Findings) -> list[Markup]:
     )
     others = len(ALL_LAWS) - len(scores)
     screened = (
-        f"Of the {len(ALL_LAWS)} laws, {others} had no estimate, or too low a likelihood to win."
+        f"Of the {len(ALL_LAWS)} laws, {others} had no estimate, or were found unable to win."
         * bool(others and not found.condition and len(found.data.time) <= MANY_ROWS)
     )
     basis = "The shortest message wins. A law that is 1 nat behind is 2.7 times less probable."
