@@ -6,7 +6,7 @@ import typing as _typing
 from ._moved import keep_former_modules as _keep_former_modules
 from ._runtime.collector import collector_paused as _collector_paused
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _keep_former_modules()
 

@@ -3,6 +3,7 @@
 from ._app.covariate_plots import plot_life, plot_residuals, plot_tree
 from ._app.forecasts import plot_forecast
 from ._app.plots import plot_codelength, plot_hazard, plot_probability, plot_survival
+from ._inference.answers import FittedLaw
 from ._inference.evidence.entry import log_evidence
 from ._inference.fit.entry import fit
 from ._inference.fit.kls import kls_divergence
@@ -10,23 +11,28 @@ from ._inference.fit.rank_regression import RankRegression
 from ._inference.fit.result import FitResult
 from ._inference.fit.weibayes import weibayes
 from ._inference.forecast.result import Forecast
-from ._inference.koziol_green.bayes import koziol_green
-from ._inference.koziol_green.ml import koziol_green_ml
-from ._inference.mixture.fit import fit_mixture
-from ._inference.modes.entry import fit_modes
+from ._inference.goodness.entry import GoodnessOfFit
+from ._inference.koziol_green.bayes import KoziolGreenPosterior, koziol_green
+from ._inference.koziol_green.ml import KoziolGreenFit, KoziolGreenParams, koziol_green_ml
+from ._inference.mixture.fit import MixtureResult, fit_mixture
+from ._inference.modes.entry import ModesFit, fit_modes
 from ._inference.network.entry import fit_network
 from ._inference.network.objective import network_codelength
-from ._inference.nonparametric.henze import henze_test
-from ._inference.nonparametric.interval_curve import turnbull
-from ._inference.nonparametric.kaplan_meier import kaplan_meier
+from ._inference.network.result import NetworkFit
+from ._inference.nonparametric.henze import HenzeResult, henze_test
+from ._inference.nonparametric.interval_curve import Turnbull, turnbull
+from ._inference.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from ._inference.pool.entry import pool
+from ._inference.pool.population import Population
+from ._inference.pool.result import PooledFit
 from ._inference.regression.entry import regress
-from ._inference.regression.subsets import select_covariates
+from ._inference.regression.result import Regression
+from ._inference.regression.subsets import CovariateSelection, select_covariates
 from ._inference.selection.entry import select
 from ._inference.selection.result import Selection
-from ._inference.threshold.entry import fit_threshold
-from ._inference.tree.entry import fit_tree
-from ._inference.user_model.model import Model
+from ._inference.threshold.entry import ThresholdFit, fit_threshold
+from ._inference.tree.entry import Tree, fit_tree
+from ._inference.user_model.model import Model, ModelFit
 from ._model.divergence import kl_divergence
 from ._model.families.base import Family
 from ._model.families.competing import Competing
@@ -44,7 +50,13 @@ from ._model.public.information_matrices import (
     fisher_information,
     observed_information,
 )
-from ._model.public.scores import codelength, codelength_parts, log_likelihood, log_prior
+from ._model.public.scores import (
+    CodelengthParts,
+    codelength,
+    codelength_parts,
+    log_likelihood,
+    log_prior,
+)
 from ._observations.bundled import load_dataset
 from ._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from ._observations.status import DataError, Status
@@ -57,7 +69,9 @@ from ._studies.study_result import StudyResult
 from ._studies.unbiasing import unbiasing_factor
 
 __all__ = [
+    "CodelengthParts",
     "Competing",
+    "CovariateSelection",
     "Cure",
     "DataError",
     "Distribution",
@@ -66,23 +80,40 @@ __all__ = [
     "ExposurePrior",
     "Family",
     "FitResult",
+    "FittedLaw",
     "Forecast",
     "Gamma",
     "GeneralizedGamma",
+    "GoodnessOfFit",
     "HalfCauchyPrior",
+    "HenzeResult",
     "Inspections",
+    "KaplanMeier",
+    "KoziolGreenFit",
+    "KoziolGreenParams",
+    "KoziolGreenPosterior",
     "LogLogistic",
     "LogNormal",
     "Mixture",
+    "MixtureResult",
     "Model",
+    "ModelFit",
+    "ModesFit",
+    "NetworkFit",
+    "PooledFit",
+    "Population",
     "RandomCensoring",
     "RankRegression",
+    "Regression",
     "Selection",
     "Selector",
     "StaggeredEntry",
     "Status",
     "StudyResult",
     "Threshold",
+    "ThresholdFit",
+    "Tree",
+    "Turnbull",
     "TypeI",
     "TypeII",
     "Weibull",
@@ -130,3 +161,6 @@ __all__ = [
 
 _serialisation.register_package(globals())
 _serialisation.register_users_subclasses(Distribution)
+# So that help() and new pickles show the names that users know.
+for _name in __all__:
+    globals()[_name].__module__ = __package__

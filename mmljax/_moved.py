@@ -27,12 +27,17 @@ _NOW_IN = {
         "_inference.nonparametric.henze",
     ],
 }
+# Classes that kept their module and changed their name.
+_RENAMED = {("_fitting.regression.search", "Model"): "RegressionPlan"}
 _PACKAGES = ("_inference.fit", "_inference.nonparametric")
 
 
 def moved(former: str, name: str) -> object:
     """What the module ``former`` held under ``name``."""
-    for home in [] if name.startswith("_") else _NOW_IN[former.removeprefix(f"{__package__}.")]:
+    path = former.removeprefix(f"{__package__}.")
+    if (path, name) in _RENAMED:
+        return getattr(sys.modules[former], _RENAMED[path, name])
+    for home in [] if name.startswith("_") else _NOW_IN.get(path, []):
         contents = vars(importlib.import_module(f"{__package__}.{home}"))
         if name in contents:
             return contents[name]

@@ -33,7 +33,7 @@ _PAIRWISE_ROWS = 256
 _UNROLLED_ROWS = 32
 
 
-class Ends(NamedTuple):
+class CensoringEnds(NamedTuple):
     """The censoring law on the chart's log time scale; ``last`` is its last point."""
 
     points: Points
@@ -57,7 +57,7 @@ class Expected(NamedTuple):
     exposure: Exposure | None
 
 
-class Frame(NamedTuple):
+class PenaltyFrame(NamedTuple):
     """Any constant centre and unit give the same determinant. These avoid cancellation and
     underflow, for ends whose ``w`` is at most ``top``."""
 
@@ -68,7 +68,7 @@ class Frame(NamedTuple):
 
 class MessagePenalty(eqx.Module):
     prior: Prior
-    design: Ends | Watch | Expected
+    design: CensoringEnds | Watch | Expected
     log_unit: Each
     constant: Each
     family: type[Family] = eqx.field(static=True)
@@ -88,7 +88,7 @@ class MessagePenalty(eqx.Module):
     def expected(self, view: View) -> Expected:
         if isinstance(self.design, Watch):
             return self._watched(view, self.design)
-        if isinstance(self.design, Ends):
+        if isinstance(self.design, CensoringEnds):
             return self.expected_from(*self.sums(view, self.design))
         return self.design
 
@@ -109,14 +109,14 @@ class MessagePenalty(eqx.Module):
         exposure = Exposure(log_failing, location, None, reaching)
         return Expected(whole, exposure if self.prior.uses_exposure else None)
 
-    def sums(self, view: View, ends: Ends) -> tuple[Frame, list[Jet]]:
+    def sums(self, view: View, ends: CensoringEnds) -> tuple[PenaltyFrame, list[Jet]]:
         """Means over the censoring law: the three entries, and the cdf if the prior needs it."""
         family = self.family
         last = lax.stop_gradient(view.shape.value * ends.last - view.offset.value)
         top = jnp.where(ends.uncensored > 0, family.saturation, last)
         top = jnp.minimum(top, family.saturation)
         centre = jnp.minimum(top, 0)
-        frame = Frame(top, centre, family.standard_log_pdf(centre))
+        frame = PenaltyFrame(top, centre, family.standard_log_pdf(centre))
         with_cdf = self.prior.uses_exposure and not family.proportional_hazards
 
         def entries(u: Array) -> list[tuple[Array, Array, Array]]:
@@ -139,7 +139,7 @@ class MessagePenalty(eqx.Module):
             sums = sum_over(ends.points, entries, view.shape, view.offset)
         return frame, [x + weight * y for x, y in zip(sums, limits, strict=True)]
 
-    def expected_from(self, frame: Frame, sums: list) -> Expected:
+    def expected_from(self, frame: PenaltyFrame, sums: list) -> Expected:
         found = Information(frame.log_unit, frame.centre, *sums[:3])
         exposure = None
         if self.prior.uses_exposure:
@@ -169,14 +169,16 @@ def message_penalty(
 ) -> MessagePenalty:
     parameters = 1 if known_spread else 2
     constant = parameters / 2 * (1 + log(totals.n)) + lattice_term(parameters)
-    design: Ends | Watch | Expected
+    design: CensoringEnds | Watch | Expected
     if sample.windowed:
         cells = cells_of(sample)
         log_edges = log_ratio(cells.finite_edges, sample.largest[None])
         design = Watch(cells, log_edges, totals.n, sample.status == 0)
     elif isinstance(sample.scheme, TypeI):
         end = log_ratio(sample.scheme.time, sample.largest)
-        design = Ends(Points(end[None], jnp.ones_like(end)[None]), jnp.zeros_like(end), end)
+        design = CensoringEnds(
+            Points(end[None], jnp.ones_like(end)[None]), jnp.zeros_like(end), end
+        )
     elif sample.complete or isinstance(sample.scheme, TypeII):
         matrix = _fixed_information(family, sample, totals, lump)
         exposure = Exposure(
@@ -210,7 +212,7 @@ def _fixed_information(
     return lax.cond(alike, once, each, *counts)
 
 
-def _estimated_ends(sample: Sample, log_time: Rows, totals: Totals, lump: bool) -> Ends:
+def _estimated_ends(sample: Sample, log_time: Rows, totals: Totals, lump: bool) -> CensoringEnds:
     def estimate() -> tuple[Array, Array]:
         short = len(log_time) <= (_PAIRWISE_ROWS if totals.n.size > 1 else _PAIRWISE_ROWS // 4)
         return (pairwise_law(sample) if short else information.kaplan_meier_law(sample))[1:]
@@ -218,12 +220,12 @@ def _estimated_ends(sample: Sample, log_time: Rows, totals: Totals, lump: bool) 
     end = jnp.zeros_like(totals.n)
     if not lump:
         mass, uncensored = estimate()
-        return Ends(Points(log_time, mass), uncensored, end)
+        return CensoringEnds(Points(log_time, mass), uncensored, end)
     lumped = jnp.all(sample.singly_censored)
     censored = (totals.n > totals.failures).astype(end.dtype)
     # Lumped points are never read, so any array of their shape stands in for the masses.
     mass, uncensored = lax.cond(lumped, lambda: (log_time, 1 - censored), estimate)
-    return Ends(Points(log_time, mass, lumped, censored), uncensored, end)
+    return CensoringEnds(Points(log_time, mass, lumped, censored), uncensored, end)
 
 
 def pairwise_law(sample: Sample) -> CensoringLaw:

@@ -20,7 +20,7 @@ from .._numerics.jet import Jet, as_jet, derivatives
 from .._numerics.shapes import Each
 from .charts import Totals, View, best_chart
 from .inspected import tallied
-from .penalty import Ends, Frame, MessagePenalty
+from .penalty import CensoringEnds, MessagePenalty, PenaltyFrame
 from .points import held_below
 from .problem import Problem, Settings
 from .search import penalty_of
@@ -36,7 +36,7 @@ class Censoring(NamedTuple):
     """How the penalty depends on the times at which tests end."""
 
     mass: Array  # of the censoring law at each row, with the rows on the last axis
-    frame: Frame
+    frame: PenaltyFrame
     pulls: list[Linear]  # the penalty's derivative in each of its sums
 
 
@@ -88,7 +88,7 @@ def response_at(settings: Settings, problem: Problem, location: Each, log_spread
     penalty = penalty_of(settings, problem._replace(sample=sample), log_time, totals, False)
     criterion, exposure, censoring = view.misfit, None, None
     if isinstance(penalty, MessagePenalty):
-        if isinstance(penalty.design, Ends):
+        if isinstance(penalty.design, CensoringEnds):
             frame, sums = penalty.sums(view, penalty.design)
             pulls = [linear(x) for x in _pulls(penalty, view, frame, sums)]
             censoring = Censoring(penalty.design.points.weight.T, frame, pulls)
@@ -105,7 +105,7 @@ def response_at(settings: Settings, problem: Problem, location: Each, log_spread
     return Response(inverse, linear(view.misfit), exposure, censoring)
 
 
-def _pulls(penalty: MessagePenalty, view: View, frame: Frame, sums: list[Jet]) -> list[Jet]:
+def _pulls(penalty: MessagePenalty, view: View, frame: PenaltyFrame, sums: list[Jet]) -> list[Jet]:
     def pull(place: int) -> Jet:
         def nudged(nudge: Each) -> list[Each]:
             moved = [x + nudge if i == place else x for i, x in enumerate(sums)]

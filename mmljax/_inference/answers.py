@@ -16,7 +16,7 @@ from .._observations.explain import raise_for_status
 from .._runtime.precision import evaluate
 from .fitted_data import FittedData
 from .forecast import of_laws
-from .forecast.request import Request, given_units, own_units
+from .forecast.request import ForecastRequest, given_units, own_units
 from .forecast.result import Forecast
 from .goodness.entry import GoodnessOfFit, goodness_of_fit
 from .intervals import block, quantities
@@ -136,7 +136,7 @@ class FittedLaw(WithStatus):
         4.2 of 58: 0 to 11
         """
         batch = np.shape(self.ok)
-        request = Request.of(horizon, batch, level, side)
+        request = ForecastRequest.of(horizon, batch, level, side)
         units = given_units(ages, count, batch) or own_units(self._units)
         return of_laws.forecast(self._kept, units, request)
 

@@ -18,13 +18,13 @@ _DEPTH = 2.0
 _NODES, _REACH = 73, 5.4
 
 
-class Peak(NamedTuple):
+class IntegrandPeak(NamedTuple):
     centre: Array
     width: Array
     height: Array
 
 
-def find_peak(log_heights: Callable[[Array], Array], centre: Array, width: Array) -> Peak:
+def find_peak(log_heights: Callable[[Array], Array], centre: Array, width: Array) -> IntegrandPeak:
     """Widens or narrows a grid about a guess, until the peak fills about half of it."""
     place = np.arange(_PROBES, dtype=np.int32)
     shares = (place / (_PROBES - 1)).astype(centre.dtype)
@@ -46,10 +46,10 @@ def find_peak(log_heights: Callable[[Array], Array], centre: Array, width: Array
 
     start = (centre - 4 * width, centre + 4 * width, centre * 0 - jnp.inf, False, np.int32(0))
     low, high, best, *_ = lax.while_loop(lambda x: ~x[3] & (x[4] < _MOST_PASSES), look, start)
-    return Peak((low + high) / 2, (high - low) / 5, best)
+    return IntegrandPeak((low + high) / 2, (high - low) / 5, best)
 
 
-def rule_about(peak: Peak) -> tuple[Array, Array]:
+def rule_about(peak: IntegrandPeak) -> tuple[Array, Array]:
     """Nodes and log weights of a trapezoid rule that reaches thousands of widths from the peak."""
     steps, step = np.linspace(-_REACH, _REACH, _NODES, retstep=True)
     angles = 3 * np.sinh(steps / 3)

@@ -4,16 +4,20 @@ Users' arrays have the observations last. From ``Data.screen`` inwards they come
 datasets fill the vector lanes.
 """
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Shaped
 
 # What users give and get: a JAX or NumPy array, a scalar, a list or a column. Results are JAX
 # arrays if the inputs were, which no static type can say.
-Numeric: TypeAlias = Shaped[Any, "..."]
-Observed: TypeAlias = Shaped[Any, "*datasets observations"]
-PerDataset: TypeAlias = Shaped[Any, "*datasets"]
+if TYPE_CHECKING:
+    Numeric: TypeAlias = Shaped[Any, "..."]
+    Observed: TypeAlias = Shaped[Any, "*datasets observations"]
+    PerDataset: TypeAlias = Shaped[Any, "*datasets"]
+else:
+    # help() prints a built-in class by its bare name.
+    Numeric = Observed = PerDataset = type("ArrayLike", (), {"__module__": "builtins"})
 
 # Inside a program.
 Rows: TypeAlias = Shaped[Array, "observations *datasets"]

@@ -20,7 +20,7 @@ _kept = threading.local()
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class ChunkLayout:
     structure: Any  # of the arrays, as a tree
     forms: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each array's, for one block
     blocks: int
@@ -85,7 +85,7 @@ def _copy_rows(
 def in_first_blocks(
     function: BlockFunction,
     static: Hashable,
-    layout: Layout,
+    layout: ChunkLayout,
     buffers: list,
     skips: Any,
     shared: Any,

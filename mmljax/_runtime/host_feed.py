@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from .cache_blocks import Batch, BlockFunction, block_rows, points_of
-from .chunks import CHUNK_POINTS, Layout, in_first_blocks
+from .chunks import CHUNK_POINTS, ChunkLayout, in_first_blocks
 from .compiler import compile_with
 from .devices import without_mesh
 from .keys import is_key
@@ -74,7 +74,7 @@ def from_host(
         ((block, *x.shape[len(batch) :]), x.dtype if x.dtype == bool else precision.dtype)
         for x in leaves
     )
-    statics = (function, static, layout := Layout(structure, forms, blocks))
+    statics = (function, static, layout := ChunkLayout(structure, forms, blocks))
     results: list[Any] = []
     allocating = threading.Lock()
 

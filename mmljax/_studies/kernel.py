@@ -24,7 +24,7 @@ from .._runtime.devices import without_mesh
 from .._runtime.precision import own_settings
 from .._runtime.traced_function import TracedFunction
 from .fixed_design import Effects
-from .measures import Draws, apply_function, difference, fits_other_laws, measure
+from .measures import DrawnSamples, apply_function, difference, fits_other_laws, measure
 from .simulate import draw, end_of_test
 from .sizing import rows_for_task, rows_in_memory
 
@@ -32,7 +32,7 @@ _OUTLINE_ROWS = 2
 
 
 @dataclasses.dataclass(frozen=True)
-class Design:
+class StudyDesign:
     """What is done with every sample of a study."""
 
     entries: tuple[tuple[str, Any], ...]
@@ -95,7 +95,7 @@ class Tally(eqx.Module):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
+def _draws(shape: "_Shape", truth: tuple, index: Array) -> DrawnSamples:
     params, scheme, entry, effects, n, key_data = truth
     key = jax.random.wrap_key_data(key_data, impl=THREEFRY)
     unit = jnp.arange(shape.n, dtype=np.uint64)[:, None]
@@ -125,12 +125,12 @@ def _draws(shape: "_Shape", truth: tuple, index: Array) -> Draws:
 
     ages = None if ages is None else jnp.broadcast_to(ages, time.shape)
     time, event, upper, ages = jax.tree.map(jnp.transpose, (time, event, upper, ages))
-    return Draws(
+    return DrawnSamples(
         time, event, params, declared, jax.vmap(own_key)(index), upper, ages, count, effects
     )
 
 
-def _kept(design: Design, draws: Draws) -> Array:
+def _kept(design: StudyDesign, draws: DrawnSamples) -> Array:
     present = True if draws.count is None else draws.count.T > 0
     failures, survivors = (
         jnp.sum(x & present, 0, dtype=np.int32) for x in (draws.events.T, ~draws.events.T)
@@ -144,7 +144,7 @@ def _kept(design: Design, draws: Draws) -> Array:
     return kept & ~dropped
 
 
-def _measured(design: Design, draws: Draws) -> tuple["_Labelled", Array]:
+def _measured(design: StudyDesign, draws: DrawnSamples) -> tuple["_Labelled", Array]:
     draws = draws._replace(coding=design.coding, by_ml={})
     found = {
         name: measure(entry, draws, design.quantities, design.metrics)
@@ -226,7 +226,9 @@ def _study_settings() -> Iterator[None]:
 class Runner:
     """One study on one machine. It traces the users' functions afresh, once for each program."""
 
-    def __init__(self, design: Design, cells: Sequence[Cell], task_sizes: Sequence[int]) -> None:
+    def __init__(
+        self, design: StudyDesign, cells: Sequence[Cell], task_sizes: Sequence[int]
+    ) -> None:
         self.design, self.cells, self.task_sizes = design, cells, task_sizes
         self._traces: dict[Any, tuple[_Shape, TracedFunction]] = {}
         self._outlines: dict[Any, list[float]] = {}

@@ -38,7 +38,7 @@ METRICS = ("bias", "mse", "variance", "kl", "steps", "lower_coverage", "upper_co
 Measures = dict[tuple[str, str], Array]
 
 
-class Draws(NamedTuple):
+class DrawnSamples(NamedTuple):
     """A block of samples, and what is known about their origin."""
 
     time: Array
@@ -113,7 +113,7 @@ class Estimator:
         object.__setattr__(self, "interval", interval)
         object.__setattr__(self, "level", level)
 
-    def _apply(self, draws: Draws) -> FitResult | Regression:
+    def _apply(self, draws: DrawnSamples) -> FitResult | Regression:
         if draws.effects is not None:
             options = {"family": type(draws.truth), **draws.windows, **dict(self.options)}
             return regress(draws.time, draws.event, x=draws.coded, **options)
@@ -144,7 +144,7 @@ class Selector:
         if not isinstance(self.families, str):
             object.__setattr__(self, "families", tuple(self.families))
 
-    def _apply(self, draws: Draws) -> Selection | CovariateSelection:
+    def _apply(self, draws: DrawnSamples) -> Selection | CovariateSelection:
         if draws.effects is not None:
             given = {"family": type(draws.truth), "criterion": self.criterion, **draws.windows}
             given |= {} if isinstance(self.prior, _Unstated) else {"prior": self.prior}
@@ -170,7 +170,7 @@ def fits_other_laws(entry: Any) -> bool:
     return isinstance(named, str) or not all(issubclass(as_law(x).kind, Family) for x in named)
 
 
-def apply_function(function: Callable, draws: Draws) -> Any:
+def apply_function(function: Callable, draws: DrawnSamples) -> Any:
     """A user's function of one sample, over the block, with the extras its signature names."""
     wanted = inspect.signature(function).parameters
     extras = {"truth": draws.truth, "censoring": draws.declared, "x": draws.x}
@@ -187,7 +187,7 @@ def apply_function(function: Callable, draws: Draws) -> Any:
 
 
 def measure(
-    entry: Any, draws: Draws, quantities: tuple[str, ...] | None, metrics: tuple[str, ...]
+    entry: Any, draws: DrawnSamples, quantities: tuple[str, ...] | None, metrics: tuple[str, ...]
 ) -> Measures:
     built_in = isinstance(entry, Estimator | Selector)
     outcome = entry._apply(draws) if built_in else apply_function(entry, draws)
@@ -255,7 +255,7 @@ def _shared(params: Distribution, truth: Distribution) -> list[str]:
     return [name for name in truth.to_dict() if name in params.to_dict()]
 
 
-def _may_be_infinite(name: str, params: Distribution, draws: Draws) -> bool:
+def _may_be_infinite(name: str, params: Distribution, draws: DrawnSamples) -> bool:
     quantity, laws = _Quantity.parse(name), (params, draws.truth)
     if quantity.name == "mean" and any(isinstance(law, LogLogistic) for law in laws):
         return True
@@ -263,7 +263,9 @@ def _may_be_infinite(name: str, params: Distribution, draws: Draws) -> bool:
     return life and not all(isinstance(law, Family) for law in laws)
 
 
-def _estimates(outcome: Any, draws: Draws) -> tuple[Distribution, dict[str, tuple[Array, Array]]]:
+def _estimates(
+    outcome: Any, draws: DrawnSamples
+) -> tuple[Distribution, dict[str, tuple[Array, Array]]]:
     """The distribution to score, and any coefficients beside their true values."""
     if isinstance(outcome, Regression) and draws.effects is not None and draws.coding is not None:
         if outcome.coefficients.shape[1:] != draws.effects.at.shape:
@@ -279,7 +281,7 @@ def _estimates(outcome: Any, draws: Draws) -> tuple[Distribution, dict[str, tupl
     return params, {}
 
 
-def _is_true_subset(outcome: CovariateSelection, draws: Draws) -> Array:
+def _is_true_subset(outcome: CovariateSelection, draws: DrawnSamples) -> Array:
     assert draws.effects is not None
     owners = np.array(outcome.fit._coding.owners)
     member = owners == np.unique(owners)[:, None]
@@ -287,7 +289,7 @@ def _is_true_subset(outcome: CovariateSelection, draws: Draws) -> Array:
     return jnp.all(outcome.selected == true[None], 1)
 
 
-def _intervals(entry: Estimator, outcome: Any, draws: Draws, names: Any) -> list[tuple]:
+def _intervals(entry: Estimator, outcome: Any, draws: DrawnSamples, names: Any) -> list[tuple]:
     asked, method = [_Quantity.parse(name) for name in names], str(entry.interval)
     if isinstance(outcome, Regression):
         options: dict[str, Any] = {"level": entry.level, "method": method}

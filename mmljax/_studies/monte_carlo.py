@@ -27,7 +27,7 @@ from .._runtime.precision import evaluate
 from .checkpoint import Checkpoint, Progress, claimed
 from .cluster import dask_backend
 from .fixed_design import FixedDesign
-from .kernel import Cell, Design, Runner
+from .kernel import Cell, Runner, StudyDesign
 from .measures import METRICS, Estimator, Selector
 from .saving import saving
 from .scheduling import Task, local_backend
@@ -103,7 +103,7 @@ def monte_carlo(
     """
     require_same_order({"entry": entry} | columns_of(x))
     entries, fixed = _entries(estimators), FixedDesign.of(x, coefficients, at)
-    design = Design(
+    design = StudyDesign(
         entries,
         None if quantities is None else tuple(_listed(quantities)),
         tuple(choice(metric, "metric", METRICS) for metric in _listed(metrics)),
@@ -264,7 +264,7 @@ def _plain(value: Any) -> Any:
         fields = {
             field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)
         }
-        return fields if isinstance(value, Design) else {type(value).__name__: fields}
+        return fields if isinstance(value, StudyDesign) else {type(value).__name__: fields}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):

@@ -27,7 +27,7 @@ class Samples(NamedTuple):
         return np.ones(self.time.shape, bool) if self.event is None else self.event
 
 
-class Design(NamedTuple):
+class SampleDesign(NamedTuple):
     """Weibull datasets, of whose units the share ``failing`` is expected to be seen to fail."""
 
     datasets: int

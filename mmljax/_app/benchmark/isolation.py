@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .design import Design
+from .design import SampleDesign
 from .entrants import Entrant
 from .worker import Effort, Timing
 
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     timed_out: bool = False
 
 
-def run_apart(entrant: Entrant, design: Design, effort: Effort) -> Outcome:
+def run_apart(entrant: Entrant, design: SampleDesign, effort: Effort) -> Outcome:
     settings = {
         "JAX_ENABLE_X64": str(design.dtype == "float64"),
         # A program read from disk would pass for a quick compilation.

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ..._observations.arguments import checked, choice, positive, whole_number
-from .design import FEWEST_FAILURES, Design
+from .design import FEWEST_FAILURES, SampleDesign
 from .entrants import OURS, PEERS, Entrant
 from .worker import Effort
 
@@ -15,7 +15,7 @@ _FEWEST_DATASETS = 8
 
 
 class BenchmarkRequest(NamedTuple):
-    design: Design
+    design: SampleDesign
     effort: Effort
     entrants: list[Entrant]
     left_out: dict[str, str]  # the peers that cannot run, and why
@@ -48,14 +48,14 @@ def read_request(arguments: argparse.Namespace) -> BenchmarkRequest:
     return BenchmarkRequest(design, effort, list(dict.fromkeys(entrants)), left_out)
 
 
-def _design(arguments: argparse.Namespace) -> Design:
+def _design(arguments: argparse.Namespace) -> SampleDesign:
     units = whole_number(arguments.units, "--units", FEWEST_FAILURES)
     datasets = arguments.datasets
     if datasets is None:
         datasets = max(_FEWEST_DATASETS, _USUAL_POINTS // units)
     # Beyond these, times would underflow or tie in single precision.
     shape = checked(arguments.shape, "--shape", lambda x: (x >= 0.3) & (x <= 30), "from 0.3 to 30")
-    return Design(
+    return SampleDesign(
         whole_number(datasets, "--datasets", _FEWEST_DATASETS),
         units,
         arguments.censoring,
@@ -96,7 +96,7 @@ def _peer(name: str) -> Entrant:
     return PEERS[choice(keys.get(name, name), "peer", PEERS)]
 
 
-def _obstacle(entrant: Entrant, design: Design) -> str | None:
+def _obstacle(entrant: Entrant, design: SampleDesign) -> str | None:
     if entrant.package and importlib.util.find_spec(entrant.package) is None:
         return f"To add it, pip install {entrant.package}."
     if design.censoring not in entrant.schemes:

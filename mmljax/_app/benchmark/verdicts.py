@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .design import OTHER_LAWS, Design
+from .design import OTHER_LAWS, SampleDesign
 from .entrants import REFERENCES, Entrant
 from .isolation import Outcome
 from .reference import NoReferenceError, maximum_likelihood, minimum_message_length
@@ -54,7 +54,7 @@ def _usable(estimates: np.ndarray) -> np.ndarray:
 class Judge:
     """Holds a design's samples and their right answers, and gives verdicts on estimators."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: SampleDesign) -> None:
         self.design, self.samples = design, design.samples()
         self._mml: dict[tuple[str, int], tuple[np.ndarray, np.ndarray]] = {}
 

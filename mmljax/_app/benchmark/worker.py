@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import calling, peers
-from .design import Design, Samples
+from .design import SampleDesign, Samples
 from .entrants import INSIDE_JIT, REFERENCES, Entrant
 
 
@@ -44,7 +44,7 @@ def timed(estimator: Callable, samples: Samples, on_device: bool) -> tuple[float
     return time.perf_counter() - start, calling.as_estimates((shape, scale), len(samples.time))
 
 
-def measure(entrant: Entrant, design: Design, effort: Effort, note: Callable) -> None:
+def measure(entrant: Entrant, design: SampleDesign, effort: Effort, note: Callable) -> None:
     """Time an estimator on as many datasets as it fits in about ``effort.seconds``."""
     samples, on_device = design.samples(), entrant.target == INSIDE_JIT
     # With as many datasets as units, an answer along the wrong axis would pass for a batch's.

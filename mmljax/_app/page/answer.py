@@ -53,6 +53,10 @@ def box(*paragraphs: Any, warning: bool = False) -> Markup:
     return tag("div", *parts, kind="answer warning" if warning else "answer")
 
 
+def is_warning(part: Markup) -> bool:
+    return part.startswith('<div class="answer warning">')
+
+
 def tenth_fail(life: tuple, asked: Asked, at: str = "") -> tuple:
     value, lower, upper = (*life, np.nan, np.nan)[:3]
     ends = (

@@ -81,7 +81,7 @@ def by_group(data: Lifetimes, asked: Asked, arguments: argparse.Namespace) -> li
     heads += [f"failures in the next {asked.age(x)}" for x in asked.forecast[:1]]
     basis = (
         f"A separate figure is from that group's own {law_name(family)}. A pooled one also learns "
-        f"from the other groups, and is the more accurate. Beneath each is its {asked.bounds}."
+        f"from the other groups, and is the more accurate. Small figures are the {asked.bounds}."
     )
     others = (
         section(

@@ -100,7 +100,7 @@ def by_mode(data: Lifetimes, asked: Asked) -> list[Markup]:
             table(heads, modes),
             note(
                 f"Each mode is a {law_name(family)}, fitted with the other modes' failures as "
-                f"survivors. Beneath a life is its {asked.bounds}. A shape's are two-sided."
+                f"survivors. Small figures are the {asked.bounds}. A shape's are two-sided."
             ),
         ),
         section(in_unit("The whole unit", asked), table(["", "Observed", "All modes"], lives)),

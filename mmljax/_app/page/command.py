@@ -18,7 +18,7 @@ from ..reading.lifetimes import Lifetimes
 from ..regressions import condition_of
 from ..terminal import counted, printable, warning_lines
 from ..voice import explained
-from .answer import box
+from .answer import box, is_warning
 from .asked import Asked
 from .by_group import by_group
 from .by_mode import by_mode
@@ -51,9 +51,11 @@ def run_report(arguments: argparse.Namespace) -> None:
     name = arguments.example or (
         "standard input" if arguments.file == "-" else Path(arguments.file).name
     )
+    if data.warnings:
+        # Only a law that does not fit is more urgent.
+        parts.insert(int(is_warning(parts[0])), box(*data.warnings, warning=True))
     page = document(
         f"Lifetime analysis of {name}",
-        *[box(*data.warnings, warning=True)] * bool(data.warnings),
         *parts,
         *what_was_read(data),
         _provenance(data, arguments),

@@ -57,7 +57,7 @@ def with_failures(found: Findings) -> list[Markup]:
     at = f" at {in_words(found.condition)}" * bool(found.condition)
     lives = [
         "MML is minimum message length under the exposure prior, and ML is maximum likelihood.",
-        f"Beneath each is its {asked.bounds}, by the {best.method} method." * bool(best.method),
+        f"Small figures are the {asked.bounds}, by the {best.method} method." * bool(best.method),
         "A regression gives none for a remaining life." * bool(at and asked.remaining),
         "The observed figures assume no law." * bool(found.observed),
     ]

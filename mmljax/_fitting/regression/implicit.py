@@ -15,23 +15,23 @@ from ..._numerics.implicit_rule import changes_at_minimum, no_change
 from ..._numerics.shapes import Columns, Each, Vector
 from ..._numerics.small_matrices import places
 from ..._observations.sample import Sample
-from .search import Found, Model, screened, search
+from .search import Found, RegressionPlan, screened, search
 
 
-class Problem(NamedTuple):
+class RegressionProblem(NamedTuple):
     sample: Sample
     x: Columns
     used: Vector
     prior: Prior | None
 
-    def prepared(self, model: Model) -> tuple[Design, Watch | None, Prior | None]:
+    def prepared(self, model: RegressionPlan) -> tuple[Design, Watch | None, Prior | None]:
         design = Design.of(self.sample, self.x, self.used, model.known_spread)
         return design, watch_of(self.sample) if model.method == "mml" else None, self.prior
 
-    def benign_unless(self, ok: Each) -> "Problem":
+    def benign_unless(self, ok: Each) -> "RegressionProblem":
         """Failed datasets swapped for a constant, so that no NaN reaches a derivative."""
         x = jnp.where(ok[None, None], self.x, 0)
-        return Problem(self.sample.benign_unless(ok), x, self.used & ok[None], self.prior)
+        return RegressionProblem(self.sample.benign_unless(ok), x, self.used & ok[None], self.prior)
 
 
 def benign_point(ok: Each, point: Vector) -> Vector:
@@ -39,7 +39,7 @@ def benign_point(ok: Each, point: Vector) -> Vector:
 
 
 def plain_criterion(
-    model: Model, design: Design, watch: Watch | None, prior: Prior | None, point: Vector
+    model: RegressionPlan, design: Design, watch: Watch | None, prior: Prior | None, point: Vector
 ) -> tuple[Each, Each]:
     """The criterion and the log likelihood, from the model's own formulas."""
     value = lost = misfit(model.family, design, point)
@@ -50,14 +50,14 @@ def plain_criterion(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(model: Model, problem: Problem) -> tuple[Parameters, Found]:
+def solve(model: RegressionPlan, problem: RegressionProblem) -> tuple[Parameters, Found]:
     design, watch, prior = problem.prepared(model)
     found = search(model, design, watch, prior, screened(problem.sample, problem.x))
     return design.parameters(found.point), found
 
 
 @solve.defjvp
-def _solve_jvp(model: Model, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _solve_jvp(model: RegressionPlan, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     parameters, found = solve(model, *primals)
     ok = found.verdict.status == 0
     point = benign_point(ok, found.point)

@@ -15,6 +15,7 @@ from ..._model.regression.codelength import constant_cost, effects_cost, precisi
 from ..._model.regression.design import Design
 from ..._model.regression.information import Watch
 from ..._model.regression.likelihood import expanded_misfit, left_out, misfit
+from ..._moved import moved
 from ..._numerics.elementary import log
 from ..._numerics.shapes import Columns, Each, Vector
 from ..._numerics.small_matrices import diagonal, places, restricted, swept
@@ -35,7 +36,7 @@ _MANY_ROWS, _THINNING = 2**15, 13
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class RegressionPlan:
     """The choices that shape the compiled program."""
 
     family: type[Family]
@@ -46,17 +47,17 @@ class Model:
         return self.family is Exponential
 
 
-class Verdict(NamedTuple):
+class Diagnosis(NamedTuple):
     status: Each
     column: Each  # the one to blame, if any is
 
-    def unless_failed(self, fault: Status, columns: Vector) -> "Verdict":
+    def unless_failed(self, fault: Status, columns: Vector) -> "Diagnosis":
         """Blames the first of the marked ``columns``."""
         if not len(columns):
             return self
         fresh = (self.status == 0) & jnp.any(columns, 0)
         column = jnp.where(fresh, jnp.argmax(columns, 0).astype(np.int32), self.column)
-        return Verdict(unless_failed(self.status, (fresh, fault)), column)
+        return Diagnosis(unless_failed(self.status, (fresh, fault)), column)
 
 
 class Found(NamedTuple):
@@ -64,12 +65,12 @@ class Found(NamedTuple):
     value: Each  # of the criterion
     log_likelihood: Each
     iterations: Each
-    verdict: Verdict
+    verdict: Diagnosis
 
 
-def screened(sample: Sample, x: Columns) -> Verdict:
+def screened(sample: Sample, x: Columns) -> Diagnosis:
     missing = jnp.any(~jnp.isfinite(x) & (sample.count > 0)[None], 1)
-    return Verdict(sample.status, jnp.zeros_like(sample.status)).unless_failed(
+    return Diagnosis(sample.status, jnp.zeros_like(sample.status)).unless_failed(
         Status.INVALID_COVARIATE, missing
     )
 
@@ -79,7 +80,11 @@ def tolerance_for(design: Design) -> Each:
 
 
 def search(
-    model: Model, design: Design, watch: Watch | None, prior: Prior | None, verdict: Verdict
+    model: RegressionPlan,
+    design: Design,
+    watch: Watch | None,
+    prior: Prior | None,
+    verdict: Diagnosis,
 ) -> Found:
     """The minimum of the model's criterion, for the datasets that ``verdict`` has not failed.
 
@@ -133,7 +138,7 @@ def search(
     )
 
 
-def has_a_limit(model: Model, design: Design, status: Each) -> Each:
+def has_a_limit(model: RegressionPlan, design: Design, status: Each) -> Each:
     """Whether ML failed only because no single point has the likelihood's finite supremum."""
     # An exact failure's density grows without bound as the spread falls.
     without_density = ~jnp.any(design.sample.exact > 0, 0)
@@ -153,7 +158,7 @@ def _renamed_if_unidentified(status: Each, one_age_each: Each) -> Each:
     return jnp.where(named & one_age_each, Status.UNIDENTIFIED_SPREAD.value, status)
 
 
-def _unless_receding(design: Design, verdict: Verdict) -> Verdict:
+def _unless_receding(design: Design, verdict: Diagnosis) -> Diagnosis:
     spread, direction = recession(design, verdict.status == 0)
     moves = jnp.abs(direction[1:-1])
     verdict = verdict.unless_failed(Status.EXACT_FIT, spread[None] & _last_in_use(design))
@@ -168,7 +173,9 @@ def _last_in_use(design: Design) -> Vector:
     return _largest(jnp.where(design.free, places(design.free), 0)[1:-1])
 
 
-def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verdict, Each]:
+def _start(
+    model: RegressionPlan, design: Design, verdict: Diagnosis
+) -> tuple[Vector, Diagnosis, Each]:
     """A start, by least squares on every row's time, and the columns that it shows to be at fault.
 
     Last comes whether each unit was inspected once, at a log age that is linear in the covariates.
@@ -207,7 +214,9 @@ def _start(model: Model, design: Design, verdict: Verdict) -> tuple[Vector, Verd
     return jnp.concatenate([line[:1] + shift[None], line[1:]]), verdict, one_age_each
 
 
-def _judged(model: Model, design: Design, best: VectorMinimum, verdict: Verdict) -> Verdict:
+def _judged(
+    model: RegressionPlan, design: Design, best: VectorMinimum, verdict: Diagnosis
+) -> Diagnosis:
     """The faults that show in how the search ended."""
     sample, shape = design.sample, best.point[-1]
     late, moves = sample.entry is not None, jnp.abs(best.step)
@@ -221,7 +230,7 @@ def _judged(model: Model, design: Design, best: VectorMinimum, verdict: Verdict)
         (~best.converged, Status.RUNS_AWAY if late else Status.NOT_CONVERGED),
     )
     last = jnp.argmax(_last_in_use(design), 0).astype(np.int32)
-    verdict = Verdict(
+    verdict = Diagnosis(
         unless_failed(verdict.status, (status != 0, status)),
         jnp.where(verdict.status == 0, last, verdict.column),
     )
@@ -229,3 +238,7 @@ def _judged(model: Model, design: Design, best: VectorMinimum, verdict: Verdict)
     running = _largest(effects) & (effects > 1e-3 * moves[:1])
     verdict = verdict.unless_failed(Status.UNBOUNDED_COEFFICIENT, flat[None] & running)
     return verdict._replace(status=unless_failed(verdict.status, (flat, Status.RUNS_AWAY)))
+
+
+def __getattr__(name: str) -> object:
+    return moved(__name__, name)

@@ -26,7 +26,7 @@ _STATING = lattice_term(1) + (1 + math.log(2 * math.pi)) / 2
 _RULED_OUT = 50.0
 
 
-class Message(NamedTuple):
+class ThresholdMessage(NamedTuple):
     law: Tabulated  # of the log gap
     with_threshold: Array
     without: Array
@@ -34,7 +34,7 @@ class Message(NamedTuple):
     fit: Solution  # at the median, with the status of the whole
 
 
-def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) -> Message:
+def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) -> ThresholdMessage:
     """By default under the exposure prior."""
     bottom, top = shifts.nearest, shifts.at_zero
     if prior is None:
@@ -68,7 +68,7 @@ def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) ->
     law = Tabulated.from_values(-lengths[1, :NODES], span)
     fit = jax.tree.map(lambda x: x[2, 0], found)
     stalled = jnp.any(found.status == Status.NOT_CONVERGED.value)
-    return Message(
+    return ThresholdMessage(
         law,
         _STATING - law.log_total - math.log(THRESHOLD_CHANCE),
         lengths[0, NODES] - math.log1p(-THRESHOLD_CHANCE),

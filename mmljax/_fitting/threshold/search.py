@@ -17,7 +17,7 @@ from ..._observations.status import Status, unless_failed
 from ..implicit import solve
 from ..problem import Problem, Settings, Solution, relative_point
 from ..search import search
-from .message import NODES, Message, message
+from .message import NODES, ThresholdMessage, message
 from .shifted import NEAREST, Shifts
 
 _WIDEST = 9.0
@@ -35,26 +35,28 @@ def misfit_at(family: type[Family], shifts: Shifts, point: Array) -> Array:
     return negative_log_likelihood(family, relative_point(block, location, point[2:]), block)[0]
 
 
-class Peak(NamedTuple):
+class ThresholdPeak(NamedTuple):
     point: Array  # as ``law_at`` takes it, and harmless unless the status is 0
     fit: Solution
     smooth: Array | bool = True
 
     @classmethod
-    def of(cls, log_gap: Array, fit: Solution, smooth: Array | bool = True) -> "Peak":
+    def of(cls, log_gap: Array, fit: Solution, smooth: Array | bool = True) -> "ThresholdPeak":
         point = jnp.stack([log_gap, fit.location, fit.log_spread])
         return cls(jnp.where(fit.status == 0, point, 0), fit, smooth)
 
 
-def estimate(family: type[Family], shifts: Shifts, prior: Prior | None) -> tuple[Peak, Message]:
+def estimate(
+    family: type[Family], shifts: Shifts, prior: Prior | None
+) -> tuple[ThresholdPeak, ThresholdMessage]:
     """By MML under ``prior``, or by ML without. Only MML's estimate needs the message."""
     stated = message(family, shifts, prior)
     if prior is None:
         return local_maximum(family, shifts), stated
-    return Peak.of(stated.median, stated.fit), stated
+    return ThresholdPeak.of(stated.median, stated.fit), stated
 
 
-def local_maximum(family: type[Family], shifts: Shifts) -> Peak:
+def local_maximum(family: type[Family], shifts: Shifts) -> ThresholdPeak:
     """The likelihood's highest interior peak."""
     fixed, dtype = lax.stop_gradient(shifts), shifts.first.dtype
 
@@ -86,7 +88,7 @@ def local_maximum(family: type[Family], shifts: Shifts) -> Peak:
     found = solve(Settings(family), Problem(shifts.block(log_gap[None])))
     found = jax.tree.map(lambda x: x[0], found)
     status = unless_failed(found.status, (~exists, Status.NO_LOCAL_MAXIMUM))
-    return Peak.of(log_gap, found._replace(status=status), ~cornered)
+    return ThresholdPeak.of(log_gap, found._replace(status=status), ~cornered)
 
 
 def _nearest_corner(shifts: Shifts, log_gap: Array) -> tuple[Array, Array]:

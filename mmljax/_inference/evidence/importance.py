@@ -19,7 +19,7 @@ from ..._numerics.small_matrices import identity, swept
 from ..._numerics.vector_newton import expansion_of
 from ..intervals import proposals
 from .joint import Joint
-from .quadrature import Nodes, row_cost
+from .quadrature import EvidenceNodes, row_cost
 
 # With fewer effective draws than this, the standard error would pass 0.07 nats.
 _FEWEST_DRAWS = 200
@@ -47,7 +47,7 @@ def _peaks(law: Blueprint, joint: Joint) -> proposals.Proposal:
     return proposals.Proposal(points[order].T, jnp.moveaxis(covariances[order], 0, -1))
 
 
-def importance_nodes(law: Blueprint, joint: Joint) -> Nodes:
+def importance_nodes(law: Blueprint, joint: Joint) -> EvidenceNodes:
     """Of a law's equal copies with its parts in other orders, only the standard one counts."""
     peaks, size = _peaks(law, joint), law.size
     change = proposals.straightening(law, joint.sample, peaks.centres[:, 0])
@@ -77,7 +77,7 @@ def importance_nodes(law: Blueprint, joint: Joint) -> Nodes:
     log_rate = jax.nn.logsumexp(proposed, 0) + math.log(standard.shape[2]) + _log_constant(size)
     log_terms = heights.ravel() - log_rate
     effective = 1 / jnp.sum(jax.nn.softmax(log_terms) ** 2)
-    return Nodes(points.reshape(-1, size), log_terms, effective > _FEWEST_DRAWS)
+    return EvidenceNodes(points.reshape(-1, size), log_terms, effective > _FEWEST_DRAWS)
 
 
 def _log_constant(size: int) -> float:

@@ -14,7 +14,7 @@ from ..._model.families.base import Family
 from ..._model.families.distribution import Blueprint, Sketch
 from ..._numerics.elementary import log
 from ..._numerics.grids import over_nodes
-from ..._numerics.log_integral import Peak, find_peak, log_sum_and_error, rule_about
+from ..._numerics.log_integral import IntegrandPeak, find_peak, log_sum_and_error, rule_about
 from .joint import Joint
 
 # The largest estimated error, in nats, of an answer that is given.
@@ -23,7 +23,7 @@ _TOLERANCE = 0.02
 _NEGLIGIBLE = 14.0
 
 
-class Nodes(NamedTuple):
+class EvidenceNodes(NamedTuple):
     """The evidence is the sum of ``exp(log_terms)``, each a weight times the joint density."""
 
     points: Array  # node, coordinate
@@ -71,7 +71,7 @@ def _rule(law: Blueprint, joint: Joint, guide: Callable[[Array], Array]) -> tupl
         return jnp.stack([firsts, jnp.broadcast_to(second, firsts.shape)], -1)[:, :size]
 
     @jax.jit
-    def peak_at(second: Array) -> Peak:
+    def peak_at(second: Array) -> IntegrandPeak:
         return find_peak(lambda x: jax.vmap(guide)(points_at(x, second)), *guess(second))
 
     def rough_marginal(second: Array) -> Array:
@@ -109,7 +109,7 @@ def _terms_that_matter(law: Blueprint, joint: Joint, points: Array, log_weights:
     return lax.while_loop(matters, add, (jnp.int32(0), jnp.full_like(bounds, -jnp.inf)))[1]
 
 
-def quadrature_nodes(law: Blueprint, joint: Joint, default_prior: bool) -> Nodes:
+def quadrature_nodes(law: Blueprint, joint: Joint, default_prior: bool) -> EvidenceNodes:
     sparing = default_prior and law.anchored and law.size == 2 and joint.shape is None
     guide = functools.partial(joint.rough_log_density if sparing else joint.log_density, law)
     points, log_weights = _rule(law, joint, guide)
@@ -123,4 +123,4 @@ def quadrature_nodes(law: Blueprint, joint: Joint, default_prior: bool) -> Nodes
     total, error = log_sum_and_error(slices) if len(slices) > 1 else (slices[0], 0)
     error += jnp.sum(jnp.exp(slices - total) * errors)
     rounding = jnp.minimum(4 * jnp.finfo(total.dtype).eps * jnp.abs(total), 0.3)
-    return Nodes(points, terms, jnp.isfinite(total) & (error < _TOLERANCE + rounding))
+    return EvidenceNodes(points, terms, jnp.isfinite(total) & (error < _TOLERANCE + rounding))

@@ -20,7 +20,7 @@ from ..._observations.data import Data
 from ..._observations.sample import Sample
 from ..._observations.schemes import RandomCensoring
 from ..._observations.status import Status, first_fault, unless_failed
-from .closed_forms import FROM_THE_SAMPLE, Estimate, ross
+from .closed_forms import FROM_THE_SAMPLE, ClosedForm, ross
 from .kls import kls
 from .plan import Plan
 from .rank_regression import rank_regression
@@ -74,7 +74,7 @@ def _params(
 
 
 def _by_formula(plan: Plan, data: Data, shape: Array | None) -> Solution:
-    def estimate(sample: Sample, shape: Array | None) -> Estimate:
+    def estimate(sample: Sample, shape: Array | None) -> ClosedForm:
         if plan.method == "ross":
             ml = solve(Settings(Weibull, "ml", plan.solver), Problem(sample))
             found = ross(sample, jnp.exp(-ml.log_spread))

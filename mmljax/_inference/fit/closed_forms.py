@@ -16,7 +16,7 @@ from ..._observations.sample import Sample
 from ..._observations.status import Status
 
 
-class Estimate(NamedTuple):
+class ClosedForm(NamedTuple):
     relative_location: Array
     log_spread: Array
     faults: list[tuple[Array, Status]]
@@ -28,24 +28,24 @@ def log_power_sum(sample: Sample, power: Array) -> Array:
     return jnp.log(jnp.sum(sample.count * jnp.exp(power[None] * sample.log_time), 0))
 
 
-def with_best_scale(sample: Sample, shape: Array, faults: list[tuple[Array, Status]]) -> Estimate:
+def with_best_scale(sample: Sample, shape: Array, faults: list[tuple[Array, Status]]) -> ClosedForm:
     """The scale that maximises the likelihood at this shape."""
     location = (log_power_sum(sample, shape) - jnp.log(sample.failures)) / shape
-    return Estimate(location, -jnp.log(shape), faults)
+    return ClosedForm(location, -jnp.log(shape), faults)
 
 
 def needs_complete(sample: Sample) -> tuple[Array, Status]:
     return sample.survivors > 0, Status.NEEDS_COMPLETE_DATA
 
 
-def ross(sample: Sample, ml_shape: Array) -> Estimate:
+def ross(sample: Sample, ml_shape: Array) -> ClosedForm:
     """Ross (1994): the ML shape times ``(n - 2) / (n - 0.68)``."""
     n = sample.n
     faults = [needs_complete(sample), (n <= 2, Status.TOO_FEW_FAILURES)]
     return with_best_scale(sample, ml_shape * (n - 2) / (n - 0.68), faults)
 
 
-def menon(sample: Sample) -> Estimate:
+def menon(sample: Sample) -> ClosedForm:
     """Menon (1963): match the mean and standard deviation of the log times."""
     n, x = sample.n, sample.log_time
     mean = jnp.sum(sample.count * x, 0) / n
@@ -56,10 +56,10 @@ def menon(sample: Sample) -> Estimate:
         (n <= 1, Status.TOO_FEW_FAILURES),
         (sample.tied, Status.NO_SPREAD),
     ]
-    return Estimate(mean + np.euler_gamma * spread, jnp.log(spread), faults)
+    return ClosedForm(mean + np.euler_gamma * spread, jnp.log(spread), faults)
 
 
-def sirvanci_yang(sample: Sample) -> Estimate:
+def sirvanci_yang(sample: Sample) -> ClosedForm:
     """Sirvanci and Yang (1984): match the failures' mean gap to the end of the test."""
     d, x = sample.failures, sample.log_time
     end = jnp.sum(sample.survived * x, 0) / sample.survivors

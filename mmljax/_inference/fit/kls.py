@@ -15,7 +15,7 @@ from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision
-from .closed_forms import Estimate, log_power_sum, menon, needs_complete
+from .closed_forms import ClosedForm, log_power_sum, menon, needs_complete
 
 
 def _best_location(sample: Sample, shape: Array) -> Array:
@@ -24,11 +24,11 @@ def _best_location(sample: Sample, shape: Array) -> Array:
     return (log_moment - jnp.log1p(1 / shape) - gammaln(1 + 1 / shape)) / (shape + 1)
 
 
-def kls(sample: Sample, known_shape: Array | None) -> Estimate:
+def kls(sample: Sample, known_shape: Array | None) -> ClosedForm:
     faults = [needs_complete(sample)]
     if known_shape is not None:
         faults.append((~((known_shape > 0) & (known_shape < jnp.inf)), Status.INVALID_SETTING))
-        return Estimate(_best_location(sample, known_shape), -jnp.log(known_shape), faults)
+        return ClosedForm(_best_location(sample, known_shape), -jnp.log(known_shape), faults)
 
     def profiled(log_spread: Array) -> Array:
         spread = jnp.exp(log_spread)
@@ -39,7 +39,7 @@ def kls(sample: Sample, known_shape: Array | None) -> Estimate:
     log_spread, report = find_minimum(profiled, menon(sample).log_spread, active)
     faults.append((~report.converged, Status.NOT_CONVERGED))
     location = _best_location(sample, jnp.exp(-log_spread))
-    return Estimate(location, log_spread, faults, report.iterations)
+    return ClosedForm(location, log_spread, faults, report.iterations)
 
 
 def kls_divergence(params: Weibull, time: Observed, *, count: Observed = None) -> Numeric:

@@ -14,7 +14,7 @@ from ..._observations.arguments import choice
 from ..._observations.sample import Sample
 from ..._observations.status import Status
 from ..._runtime.precision import evaluate
-from .closed_forms import Estimate
+from .closed_forms import ClosedForm
 
 # Rank i of n is plotted at (i - offset) / (n + 1 - 2 offset).
 _OFFSETS = {"median": 0.3, "hazen": 0.5}
@@ -56,7 +56,7 @@ def plotting_position(rank: Numeric, n: Numeric, positions: str) -> Numeric:
     return (rank - offset) / (n + 1 - 2 * offset)
 
 
-def rank_regression(family: type[Family], sample: Sample, options: RankRegression) -> Estimate:
+def rank_regression(family: type[Family], sample: Sample, options: RankRegression) -> ClosedForm:
     whole = jnp.all(sample.count % 1 == 0, 0)
     time, count, failed = sample.in_order()
     x = log_ratio(time, sample.largest[None])
@@ -91,7 +91,7 @@ def rank_regression(family: type[Family], sample: Sample, options: RankRegressio
         (d < 2, Status.TOO_FEW_FAILURES),
         (highest == -lowest, Status.NO_SPREAD),
     ]
-    return Estimate(x_mean - spread * y_mean, jnp.log(spread), faults)
+    return ClosedForm(x_mean - spread * y_mean, jnp.log(spread), faults)
 
 
 def plotting_points(

@@ -29,7 +29,7 @@ from .counts import (
     log_survival_of,
     standard_log_survival,
 )
-from .request import Request, compacted
+from .request import ForecastRequest, compacted
 from .result import Forecast
 
 _FAMILY_COST = 64
@@ -44,7 +44,7 @@ _REFUSALS = {
 }
 
 
-def forecast(fitted: FittedData, units: Units, request: Request) -> Forecast:
+def forecast(fitted: FittedData, units: Units, request: ForecastRequest) -> Forecast:
     units = compacted(units)
     ends, status = _bounds(fitted, units, request)
     if np.ndim(status) == 0 and is_readable(status) and int(status) in _REFUSALS:
@@ -62,7 +62,7 @@ def expected_counts(law: Any, ok: Array, units: Units, horizons: Array) -> Array
     return nan_unless(ok, jax.vmap(expected_by_horizon)(*flat).reshape(horizons.shape))
 
 
-def _bounds(fitted: FittedData, units: Units, request: Request) -> tuple[Numeric, Numeric]:
+def _bounds(fitted: FittedData, units: Units, request: ForecastRequest) -> tuple[Numeric, Numeric]:
     """By quadrature for a family. Where its prior is improper, and for other laws, by draws."""
     law, asked = fitted.params, (units, request.horizons)
 

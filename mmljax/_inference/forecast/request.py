@@ -23,7 +23,7 @@ _HORIZON_PLACES = 32
 _LEAST_UNITS = 8
 
 
-class Request(NamedTuple):
+class ForecastRequest(NamedTuple):
     horizons: Numeric  # the datasets' axes, then a list
     shape: tuple[int, ...]  # of the answer: the list's axes, then the datasets'
     asked: int | None  # the length of the list, if it is padded
@@ -32,7 +32,9 @@ class Request(NamedTuple):
     side: str
 
     @classmethod
-    def of(cls, horizon: Numeric, batch: tuple[int, ...], level: float, side: str) -> "Request":
+    def of(
+        cls, horizon: Numeric, batch: tuple[int, ...], level: float, side: str
+    ) -> "ForecastRequest":
         tail = tail_probability(level, side)
         if min(tail, 1 - tail) < _LEAST_TAIL:
             raise ValueError("A forecast's bounds cannot reach a level beyond 0.999.")

@@ -75,7 +75,7 @@ def cumulative_hazard(chance: Array) -> Array:
     return jnp.cumsum(jnp.where(chance < 1, -jnp.log1p(-chance), 50), 0)
 
 
-class Units(NamedTuple):
+class DrawnUnits(NamedTuple):
     """Rows on the first axis and replicas on the second."""
 
     age: Array
@@ -86,7 +86,9 @@ class Units(NamedTuple):
     whole: Array  # whether each replica had room for all its rows
 
 
-def draw_units(template: Template, clock: Clock, key: Array, numbers: Array, rows: int) -> Units:
+def draw_units(
+    template: Template, clock: Clock, key: Array, numbers: Array, rows: int
+) -> DrawnUnits:
     """The replicas with these numbers.
 
     The units of a row fail in order, one to a step, until the next would outlive the row's
@@ -130,7 +132,7 @@ def draw_units(template: Template, clock: Clock, key: Array, numbers: Array, row
     # A test with no set end stops at its last failure, though some units may never fail.
     ended = age < jnp.inf
     last = jnp.max(jnp.where(ended & (count > 0), age, 0), 0)[None]
-    return Units(
+    return DrawnUnits(
         jnp.where(ended, age, jnp.maximum(last, entry)),
         failed & ended,
         count,

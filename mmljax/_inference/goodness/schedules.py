@@ -18,7 +18,7 @@ from ..._observations.sample import Sample, screen
 from ..._observations.schemes import Inspections
 from ..._observations.windows import screen_windows
 from .refits import OfTimes
-from .replicas import Units, cumulative_hazard, weight_from
+from .replicas import DrawnUnits, cumulative_hazard, weight_from
 
 
 class Schedule(NamedTuple):
@@ -71,7 +71,7 @@ def _estimated(lower: Array, upper: Array, bracketed: Array, exact: Array, once:
 
 def as_sample(
     time_of: OfTimes,
-    units: Units,
+    units: DrawnUnits,
     schedule: Schedule | None,
     late: bool,
     key: Array,
@@ -90,7 +90,9 @@ def as_sample(
     return screen_windows(time, bounds[0], units.count, None, bounds[1], entry if late else None)
 
 
-def _inspected(units: Units, schedule: Schedule, key: Array, numbers: Array) -> tuple[Array, Array]:
+def _inspected(
+    units: DrawnUnits, schedule: Schedule, key: Array, numbers: Array
+) -> tuple[Array, Array]:
     ages, inspecting, exact = schedule
     places = 3 * jnp.arange(len(units.age), dtype=np.uint32)[:, None]
     back, forth, seen = (

@@ -38,13 +38,15 @@ _FEW_UNITS = 48
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class IntervalRequest:
     family: type[Family]
     kinds: tuple[type[Quantity], ...]
     method: str
 
 
-def interval_block(request: Request, data: Data, each: tuple, shared: tuple) -> tuple[Array, Array]:
+def interval_block(
+    request: IntervalRequest, data: Data, each: tuple, shared: tuple
+) -> tuple[Array, Array]:
     """Bounds with ``tail`` probability outside each, shaped (dataset, question, 2).
 
     Each question has an argument and the index of its kind. Only the first ``asked`` are
@@ -62,7 +64,7 @@ def coarse_pays(data: Data, known_shape: bool) -> bool:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _coarse_then_fine(
-    request: Request, data: Data, each: tuple, shared: tuple
+    request: IntervalRequest, data: Data, each: tuple, shared: tuple
 ) -> tuple[Array, Array]:
     """The datasets for which the coarse grid fails are gathered, and done again."""
 
@@ -93,7 +95,7 @@ _coarse_then_fine.defjvp(
 
 
 def _on_grid(
-    request: Request, grid: Grid, data: Data, each: tuple, shared: tuple
+    request: IntervalRequest, grid: Grid, data: Data, each: tuple, shared: tuple
 ) -> tuple[Array, Array]:
     (arguments, shape), (tail, indices, asked) = each, shared
     surface, sample, status = surface_of(request.family, data, shape, request.method)

@@ -144,7 +144,7 @@ def _answers(
         program: tuple[Any, Any] = (law_interval_block, _request(fitted, kinds, method))
         cost = 16 * LAW_COST
         if tuned:
-            program = (block.interval_block, block.Request(family, kinds, method))
+            program = (block.interval_block, block.IntervalRequest(family, kinds, method))
             cost = heavy if method in block.POSTERIOR_METHODS or data.windowed else 1
         return fitted.map(
             *program,

@@ -22,7 +22,7 @@ from ..._runtime.keys import as_key
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, is_traced
 from ..with_status import WithStatus
-from .exact import Posterior
+from .exact import ExactPosterior
 from .importance import WeightedDraws, weighted_sum
 from .ml import KoziolGreenParams
 
@@ -132,7 +132,7 @@ def _block(question: _Question, data: Data, index: Array, shared: tuple) -> tupl
     status = unless_failed(sample.status, (sample.as_complete().tied, Status.NO_SPREAD))
     sample = benign_unless(status == 0, data).screen()
     failing = sample.failures + _POWERS[question.prior] - 0.5
-    posterior: Any = Posterior(sample.as_complete(), failing, sample.survivors + 0.5)
+    posterior: Any = ExactPosterior(sample.as_complete(), failing, sample.survivors + 0.5)
 
     def keys(key: Array) -> Array:
         return jax.vmap(jax.random.fold_in, (None, 0))(key, index.astype(np.uint32))

@@ -22,7 +22,7 @@ from ..fit.closed_forms import log_power_sum, menon
 from .ml import KoziolGreenParams
 
 
-class Posterior(NamedTuple):
+class ExactPosterior(NamedTuple):
     times: Sample  # all of them, as a complete sample
     failing: Array  # the two parameters of the failing fraction's beta law
     censored: Array

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._numerics.gamma_draws import log_gamma_draws
 from ..._numerics.uniforms import half_open_uniform, split
-from .exact import Posterior
+from .exact import ExactPosterior
 from .ml import KoziolGreenParams
 
 
@@ -17,7 +17,7 @@ class WeightedDraws(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, posterior: Posterior, keys: Array, draws: int) -> "WeightedDraws":
+    def of(cls, posterior: ExactPosterior, keys: Array, draws: int) -> "WeightedDraws":
         times, n = posterior.times, posterior.times.n
         keys = jax.vmap(split, out_axes=1)(keys)
         # The proposal needs a negative sum of log times. Where it is not, the paper

@@ -21,7 +21,7 @@ from ..fit.entry import fit
 from . import inputs
 from .default import SmallNetwork
 from .result import NetworkFit
-from .training import Head, Schedule, Task, train
+from .training import Head, TrainingSchedule, TrainingTask, train
 
 
 def fit_network(
@@ -82,7 +82,7 @@ def fit_network(
     """
     law, data = inputs.network_law(family), Data.of(time, event, count, "auto", upper, entry, x=x)
     inputs.require_one_dataset(data)
-    schedule = Schedule(
+    schedule = TrainingSchedule(
         whole_number(steps, "steps"),
         float(positive(learning_rate, "learning_rate")),
         whole_number(batch_size, "batch_size"),
@@ -113,7 +113,7 @@ def fit_network(
         units, status = run(inputs.screened, precision._replace(on_host=False), tuple(rows))
         raise_for_column(status, 0, cases, coding)
         block_size = inputs.checked_block_size(block_size, [*weights, head.centre])
-        task = Task(function, head, units, precision.cast(log_widest))
+        task = TrainingTask(function, head, units, precision.cast(log_widest))
         found, history = train(law, block_size, task, weights, schedule, rng, progress)
         found, history, head = precision.deliver((found, history, head))
     if (

@@ -12,7 +12,7 @@ from ..._model.families.by_name import as_law
 from ..._model.families.distribution import Blueprint
 from ..._model.families.threshold import Threshold
 from ..._model.network.blocks import default_block_size
-from ..._model.network.units import Units
+from ..._model.network.units import NetworkRows
 from ..._numerics.masking import benign_unless
 from ..._numerics.shapes import Numeric
 from ..._observations.arguments import checked, whole_number
@@ -97,7 +97,7 @@ def checked_block_size(block_size: int | None, weights: list[Array]) -> int:
     return whole_number(block_size, "block_size")
 
 
-def screened(data: Data, x: Array) -> tuple[Units, Array]:
+def screened(data: Data, x: Array) -> tuple[NetworkRows, Array]:
     """The rows, made harmless if they are faulty, and their status. None need have failed."""
     sample = lax.stop_gradient(data).screen()
     known = jnp.all(jnp.isfinite(x).reshape(len(x), math.prod(x.shape[1:])), 1)
@@ -106,4 +106,6 @@ def screened(data: Data, x: Array) -> tuple[Units, Array]:
         (jnp.any(~known & (sample.count > 0)), Status.INVALID_COVARIATE),
     )
     ok = status == 0
-    return Units.of(benign_unless(ok, data).screen(), jnp.where(ok, x, jnp.zeros_like(x))), status
+    return NetworkRows.of(
+        benign_unless(ok, data).screen(), jnp.where(ok, x, jnp.zeros_like(x))
+    ), status

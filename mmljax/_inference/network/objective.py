@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.network.codelength import Weighted, misfit, weight_information, weights_cost
-from ..._model.network.units import Units, free_coordinates
+from ..._model.network.units import NetworkRows, free_coordinates
 from ..._numerics.shapes import Numeric, Observed
 from ..._observations.arguments import as_numeric, checked, positive
 from ..._observations.covariates import require_resolution
@@ -140,7 +140,7 @@ def _offset(offset: Numeric, law: Blueprint) -> Numeric:
     return offset[:size]
 
 
-def _units(data: Data, x: Numeric, precision: Precision) -> tuple[Units, Array]:
+def _units(data: Data, x: Numeric, precision: Precision) -> tuple[NetworkRows, Array]:
     """Concrete rows are checked at once, even if the weights are traced."""
     own = precision._replace(traced=is_traced((data, x)), on_host=False)
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind == "f":
@@ -168,7 +168,7 @@ def _codelength(
     log_widest: Array,
     offset: Array,
     total: Array | None,
-    units: Units,
+    units: NetworkRows,
     status: Array,
 ) -> Array:
     ok = status == 0

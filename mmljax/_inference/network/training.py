@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..._model.families.distribution import Blueprint
 from ..._model.network.blocks import effective_parameters
 from ..._model.network.codelength import Weighted, misfit, weight_information, weights_cost
-from ..._model.network.units import Units
+from ..._model.network.units import NetworkRows
 from ..._model.priors import LOCATION_RANGE
 from ..._runtime.traced_function import TracedFunction
 
@@ -44,19 +44,19 @@ class Head(NamedTuple):
         return self.centre + intercept + self.scale * outputs
 
 
-class Parameters(NamedTuple):
+class Trainable(NamedTuple):
     standard: list[Array]  # the weights over their widths
     log_widths: Array
     shift: Array  # the intercept, over the head's scale
 
 
-class Task(NamedTuple):
+class TrainingTask(NamedTuple):
     function: TracedFunction
     head: Head
-    units: Units
+    units: NetworkRows
     log_widest: Array
 
-    def network(self, parameters: Parameters) -> Weighted:
+    def network(self, parameters: Trainable) -> Weighted:
         """With the intercept as a last array of weights."""
         width = jnp.full_like(self.head.scale, _OTHER_WIDTH).at[0].set(_LOCATION_WIDTH)
         return Weighted(
@@ -66,13 +66,13 @@ class Task(NamedTuple):
         )
 
 
-class Schedule(NamedTuple):
+class TrainingSchedule(NamedTuple):
     steps: int
     learning_rate: float
     batch_size: int
 
 
-class Outcome(NamedTuple):
+class Trained(NamedTuple):
     weights: list[Array]
     log_widths: Array
     intercept: Array
@@ -91,16 +91,16 @@ def _optimiser() -> Any:
     return optax.chain(*clipped, optax.scale_by_adam(b2=0.99))
 
 
-def _start(weights: list[np.ndarray], task: Task) -> Parameters:
+def _start(weights: list[np.ndarray], task: TrainingTask) -> Trainable:
     """Each width starts as the size of its array's weights."""
     like, widest = task.head.centre, math.exp(task.log_widest)
     widths = [min(math.sqrt(np.mean(x * x)) if x.any() else 0.1, widest) for x in weights]
     standard = [x / width for x, width in zip(weights, widths, strict=True)]
     start = (standard, np.log(widths).astype(like.dtype), np.zeros_like(like))
-    return Parameters._make(start)
+    return Trainable._make(start)
 
 
-def _batches(units: Units, sizes: list[int], rng: np.random.Generator) -> Iterator[list]:
+def _batches(units: NetworkRows, sizes: list[int], rng: np.random.Generator) -> Iterator[list]:
     """For a run of steps and each size, random rows and their factors; ``None`` for all rows."""
     count, failed = (np.asarray(x, float) for x in (units.sample.count, units.sample.failed))
     # Half the draws go to failures, which may be rare and yet hold most of the information.
@@ -116,11 +116,13 @@ def _batches(units: Units, sizes: list[int], rng: np.random.Generator) -> Iterat
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _advance(law: Blueprint, block_size: int, task: Task, state: tuple, plans: tuple) -> tuple:
+def _advance(
+    law: Blueprint, block_size: int, task: TrainingTask, state: tuple, plans: tuple
+) -> tuple:
     """A run of steps, each with its learning rate, its share of the weights' cost and its rows."""
     failures = task.units.sample.failures
 
-    def objective(parameters: Parameters, share: Array, batches: list) -> tuple[Array, Array]:
+    def objective(parameters: Trainable, share: Array, batches: list) -> tuple[Array, Array]:
         network = task.network(parameters)
         fitted, informing = (task.units if x is None else task.units.take(*x) for x in batches)
         lost = misfit(law, network, fitted)
@@ -143,24 +145,24 @@ def _advance(law: Blueprint, block_size: int, task: Task, state: tuple, plans: t
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _outcome(law: Blueprint, block_size: int, task: Task, parameters: Parameters) -> Outcome:
+def _outcome(law: Blueprint, block_size: int, task: TrainingTask, parameters: Trainable) -> Trained:
     network = task.network(parameters)
     *weights, intercept = map(jnp.multiply, network.standard, network.widths)
     lost = misfit(law, network, task.units)
     products = weight_information(law, block_size, network, task.units)
     length, effective = lost + weights_cost(network, products), effective_parameters(products)
-    return Outcome(weights, parameters.log_widths, intercept, length, -lost, effective)
+    return Trained(weights, parameters.log_widths, intercept, length, -lost, effective)
 
 
 def train(
     law: Blueprint,
     block_size: int,
-    task: Task,
+    task: TrainingTask,
     weights: list[Array],
-    schedule: Schedule,
+    schedule: TrainingSchedule,
     rng: np.random.Generator,
     progress: bool | None,
-) -> tuple[Outcome, np.ndarray]:
+) -> tuple[Trained, np.ndarray]:
     """The result on all the rows, and the codelength as each step estimated it, or NaN."""
     from tqdm import tqdm
 

@@ -31,7 +31,7 @@ _DEPTH = 11.0
 _NOTHING = -1e30
 
 
-class Nodes(NamedTuple):
+class GroupNodes(NamedTuple):
     """Parameters with the logs of their weights. The axes are those of ``likelihood.py``."""
 
     location: Array
@@ -46,7 +46,7 @@ class Nodes(NamedTuple):
         return weight / total[None, None], top + jnp.log(total)
 
 
-def integrate(groups: Groups, population: Normal, shifts: Any = (0.5, 0.5)) -> Nodes:
+def integrate(groups: Groups, population: Normal, shifts: Any = (0.5, 0.5)) -> GroupNodes:
     """Nodes whose weights sum to the integral of each likelihood over each ``population``.
 
     ``shifts`` place the locations and the spreads within their cells, from 0 to 1. They may differ
@@ -56,10 +56,10 @@ def integrate(groups: Groups, population: Normal, shifts: Any = (0.5, 0.5)) -> N
     sample, unit, population = lax.stop_gradient((groups.sample, groups.unit, population))
     location, log_spread, log_mass = _place(Groups(sample, unit, groups.family), population, shifts)
     log_weight = jnp.maximum(log_mass + groups.section(log_spread)(location), _NOTHING)
-    return Nodes(location, log_spread, log_weight)
+    return GroupNodes(location, log_spread, log_weight)
 
 
-def _place(groups: Groups, population: Normal, shifts: Any) -> Nodes:
+def _place(groups: Groups, population: Normal, shifts: Any) -> GroupNodes:
     """The nodes, weighted by the population's density alone.
 
     The coordinates are ``p``, the location's distance from the centre in spreads, and ``q``, the
@@ -88,7 +88,7 @@ def _place(groups: Groups, population: Normal, shifts: Any) -> Nodes:
     log_mass = population.log_density(gap, q) + log(area) + jnp.log(jnp.sin(angle))
     # Where the likelihood overflows the nodes are moved to where it does not, and weigh nothing.
     usable = area > 0
-    return Nodes(
+    return GroupNodes(
         jnp.where(usable, population.location + gap, per_group(groups.log_last)),
         jnp.where(usable, log_spread, 3),
         jnp.where(usable, log_mass, _NOTHING),

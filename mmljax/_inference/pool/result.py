@@ -14,7 +14,7 @@ from ..._observations.data import Data, broadcast
 from ..._runtime.precision import evaluate, is_traced, library_of
 from .. import tables
 from ..answers import FittedLaw
-from ..forecast.request import Request, given_units
+from ..forecast.request import ForecastRequest, given_units
 from ..forecast.result import Forecast
 from ..intervals.entry import Interval, on_side
 from ..intervals.quantities import Quantity
@@ -65,7 +65,7 @@ class PooledFit(FittedLaw):
         it is the number over all groups, whose bounds are narrower than the sum of theirs.
         """
         batch, groups = np.shape(self.status), len(self.groups)
-        request = Request.of(horizon, batch if total else (*batch, groups), level, side)
+        request = ForecastRequest.of(horizon, batch if total else (*batch, groups), level, side)
         units = given_units(ages, count, (*batch, groups))
         if not total:
             each = (self.params, units, request.horizons)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._fitting.regression.implicit import Problem, solve
-from ..._fitting.regression.search import Model
+from ..._fitting.regression.implicit import RegressionProblem, solve
+from ..._fitting.regression.search import RegressionPlan
 from ..._model.priors import Prior
 from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric, PerDataset
@@ -25,17 +25,17 @@ class Estimates(NamedTuple):
     column: PerDataset
 
 
-def problem_of(cases: Cases, used: Array | None, prior: Prior | None) -> Problem:
+def problem_of(cases: Cases, used: Array | None, prior: Prior | None) -> RegressionProblem:
     """The screened data, with the datasets on the last axis. ``used`` marks the covariates."""
     # Left to itself XLA keeps the old layout, and every later pass reads with a stride.
     x = cases.x.T
     x = lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
     mask = jnp.ones(x[:, 0].shape, bool) if used is None else used.T
-    return Problem(cases.data.screen(), x, mask, prior)
+    return RegressionProblem(cases.data.screen(), x, mask, prior)
 
 
 def regression_block(
-    model: Model, cases: Cases, used: Array | None, prior: Prior | None
+    model: RegressionPlan, cases: Cases, used: Array | None, prior: Prior | None
 ) -> Estimates:
     """Each dataset's estimates, or NaN with a status and the ``column`` to blame."""
     (intercept, coefficients, spread), found = solve(model, problem_of(cases, used, prior))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from ..._fitting.regression.search import Model
+from ..._fitting.regression.search import RegressionPlan
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Each
 from ..._numerics.small_matrices import dot, stacked, times
@@ -20,18 +20,18 @@ from ..._observations.cases import Cases
 from ..._observations.status import Status, unless_failed
 from .modified_root import Correction
 from .peak import Basis, peak_of
-from .quantities import Quantity
+from .quantities import RegressionQuantity
 from .scores import Scorer
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    model: Model
+class RegressionRequest:
+    model: RegressionPlan
     method: str
     of_mean: bool  # every question is then of the life at w = 0, which stands for the mean
 
 
-def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> tuple:
+def bounds_block(request: RegressionRequest, cases: Cases, each: tuple, shared: tuple) -> tuple:
     """For each question, its standard error and the bounds with ``tail`` probability outside.
 
     Only the first ``asked`` questions are answered, if that is given.
@@ -51,7 +51,7 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
 
     scorer = Scorer(peak, lowest.value, covariance, correction)
 
-    def both_bounds(question: Quantity, estimate: Each, error: Each) -> Array:
+    def both_bounds(question: RegressionQuantity, estimate: Each, error: Each) -> Array:
         sides = np.array([-1, 1], error.dtype)
         endless = lax.map(
             lambda x: question.recedes(design, x * jnp.sign(z), peak.ridge > 0), sides
@@ -64,7 +64,7 @@ def bounds_block(request: Request, cases: Cases, each: tuple, shared: tuple) -> 
             lax.dynamic_index_in_dim(y, place, 0, False)
             for y in (kinds, x.transpose(1, 2, 0), arguments.T)
         )
-        question = Quantity.of(design, kind.astype(np.int32), row, argument)
+        question = RegressionQuantity.of(design, kind.astype(np.int32), row, argument)
         estimate, back = jax.vjp(question.value, peak.point)
         slope = back(jnp.ones_like(estimate))[0]
         variance = dot(slope, times(covariance, slope))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._fitting.regression.search import Model
+from ..._fitting.regression.search import RegressionPlan
 from ..._model.families.base import Family
 from ..._model.families.by_name import as_family
 from ..._model.priors import Prior
@@ -49,20 +49,20 @@ def regress(
     >>> print(f"{result.coefficients[0]:.3f} {result.at({'load': 0.5}).quantile(0.1):.0f}")
     -1.845 715
     """
-    model = Model(as_family(family), choice(method, "method", ("mml", "ml")))
+    model = RegressionPlan(as_family(family), choice(method, "method", ("mml", "ml")))
     data = Data.of(time, event, count, "auto", upper, entry, x=x)
     return estimate(Inputs.of(data, x, model, prior))
 
 
 class Inputs(NamedTuple):
-    model: Model
+    model: RegressionPlan
     cases: Cases
     coding: Coding
     prior: Prior
     precision: Precision
 
     @classmethod
-    def of(cls, data: Data, x: Any, model: Model, prior: Any) -> "Inputs":
+    def of(cls, data: Data, x: Any, model: RegressionPlan, prior: Any) -> "Inputs":
         coding = Coding.of(x, data.time.shape[-1], data.count)
         matrix = (
             coding.matrix(x, fitting=True) if coding.terms else np.empty((data.time.shape[-1], 0))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._fitting.regression.search import Model
+from ..._fitting.regression.search import RegressionPlan
 from ..._model.regression.likelihood import misfit
 from ..._numerics.elementary import log, log1p, log_ratio
 from ..._numerics.grids import over_nodes
@@ -25,7 +25,7 @@ from ..._observations.wording import Message
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, is_readable
 from ..forecast.counts import Units, bounds_by_horizon, standard_log_survival
-from ..forecast.request import Request
+from ..forecast.request import ForecastRequest
 from ..intervals.any_law import FEWEST_DRAWS
 from ..intervals.likelihood_surface import NO_HAZARD
 from ..intervals.posterior import matching_tilt, stopped_on_time
@@ -109,7 +109,12 @@ def _draws(peak: Peak) -> tuple[Array, Array]:
 
 
 def forecast_bounds(
-    model: Model, cases: Cases, coding: Coding, used: Numeric, units: Units, request: Request
+    model: RegressionPlan,
+    cases: Cases,
+    coding: Coding,
+    used: Numeric,
+    units: Units,
+    request: ForecastRequest,
 ) -> Numeric:
     """The two bounds for each dataset and horizon."""
     each, by_ml = (used, units, request.horizons), dataclasses.replace(model, method="ml")
@@ -123,7 +128,7 @@ def forecast_bounds(
     return ends
 
 
-def _block(model: Model, cases: Cases, each: tuple, shared: tuple) -> tuple:
+def _block(model: RegressionPlan, cases: Cases, each: tuple, shared: tuple) -> tuple:
     """The bounds for each horizon, and each dataset's status and the column to blame."""
 
     def one(dataset: tuple) -> tuple:

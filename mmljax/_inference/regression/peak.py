@@ -11,8 +11,8 @@ from jax import Array, lax
 from ..._fitting.regression.implicit import benign_point
 from ..._fitting.regression.recession import nearest_direction
 from ..._fitting.regression.search import (
-    Model,
-    Verdict,
+    Diagnosis,
+    RegressionPlan,
     among,
     has_a_limit,
     screened,
@@ -61,7 +61,7 @@ class Peak(NamedTuple):
     point's offset stands for the log of the mean life instead of the location.
     """
 
-    model: Model
+    model: RegressionPlan
     design: Design
     ridge: Each
     barrier: Each
@@ -181,7 +181,9 @@ class Peak(NamedTuple):
         return jnp.where(free[None] & free[:, None], inverse, 0), log_determinant
 
 
-def peak_of(model: Model, cases: Cases, used: Array | None) -> tuple[Peak, Each, Verdict]:
+def peak_of(
+    model: RegressionPlan, cases: Cases, used: Array | None
+) -> tuple[Peak, Each, Diagnosis]:
     """The peak, each dataset's ``Basis``, and what if anything is wrong with it."""
     problem = problem_of(cases, used, None)
     frozen = lax.stop_gradient(problem)

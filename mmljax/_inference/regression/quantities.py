@@ -23,7 +23,7 @@ class Kind(enum.IntEnum):
     LOG_SPREAD = 3
 
 
-class Quantity(NamedTuple):
+class RegressionQuantity(NamedTuple):
     """A quantity as a function of the point. In the user's units it is ``origin + unit * value``.
 
     ``lead`` is the features, but for the time, of the covariates that are asked about.
@@ -36,7 +36,7 @@ class Quantity(NamedTuple):
     unit: Each
 
     @classmethod
-    def of(cls, design: Design, kind: Array, x: Vector, argument: Each) -> "Quantity":
+    def of(cls, design: Design, kind: Array, x: Vector, argument: Each) -> "RegressionQuantity":
         whole = (kind != Kind.COEFFICIENTS.value).astype(x.dtype)
         z = (x - whole * design.centre[:-1]) / design.scale[:-1]
         lead = -stacked([whole + 0 * argument, z], x)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._fitting.regression.search import Model
+from ..._fitting.regression.search import RegressionPlan
 from ..._numerics.shapes import Numeric
 from ..._observations.arguments import choice
 from ..._observations.cases import Cases, raise_for_column
@@ -16,7 +16,7 @@ from ..._runtime.cache_blocks import cost_if_many
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
 from ..intervals import block
-from .bounds import Request, bounds_block
+from .bounds import RegressionRequest, bounds_block
 from .peak import Basis
 from .quantities import Kind
 
@@ -24,7 +24,7 @@ from .quantities import Kind
 _QUESTION_PLACES = 64
 
 
-class Question(NamedTuple):
+class RegressionQuestion(NamedTuple):
     """``x`` has a last axis of columns. Its axes before that start with the datasets'."""
 
     kind: Kind
@@ -54,11 +54,11 @@ def method_used(method: str, cases: Cases, basis: Numeric) -> str:
 
 
 def answers(
-    model: Model,
+    model: RegressionPlan,
     cases: Cases,
     coding: Coding,
     used: Numeric,
-    questions: Sequence[Question],
+    questions: Sequence[RegressionQuestion],
     tail: float,
     method: str,
     of_mean: bool = False,
@@ -93,7 +93,9 @@ def answers(
                 np.pad(kinds, spare),
             )
         shared = precision.cast((tail, kinds, asked))
-    request = Request(dataclasses.replace(model, method="ml"), _resolved(method, cases), of_mean)
+    request = RegressionRequest(
+        dataclasses.replace(model, method="ml"), _resolved(method, cases), of_mean
+    )
     found, basis, status, column = map_datasets(
         bounds_block,
         request,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._fitting.regression.implicit import benign_point, plain_criterion
-from ..._fitting.regression.search import Model
+from ..._fitting.regression.search import RegressionPlan
 from ..._model.families.base import Family
 from ..._model.families.by_name import as_family
 from ..._model.families.distribution import checked_age
@@ -31,7 +31,7 @@ from ..._runtime.precision import Precision, evaluate, is_traced, library_of
 from .. import tables
 from ..fit.result import FitResult
 from ..forecast.of_laws import expected_counts
-from ..forecast.request import Request, compacted, given_units, own_units
+from ..forecast.request import ForecastRequest, compacted, given_units, own_units
 from ..forecast.result import Forecast
 from ..intervals import block
 from ..intervals.entry import Interval, on_side, tail_probability
@@ -40,7 +40,7 @@ from ..with_status import WithStatus
 from .block import problem_of
 from .forecast import forecast_bounds
 from .quantities import Kind
-from .questions import Answer, Question, answers, method_used
+from .questions import Answer, RegressionQuestion, answers, method_used
 from .residuals import residuals
 
 # With more failures than this, a printed table has Wald intervals, which are then as good.
@@ -67,7 +67,7 @@ class Regression(WithStatus):
     _used: Numeric
     _prior: Prior
     _plain: FitResult | None  # with no covariates
-    _model: Model = eqx.field(static=True)
+    _model: RegressionPlan = eqx.field(static=True)
     _coding: Coding = eqx.field(static=True)
 
     @property
@@ -91,7 +91,10 @@ class Regression(WithStatus):
         if self._codelength is not None:
             return self._codelength
         each = (self._used, self.intercept, self.coefficients, self.spread)
-        precision, model = Precision.of((self._cases, each)), Model(self._model.family, "mml")
+        precision, model = (
+            Precision.of((self._cases, each)),
+            RegressionPlan(self._model.family, "mml"),
+        )
         return map_datasets(_codelength_block, model, precision, self._cases, each, self._prior)
 
     def at(self, x: Any) -> Family:
@@ -160,7 +163,7 @@ class Regression(WithStatus):
         if self._plain is not None:
             return self._without_covariates("quantile_interval", p, rows, level, side, method)
         w = evaluate(as_family(self._model.family).standard_quantile, p)
-        ends = self._ends(Question(Kind.LIFE, rows, w), level, side, method)
+        ends = self._ends(RegressionQuestion(Kind.LIFE, rows, w), level, side, method)
         return on_side(_exponentials(ends), side, (0, np.inf))
 
     def mean_interval(
@@ -173,7 +176,7 @@ class Regression(WithStatus):
                 ends = self._plain.interval("mean", level, side=side, method=method)
             new_axes = (..., *[None] * (rows.ndim - 1 - np.ndim(self.status)))
             return tuple(broadcast(y[new_axes], rows.shape[:-1])[()] for y in ends)  # type: ignore[return-value]
-        ends = self._ends(Question(Kind.LIFE, rows), level, side, method, of_mean=True)
+        ends = self._ends(RegressionQuestion(Kind.LIFE, rows), level, side, method, of_mean=True)
         return on_side(_exponentials(ends), side, (0, np.inf))
 
     def survival_interval(
@@ -190,7 +193,7 @@ class Regression(WithStatus):
         time, rows = checked_age(time), self._rows(x)
         if self._plain is not None:
             return self._without_covariates("survival_interval", time, rows, level, side, method)
-        question = Question(Kind.SURVIVAL, rows, evaluate(_log_unless_zero, time))
+        question = RegressionQuestion(Kind.SURVIVAL, rows, evaluate(_log_unless_zero, time))
         ends = self._ends(question, level, side, method)
         return on_side(evaluate(_survivals, ends, time, family=self._model.family), side, (0, 1))
 
@@ -218,7 +221,7 @@ class Regression(WithStatus):
         if ages is not None and x is None:
             raise ValueError(f"Other units need covariates too: give x, for {self.names}.")
         batch = np.shape(self.status)
-        request = Request.of(horizon, batch, level, side)
+        request = ForecastRequest.of(horizon, batch, level, side)
         units = given_units(ages, count, batch, x, None if x is None else self._rows(x))
         units = compacted(units or own_units(*self._cases))
         ends = forecast_bounds(self._model, self._cases, self._coding, self._used, units, request)
@@ -318,18 +321,18 @@ class Regression(WithStatus):
         values = (self.intercept, self.coefficients, self.spread, rows)
         return evaluate(_distribution, *values, family=as_family(self._model.family))
 
-    def _parameter_questions(self) -> list[Question]:
+    def _parameter_questions(self) -> list[RegressionQuestion]:
         batch, width = np.shape(self.status), len(self.names)
         zero = np.zeros((*batch, width))
         each = np.broadcast_to(np.eye(width), (*batch, width, width))
         return [
-            Question(Kind.LIFE, zero),
-            Question(Kind.COEFFICIENTS, each),
-            Question(Kind.LOG_SPREAD, zero),
+            RegressionQuestion(Kind.LIFE, zero),
+            RegressionQuestion(Kind.COEFFICIENTS, each),
+            RegressionQuestion(Kind.LOG_SPREAD, zero),
         ]
 
     def _answers(
-        self, questions: list[Question], tail: float, method: str, of_mean: bool = False
+        self, questions: list[RegressionQuestion], tail: float, method: str, of_mean: bool = False
     ) -> tuple[list[Answer], Numeric]:
         found, basis = answers(
             self._model, self._cases, self._coding, self._used, questions, tail, method, of_mean
@@ -339,7 +342,12 @@ class Regression(WithStatus):
         return found, basis
 
     def _ends(
-        self, question: Question, level: float, side: str, method: str, of_mean: bool = False
+        self,
+        question: RegressionQuestion,
+        level: float,
+        side: str,
+        method: str,
+        of_mean: bool = False,
     ) -> Interval:
         return self._answers([question], tail_probability(level, side), method, of_mean)[0][0][:2]
 
@@ -392,7 +400,7 @@ def _survivals(ends: tuple, time: jax.Array, *, family: type[Family]) -> Interva
     return quantity.natural(ends[0]), quantity.natural(ends[1])
 
 
-def _codelength_block(model: Model, cases: Cases, each: tuple, prior: Prior) -> jax.Array:
+def _codelength_block(model: RegressionPlan, cases: Cases, each: tuple, prior: Prior) -> jax.Array:
     ok = jnp.isfinite(each[1])
     used, intercept, coefficients, spread = benign_unless(ok, each)
     design, watch, _ = problem_of(cases, used, prior).benign_unless(ok).prepared(model)

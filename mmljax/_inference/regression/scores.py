@@ -11,7 +11,7 @@ from ..._numerics.shapes import Each, Matrix, Vector
 from ..._numerics.small_matrices import dot, places, stacked, times
 from .modified_root import Correction
 from .peak import Peak, Plane
-from .quantities import Quantity
+from .quantities import RegressionQuantity
 
 # Beyond this score only the side matters, and a slope would be rounding's.
 _FAR = 1e3
@@ -35,7 +35,7 @@ class Scorer(NamedTuple):
     correction: Correction | None
 
     def bound(
-        self, quantity: Quantity, estimate: Each, error: Each, target: Each, endless: Each
+        self, quantity: RegressionQuantity, estimate: Each, error: Each, target: Each, endless: Each
     ) -> Each:
         """The value whose score is ``target``, or an infinite one if the data set none."""
         peak, one = self.peak._replace(active=self.peak.active & ~endless), jnp.ones_like(error)
@@ -75,7 +75,12 @@ class Scorer(NamedTuple):
         return jnp.where(endless, jnp.sign(target) * jnp.inf, jnp.where(sound, value, jnp.nan))
 
     def _trial(
-        self, quantity: Quantity, estimate: Each, value: Each, point: Vector, converged: Each
+        self,
+        quantity: RegressionQuantity,
+        estimate: Each,
+        value: Each,
+        point: Vector,
+        converged: Each,
     ) -> tuple[_Trial, Each]:
         """From the best ``point`` with this value. Then comes the slope of the signed root."""
         peak, side = self.peak, jnp.sign(value - estimate)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._fitting.regression.search import Model, has_a_limit, screened, search
+from ..._fitting.regression.search import RegressionPlan, has_a_limit, screened, search
 from ..._model.families.base import Family
 from ..._model.families.by_name import as_family
 from ..._model.priors import Prior
@@ -96,7 +96,7 @@ def select_covariates(
     ['load']
     """
     choice(criterion, "criterion", ("mml", "bic", "aic"))
-    model = Model(as_family(family), "mml" if criterion == "mml" else "ml")
+    model = RegressionPlan(as_family(family), "mml" if criterion == "mml" else "ml")
     inputs = Inputs.of(Data.of(time, event, count, "auto", upper, entry, x=x), x, model, prior)
     owners = tuple(inputs.coding.owners)
     if not owners:
@@ -116,7 +116,7 @@ def select_covariates(
 
 
 class _Contest(NamedTuple):
-    model: Model
+    model: RegressionPlan
     criterion: str
     owners: tuple[int, ...]
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..families.distribution import Blueprint
 from .blocks import in_blocks, log_volume, summed_products
-from .units import Units, information, log_likelihood
+from .units import NetworkRows, information, log_likelihood
 
 # Rows go through in chunks whose Jacobians have about this many entries for each output.
 _CHUNK_ENTRIES = 2**22
@@ -33,10 +33,12 @@ class Weighted(NamedTuple):
         return jax.vmap(self.point, (None, 0))(self.standard, x)
 
 
-def weight_information(law: Blueprint, block_size: int, network: Weighted, units: Units) -> list:
+def weight_information(
+    law: Blueprint, block_size: int, network: Weighted, units: NetworkRows
+) -> list:
     """The blocks of ``S J S``, in memory that does not grow with the number of rows."""
 
-    def of_rows(units: Units) -> list[Array]:
+    def of_rows(units: NetworkRows) -> list[Array]:
         slopes = jax.vmap(jax.jacrev(network.point), (None, 0))(network.standard, units.x)
         each = information(law, units, network.points(units.x))
         return [summed_products(x, each) for x in in_blocks(slopes, block_size)]
@@ -59,7 +61,7 @@ def weight_information(law: Blueprint, block_size: int, network: Weighted, units
     return lax.scan(add, zeros, places)[0]
 
 
-def misfit(law: Blueprint, network: Weighted, units: Units) -> Array:
+def misfit(law: Blueprint, network: Weighted, units: NetworkRows) -> Array:
     """Minus the log likelihood."""
     return -log_likelihood(law, units, network.points(units.x))
 

@@ -24,7 +24,7 @@ from ..watching import Cells
 _NO_INFORMATION = -1e3
 
 
-class Units(NamedTuple):
+class NetworkRows(NamedTuple):
     """One dataset. Each row knows how long it would have been watched, so rows can be sampled."""
 
     sample: Sample
@@ -33,7 +33,7 @@ class Units(NamedTuple):
     factor: Rows  # how many times over each row counts, if it stands for rows that were left out
 
     @classmethod
-    def of(cls, sample: Sample, x: Array) -> "Units":
+    def of(cls, sample: Sample, x: Array) -> "NetworkRows":
         watch, one = watch_of(sample), jnp.ones_like(sample.time)
         if not isinstance(watch, Cells):
             end = jnp.where(watch.censored, sample.time * jnp.exp(watch.further), jnp.inf)[None]
@@ -45,10 +45,10 @@ class Units(NamedTuple):
         counted = dataclasses.replace(units.sample, count=sample.count, failed=sample.failed)
         return units._replace(sample=counted)
 
-    def take(self, rows: Array, factor: Rows) -> "Units":
+    def take(self, rows: Array, factor: Rows) -> "NetworkRows":
         """These rows, each counting ``factor`` times as much as it did."""
         sample, cells = jax.tree.map(lambda x: x[..., rows] if x.ndim else x, self[:2])
-        return Units(sample, cells, self.x[rows], self.factor[rows] * factor)
+        return NetworkRows(sample, cells, self.x[rows], self.factor[rows] * factor)
 
     @property
     def weighted(self) -> Sample:
@@ -67,14 +67,14 @@ def _placed(law: Blueprint, points: Array) -> Placement:
     return Placement(law.kind, Coordinates(points[:, 0], log_spread=log_spread))
 
 
-def log_likelihood(law: Blueprint, units: Units, points: Array) -> Array:
+def log_likelihood(law: Blueprint, units: NetworkRows, points: Array) -> Array:
     """The sum over the rows, where ``points`` has a row of coordinates for each."""
     if issubclass(law.kind, Family):
         return log_likelihood_at(_placed(law, points), None, units.weighted)
     return jnp.sum(row_log_likelihoods(law.law(points.T), units.weighted))
 
 
-def information(law: Blueprint, units: Units, points: Array) -> Array:
+def information(law: Blueprint, units: NetworkRows, points: Array) -> Array:
     """Each row's expected information about its own coordinates, shaped (row, k, k)."""
     sample = units.weighted
     of_one = _of_family if issubclass(law.kind, Family) else _of_any_law

@@ -1,0 +1,1 @@
+"""Statistical risk and coverage, by simulation."""

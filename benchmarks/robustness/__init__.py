@@ -1,0 +1,1 @@
+"""Hostile datasets, checked against independent solvers."""
