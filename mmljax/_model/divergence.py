@@ -23,16 +23,29 @@ from .families.weibull import Weibull
 
 
 def kl_divergence(true: Distribution, fitted: Distribution, censoring: Any = "auto") -> Numeric:
-    """The nats lost per unit by using ``fitted`` for lifetimes that follow ``true``.
+    """The Kullback-Leibler divergence: nats lost per unit by using ``fitted`` in place of ``true``.
 
-    Data are complete unless ``censoring`` is a ``TypeI``. The laws may be any two. The result is
-    infinite if ``fitted`` rules out something that can be seen, such as a failure before its
-    threshold, or has too light a tail. docs/methods.md has the formulas, which correct eq. 52 of
-    Makalic and Schmidt (2022).
+    The manual's methods pages have the formulas, which correct eq. 52 of Makalic and Schmidt
+    (2022).
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.kl_divergence(mml.Weibull(1.0, 1.0), mml.Weibull(2.0, 1.0)):.4f}")
-    0.8841
+    Args:
+        true: the distribution that the lifetimes follow.
+        fitted: the distribution that is used for them. It may be of any other family.
+        censoring: ``"auto"`` for complete data, or a ``TypeI``, whose ``fraction`` is of ``true``.
+
+    Returns:
+        The divergence, in the shape to which the parameters and the scheme's value broadcast. It is
+        infinite if ``fitted`` rules out something that can be seen, such as a failure before its
+        threshold, or has too light a tail.
+
+    Raises:
+        TypeError: if ``true`` or ``fitted`` is not a distribution.
+        ValueError: for any other censoring scheme.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.kl_divergence(mml.Weibull(1.0, 1.0), mml.Weibull(2.0, 1.0)):.4f}")
+        0.8841
     """
     true, fitted = require_params(true, "true"), require_params(fitted, "fitted")
     if censoring is None or (isinstance(censoring, str) and censoring == "auto"):

@@ -120,14 +120,18 @@ class YangXiePrior(SeparablePrior):
 class HalfCauchyPrior(SeparablePrior):
     """Makalic and Schmidt's prior, centred on the order of magnitude you expect.
 
-    The Weibull ``scale / time_unit`` is half-Cauchy and the lognormal
-    ``mu - log(time_unit)`` is Cauchy; the shape or ``sigma`` is half-Cauchy.
-    ``time_unit=1`` is the paper, and is what ``prior="half_cauchy"`` means.
+    The Weibull or log-logistic ``scale / time_unit`` is half-Cauchy and the lognormal
+    ``mu - log(time_unit)`` is Cauchy; the shape or ``sigma`` is half-Cauchy. Pass it as ``prior=``.
 
-    >>> import mmljax as mml
-    >>> prior = mml.HalfCauchyPrior(time_unit=1000.0)
-    >>> print(mml.fit([400.0, 900.0], [1, 0], count=[1, 5], prior=prior).ok)
-    True
+    Args:
+        time_unit: a typical life, in the unit of the data: one positive number. The default of 1 is
+            the paper's, and is what ``prior="half_cauchy"`` means.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> prior = mml.HalfCauchyPrior(time_unit=1000.0)
+        >>> print(mml.fit([400.0, 900.0], [1, 0], count=[1, 5], prior=prior).ok)
+        True
     """
 
     time_unit: Numeric
@@ -153,17 +157,20 @@ class HalfCauchyPrior(SeparablePrior):
 class ExposurePrior(Prior):
     """The prior for few failures. It is the same in every time unit.
 
-    With ``P`` the fraction of units expected to fail and ``s`` the Weibull shape, or its
-    equivalent in another family, the density of the location and log spread is
-    ``P^1.65 s^(1 - P) Normal(log s) / 100``. docs/methods.md has the details.
+    With ``P`` the fraction of units expected to fail and ``s`` the Weibull shape, or its equivalent
+    in another family, the density of the location and log spread is
+    ``P^1.65 s^(1 - P) Normal(log s) / 100``. The manual's methods pages give the reasons. Pass it
+    as ``prior=``.
 
-    ``shape=(low, high)`` is a range that you are 90% sure holds the shape, and sets that
-    normal law. The default is what ``prior="exposure"`` means.
+    Args:
+        shape: ``(low, high)``, a range that you are 90% sure holds the shape. It sets that normal
+            law. The default is what ``prior="exposure"`` means.
 
-    >>> import mmljax as mml
-    >>> prior = mml.ExposurePrior(shape=(1, 4))
-    >>> print(f"{mml.fit([400.0, 900.0], [1, 0], count=[1, 50], prior=prior).params.shape:.2f}")
-    1.83
+    Examples:
+        >>> import mmljax as mml
+        >>> prior = mml.ExposurePrior(shape=(1, 4))
+        >>> print(f"{mml.fit([400.0, 900.0], [1, 0], count=[1, 50], prior=prior).params.shape:.2f}")
+        1.83
     """
 
     shape: tuple[Numeric, Numeric]

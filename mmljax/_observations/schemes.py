@@ -11,10 +11,20 @@ from .arguments import checked, positive, probability
 
 
 class TypeI(eqx.Module):
-    """The test stops at ``time``: one value, or one for each dataset.
+    """Type I censoring: the test stops at a set time. Pass it as ``censoring=``.
 
-    For simulation, ``TypeI(fraction=0.3)`` stops when 30% of units are expected to have
-    failed.
+    Every survivor then stands at that time, and no failure is later. Give exactly one argument.
+
+    Args:
+        time: when the test stops: one value, or one for each dataset. Observed data need this.
+        fraction: for simulation and ``kl_divergence``: the test stops when this fraction of the
+            units is expected to have failed. Strictly between 0 and 1.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> time, event = [20.0, 45.0, 70.0, 100.0, 100.0], [1, 1, 1, 0, 0]
+        >>> print(mml.fit(time, event, censoring=mml.TypeI(100.0)).ok)
+        True
     """
 
     time: Numeric
@@ -28,7 +38,20 @@ class TypeI(eqx.Module):
 
 
 class TypeII(eqx.Module):
-    """The test stops at a set number of ``failures``, which a fit can count for itself."""
+    """Type II censoring: the test stops at a set number of failures. Pass it as ``censoring=``.
+
+    Every survivor then stands at the time of the last failure.
+
+    Args:
+        failures: that number: one value, or one for each dataset. Simulation needs it. A fit checks
+            it against the data, or by default counts the failures for itself.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 10, censoring=mml.TypeII(4))
+        >>> print(event.sum(), time.max() == time[event == 1].max())
+        4 True
+    """
 
     failures: Numeric
 
@@ -43,9 +66,20 @@ class TypeII(eqx.Module):
 class RandomCensoring(eqx.Module):
     """Lifetimes and censoring times are independent Weibulls with a common shape.
 
-    This is the Koziol-Green model. ``fraction`` is the chance that a unit is seen to fail.
-    ``fit`` estimates it; ``simulate`` needs it; the objectives use its estimate unless it
-    is given.
+    This is the Koziol-Green model, in which the censoring times inform the shape too. Pass it as
+    ``censoring=``, for the Weibull or the exponential.
+
+    Args:
+        fraction: the chance that a unit is seen to fail, strictly between 0 and 1. ``fit``
+            estimates it, and ``simulate`` needs it. Functions such as ``codelength`` and
+            ``log_likelihood`` use its estimate unless it is given.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> scheme = mml.RandomCensoring(0.5)
+        >>> value = mml.log_likelihood(mml.Exponential(2.0), [1.0, 3.0], [1, 0], censoring=scheme)
+        >>> print(f"{value:.4f}")
+        -5.3863
     """
 
     fraction: Numeric
@@ -60,15 +94,21 @@ class RandomCensoring(eqx.Module):
 
 
 class Inspections(eqx.Module):
-    """Every unit is inspected at these ages, and the test ends at the last.
+    """Every unit is inspected at set ages, and the test ends at the last.
 
-    A failure is known only to lie between two inspections, so the data have ``upper`` bounds.
+    Pass it as ``censoring=``. A failure is known only to lie between two inspections, so the data
+    have ``upper`` bounds in place of ``event``.
 
-    >>> import mmljax as mml
-    >>> scheme = mml.Inspections([100, 200, 400])
-    >>> time, upper = mml.simulate(0, mml.Weibull(2.0, 300.0), 4, censoring=scheme)
-    >>> print(mml.fit(time, upper=upper, censoring=scheme, shape=2.0).ok)
-    True
+    Args:
+        times: the positive, increasing ages, on the last axis. Any leading axes are datasets. The
+            attribute is a tuple with an entry for each inspection.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> scheme = mml.Inspections([100, 200, 400])
+        >>> time, upper = mml.simulate(0, mml.Weibull(2.0, 300.0), 4, censoring=scheme)
+        >>> print(mml.fit(time, upper=upper, censoring=scheme, shape=2.0).ok)
+        True
     """
 
     times: tuple[Numeric, ...]

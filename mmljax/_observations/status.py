@@ -10,12 +10,63 @@ from .wording import Message
 
 
 class Status(enum.IntEnum):
-    """The outcome for one dataset. ``Status(code).advice`` gives the cause and the remedy.
+    """The outcome for one dataset: ``OK``, or the reason that it has no estimate.
 
-    >>> import mmljax as mml
-    >>> result = mml.fit([[1.0, 2.0, 4.0], [1.0, 2.0, -4.0]])
-    >>> [mml.Status(code).name for code in result.status]
-    ['OK', 'NEGATIVE_TIME']
+    A batch's result holds these codes in ``status``, and a single dataset's ``DataError`` holds
+    one. ``Status(code).advice`` gives the cause and the remedy.
+
+    Attributes:
+        OK: the estimate converged.
+        NOT_CONVERGED: the solver did not reach a minimum.
+        OUT_OF_RANGE: the estimate is too large or too small for floating point.
+        NO_SPREAD: the failure times are all equal, and leave the spread undetermined.
+        TOO_FEW_FAILURES: the method or the prior needs more failures.
+        NO_FAILURES: no unit failed.
+        NO_SURVIVORS: the method needs a censored unit, and every unit failed.
+        NEEDS_COMPLETE_DATA: the method allows no censoring.
+        NEEDS_SINGLE_CENSORING: the method needs every survivor censored at the end of the test.
+        NEEDS_WHOLE_COUNTS: the method ranks units, and a count is not a whole number.
+        INVALID_SETTING: a known shape, censoring time, start, time unit, level or range of shapes
+            is invalid.
+        CONTRADICTS_SCHEME: the data could not have come from the declared censoring scheme.
+        EMPTY: no row has a positive count.
+        INVALID_EVENT: an event code is neither 0 nor 1.
+        ZERO_TIME: a time is zero, or below floating point's normal range.
+        NEGATIVE_TIME: a time is negative.
+        INFINITE_TIME: a time is infinite.
+        NAN_TIME: a time is missing.
+        INVALID_COUNT: a count is negative, NaN or infinite.
+        NEEDS_CONCRETE_COUNTS: under a JAX transformation, there is no room to simulate many more
+            failures than the data have rows.
+        UPPER_BELOW_TIME: an upper bound is below its time, or is NaN.
+        ENTRY_AFTER_TIME: an entry age is later than its time.
+        INVALID_ENTRY: an entry age is negative or NaN.
+        ONE_INTERVAL: one age lies in every failure's interval and no unit was seen alive after it,
+            so the data do not bound the spread.
+        SEPARATED: each unit was inspected once, and every failure was found at or after every
+            survivor's age, so the spread could be 0.
+        NO_TREND: each unit was inspected once, and failures were found no later on average than
+            survivors, so the spread runs to infinity.
+        RUNS_AWAY: the spread or location has no finite estimate, as when lives beyond their entry
+            ages fit a power law about as well as the family.
+        NO_LOCAL_MAXIMUM: the likelihood has no local maximum in the threshold.
+        INVALID_COVARIATE: a covariate is missing or infinite.
+        CONSTANT_COVARIATE: a covariate is constant, so it cannot be told from the intercept.
+        COLLINEAR_COVARIATES: a covariate is collinear with those before it.
+        TOO_MANY_COVARIATES: a regression has no more failures than coefficients.
+        UNBOUNDED_COEFFICIENT: the likelihood rises for ever along a coefficient, as when a level
+            has no failures.
+        EXACT_FIT: the covariates can fit every failure exactly, so the spread could be 0.
+        NO_MAXIMUM: the likelihood is level, or rises towards a limit such as a component vanishing.
+        UNIDENTIFIED_SPREAD: each unit was inspected once, at an age that follows from its
+            covariates, so the spread cannot be told from the coefficients.
+        COLLAPSED: a part of the law, such as a mixture's component, shrinks onto tied failures.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit([[1.0, 2.0, 4.0], [1.0, 2.0, -4.0]])
+        >>> [mml.Status(code).name for code in result.status]
+        ['OK', 'NEGATIVE_TIME']
     """
 
     # Among the faults of a dataset's rows, the highest code is the one reported.
@@ -66,6 +117,7 @@ class Status(enum.IntEnum):
 
     @property
     def advice(self) -> str:
+        """The cause of this status, and what to do about it, in a few sentences."""
         return Message(_ADVICE[self])
 
 
@@ -210,7 +262,24 @@ _ADVICE = {
 
 
 class DataError(ValueError):
-    """The data cannot be fitted. ``status`` and ``row`` (from 0) are set where they apply."""
+    """The ``ValueError`` for data that cannot be used. Its message gives the cause and a remedy.
+
+    A single concrete dataset with no estimate raises it. In a batch or under a JAX transformation,
+    that dataset gets a ``Status`` instead. Malformed arguments, such as columns of different
+    lengths, always raise.
+
+    Attributes:
+        status: the ``Status`` that names the fault, or ``None`` if none does.
+        row: the first row at fault, counted from 0, or ``None`` if no one row is.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> try:
+        ...     mml.fit([1.0, -2.0, 4.0])
+        ... except mml.DataError as error:
+        ...     print(error.status.name, error.row)
+        NEGATIVE_TIME 1
+    """
 
     def __init__(self, message: str, status: Status | None = None, row: int | None = None) -> None:
         super().__init__(message)

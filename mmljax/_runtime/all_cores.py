@@ -19,6 +19,10 @@ def use_all_cores() -> None:
 
     Raises:
         RuntimeError: if JAX has already started, with one CPU device.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> mml.use_all_cores()  # straight after the imports  # doctest: +SKIP
     """
     global _wanted
     try:

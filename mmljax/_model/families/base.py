@@ -47,12 +47,40 @@ class Information(NamedTuple):
 
 
 class Family(Distribution):
-    """A lifetime distribution with a location and a spread in log time.
+    """A lifetime distribution whose log time is ``location + spread * w``, for one law of ``w``.
 
-    A new family subclasses this, declares its two parameters as fields, and supplies
-    ``location``, ``spread``, ``from_location_spread`` and the three ``standard_*`` functions
-    of ``w``. It can then be passed as ``family=`` to ``fit``, ``regress`` and the rest, and takes
-    the tuned path. docs/differentiation.md has an example.
+    ``Weibull``, ``Exponential``, ``LogNormal`` and ``LogLogistic`` are families. A new one
+    subclasses this, declares its two parameters as fields, and supplies ``location``, ``spread``,
+    ``from_location_spread``, ``standard_log_pdf``, ``standard_log_survival`` and
+    ``standard_quantile``. The density of ``w`` must be log-concave, and negligible below -60. The
+    class can then be passed as ``family=`` to ``fit``, ``regress`` and the rest, and is fitted by
+    the same fast solver as the built-in families.
+
+    Attributes:
+        location: the log time at which ``w`` is 0, such as the log of a Weibull's scale.
+        spread: the change in log time for each unit of ``w``, such as 1 over a Weibull's shape.
+        saturation: of the class: the ``w`` past which censoring loses no information. Default: 40.
+        proportional_hazards: of the class: whether the log hazard of ``w`` is ``w`` itself, as for
+            the Weibull. Default: ``False``.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import mmljax as mml
+        >>> class Fisk(mml.Family):
+        ...     shape: float
+        ...     scale: float
+        ...     name = "fisk"
+        ...     location = property(lambda self: jnp.log(self.scale))
+        ...     spread = property(lambda self: 1 / self.shape)
+        ...     standard_log_pdf = staticmethod(lambda w: w - 2 * jax.nn.softplus(w))
+        ...     standard_log_survival = staticmethod(lambda w: -jax.nn.softplus(w))
+        ...     standard_quantile = staticmethod(jax.scipy.special.logit)
+        ...     @classmethod
+        ...     def from_location_spread(cls, location, spread):
+        ...         return cls(1 / spread, jnp.exp(location))
+        >>> print(f"{Fisk(2.0, 10.0).survival(20.0):.2f}")
+        0.20
     """
 
     # The value of w past which censoring loses no information.
@@ -62,34 +90,42 @@ class Family(Distribution):
 
     @property
     @abc.abstractmethod
-    def location(self) -> Numeric: ...
+    def location(self) -> Numeric:
+        """The log time at which ``w`` is 0."""
 
     @property
     @abc.abstractmethod
-    def spread(self) -> Numeric: ...
+    def spread(self) -> Numeric:
+        """The change in log time for each unit of ``w``."""
 
     @classmethod
     @abc.abstractmethod
-    def from_location_spread(cls, location: Array, spread: Array) -> Self: ...
+    def from_location_spread(cls, location: Array, spread: Array) -> Self:
+        """The member of the family with this location and spread."""
 
     @staticmethod
     @abc.abstractmethod
-    def standard_log_pdf(w: Array) -> Array: ...
+    def standard_log_pdf(w: Array) -> Array:
+        """The log density of ``w``."""
 
     @staticmethod
     @abc.abstractmethod
-    def standard_log_survival(w: Array) -> Array: ...
+    def standard_log_survival(w: Array) -> Array:
+        """The log of the chance that the standardised log life exceeds ``w``."""
 
     @staticmethod
     @abc.abstractmethod
-    def standard_quantile(p: Array) -> Array: ...
+    def standard_quantile(p: Array) -> Array:
+        """The ``w`` by which a fraction ``p`` has failed."""
 
     @classmethod
     def standard_log_cdf(cls, w: Array) -> Array:
+        """The log of the chance of failing by ``w``."""
         return jnp.log(-jnp.expm1(cls.standard_log_survival(w)))
 
     @classmethod
     def standard_log_hazard(cls, w: Array) -> Array:
+        """The log hazard of ``w``: its log density less its log survival."""
         return cls.standard_log_pdf(w) - cls.standard_log_survival(w)
 
     @classmethod
@@ -131,11 +167,12 @@ class Family(Distribution):
 
     @classmethod
     def hazard_slope(cls, w: Array) -> Array:
+        """The derivative of ``standard_log_hazard``."""
         return slope_of(cls.standard_log_hazard, w)[1]
 
     @classmethod
     def censored_information(cls, u: Array) -> Information:
-        """The information under censoring at ``w = u``, by quadrature unless overridden."""
+        """One unit's Fisher information if censored at ``w = u``; by quadrature by default."""
         top = jnp.minimum(u, cls.saturation)
         centre = jnp.where(top < 0, top, 0.0)
         nodes, weights = gauss_legendre(96, u)
@@ -152,6 +189,7 @@ class Family(Distribution):
 
     @classmethod
     def complete_information(cls, like: Array) -> Information:
+        """One uncensored unit's Fisher information, in the shape and dtype of ``like``."""
         at_saturation = cls.censored_information(jnp.asarray(cls.saturation, like.dtype))
         return Information(*(jnp.broadcast_to(entry, like.shape) for entry in at_saturation))
 
@@ -193,7 +231,7 @@ class Family(Distribution):
         return jnp.exp(location + spread * w)
 
     def standardise(self, time: Array) -> Array:
-        """``w`` for positive, finite times."""
+        """``w = (log(time) - location) / spread``, for positive, finite times."""
         return (log_ratio(time, jnp.ones((), time.dtype)) - self.location) / self.spread
 
     def representable(self) -> Array:
@@ -205,9 +243,10 @@ class Family(Distribution):
 
     @classmethod
     def from_unconstrained(cls, values: Numeric) -> Self:
-        """The inverse of ``to_unconstrained``, for any finite values such as a network's.
+        """The distribution with the location and log spread on the last axis of ``values``.
 
-        The result answers from these values, so it stays right where a field overflows.
+        This is the inverse of ``to_unconstrained``, for any finite values such as a network's. The
+        result answers from these values, so it stays right where a field overflows.
         """
         values = as_numeric(values, "values")
         if values.shape[-1:] != (2,):

@@ -33,12 +33,21 @@ _GAP_SCALE, _RATIO_DEVIATION = 3.0, 1.5
 
 
 class Competing(Composite):
-    """Every unit has an independent life in each of the ``modes``, and fails at the shortest.
+    """Competing risks: a unit has an independent life in each mode, and fails at the shortest.
 
-    >>> import mmljax as mml
-    >>> life = mml.Competing([mml.Weibull(0.5, 5000.0), mml.Weibull(4.0, 400.0)])
-    >>> print(f"{life.quantile(0.1):.1f} {life.quantile(0.5):.1f}")
-    55.1 325.4
+    Its survival function is the product of the modes'. ``fit`` gives one for a family such as
+    ``"weibull_competing"``. It has the methods of ``Distribution``.
+
+    Args:
+        modes: a distribution for each way to fail, all of one ``Family`` other than the
+            exponential. Their parameters are also attributes, numbered from 1: ``shape1``,
+            ``scale1``, ``shape2`` and so on.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> life = mml.Competing([mml.Weibull(0.5, 5000.0), mml.Weibull(4.0, 400.0)])
+        >>> print(f"{life.quantile(0.1):.1f} {life.quantile(0.5):.1f}")
+        55.1 325.4
     """
 
     modes: tuple[Family, ...]

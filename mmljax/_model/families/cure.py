@@ -20,14 +20,22 @@ LOGIT_PRECISION = 0.3
 
 
 class Cure(Composite):
-    """A fraction ``susceptible`` of the units fails as ``law`` says, and the rest never do.
+    """A cure model: a fraction of the units fails as ``law`` says, and the rest never do.
 
-    A B-life beyond that fraction is infinite, and so is the mean.
+    ``survival(t) = 1 - susceptible * law.cdf(t)``. A B-life beyond that fraction is infinite, and
+    so is the mean. ``fit`` gives one for a family such as ``"weibull_cure"``. It has the methods of
+    ``Distribution``.
 
-    >>> import mmljax as mml
-    >>> life = mml.Cure(mml.Weibull(2.0, 100.0), susceptible=0.04)
-    >>> print(f"{life.quantile(0.01):.1f} {life.quantile(0.1)}")
-    53.6 inf
+    Args:
+        law: the life of the units that can fail, of any ``Family`` but the exponential. Its
+            parameters are also attributes, such as ``shape``.
+        susceptible: the fraction that can fail, above 0 and at most 1.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> life = mml.Cure(mml.Weibull(2.0, 100.0), susceptible=0.04)
+        >>> print(f"{life.quantile(0.01):.1f} {life.quantile(0.1)}")
+        53.6 inf
     """
 
     law: Family

@@ -31,11 +31,44 @@ class Sketch(NamedTuple):
 
 
 class Distribution(eqx.Module):
-    """A lifetime law, with any number of parameters.
+    """The base class of every lifetime law, with any number of parameters.
 
-    A new law declares its parameters as fields and supplies the six abstract methods, in
-    ``jax.numpy`` and elementwise. It can then be passed as ``family=`` wherever a name can.
-    docs/laws.md has an example.
+    Parameters may be arrays, which broadcast against each other and against a method's argument. A
+    NaN parameter marks a dataset with no estimate. Numbers and NumPy arrays are computed in double
+    precision and give NumPy results; JAX arrays give JAX results.
+
+    A new law declares its parameters as fields and supplies ``logpdf``, ``logsf``, ``coordinates``,
+    ``from_coordinates``, ``start`` and ``log_prior``, in ``jax.numpy`` and elementwise. It can then
+    be passed as ``family=`` to ``fit`` and ``select``. To use a law, call ``log_prob`` and
+    ``log_survival``, which take any times, rather than ``logpdf`` and ``logsf``.
+
+    Attributes:
+        name: the law's name in results. For your own class, it is by default the class's name in
+            lower case.
+        naming_cost: of the class: minus the log of the law's prior odds in ``select``, when
+            failures are many. Default: 0.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import mmljax as mml
+        >>> class Rayleigh(mml.Distribution):
+        ...     scale: float
+        ...     def logsf(self, time):
+        ...         return -((time / self.scale) ** 2)
+        ...     def logpdf(self, time):
+        ...         return jnp.log(2 * time / self.scale**2) + self.logsf(time)
+        ...     def coordinates(self):
+        ...         return (jnp.log(self.scale),)
+        ...     @classmethod
+        ...     def from_coordinates(cls, log_scale):
+        ...         return cls(jnp.exp(log_scale))
+        ...     @classmethod
+        ...     def start(cls, location, spread):
+        ...         return cls(jnp.exp(location))
+        ...     def log_prior(self):
+        ...         return jnp.full_like(self.scale, -jnp.log(100))
+        >>> print(f"{Rayleigh(10.0).survival(10.0):.4f}")
+        0.3679
     """
 
     name: ClassVar[str]
@@ -71,14 +104,16 @@ class Distribution(eqx.Module):
         """The log prior density of the coordinates, less any that ``anchor`` accounts for."""
 
     def anchor(self) -> tuple[Array, Array] | None:
-        """The law's overall location and log spread, if they are to get the exposure prior.
+        """The law's overall location and log spread in log time, or by default ``None``.
 
-        The first coordinate must then shift the log time, and the second the log spread.
+        A law that gives them gets ``ExposurePrior`` on these two, and ``log_prior`` covers only its
+        other coordinates. The first coordinate must then shift the log time, and the second the log
+        spread.
         """
         return None
 
     def prior_precision(self) -> Array:
-        """For one dataset, what is added to the information in case the data have none.
+        """The matrix added to one dataset's Fisher information, in case the data have none.
 
         By default it is the curvature of ``-log_prior`` along each coordinate.
         """
@@ -91,11 +126,17 @@ class Distribution(eqx.Module):
         return self.log_prior()
 
     def log_distinctness(self, end: Array) -> Array:
-        """A factor of the prior for bounds, against laws whose parts would not show by ``end``."""
+        """The log of a factor in the prior for confidence bounds; by default 0.
+
+        It counts against laws whose parts could not be told apart in a test that stops at ``end``.
+        """
         return jnp.zeros_like(end)
 
     def pieces(self) -> "Distribution":
-        """Laws with one peak each, on a first axis, that show where this one changes."""
+        """The law's parts, with one peak each, stacked on a first axis; by default itself.
+
+        Numerical integrals place their nodes by the quantiles of each.
+        """
         return jax.tree.map(lambda x: x[None], self)
 
     def in_order(self) -> Self:
@@ -125,7 +166,7 @@ class Distribution(eqx.Module):
 
     @property
     def blueprint(self) -> "Blueprint":
-        """Which law this is, whatever its parameters."""
+        """This law without its parameters: its class, and any family that it is made from."""
         return Blueprint(type(self))
 
     def log_prob(self, time: Numeric) -> Numeric:
@@ -141,6 +182,7 @@ class Distribution(eqx.Module):
         return self._evaluate("_survival", as_numeric(time, "time"))
 
     def log_survival(self, time: Numeric) -> Numeric:
+        """The log of ``survival``, which stays accurate far in the tail."""
         return self._evaluate("_log_survival", as_numeric(time, "time"))
 
     def hazard(self, time: Numeric) -> Numeric:
@@ -156,7 +198,7 @@ class Distribution(eqx.Module):
         return self._evaluate("_quantile", p)
 
     def mean(self) -> Numeric:
-        """The mean life."""
+        """The mean life, which may be infinite."""
         return self._evaluate("_mean")
 
     def mean_remaining_life(self, age: Numeric) -> Numeric:
@@ -164,28 +206,45 @@ class Distribution(eqx.Module):
         return self._evaluate("_mean_remaining_life", checked_age(age))
 
     def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Numeric:
-        """Lifetimes, with shape ``shape`` followed by the parameters' shape."""
+        """Draw random lifetimes.
+
+        Args:
+            key: a JAX random key or an integer seed.
+            shape: how many to draw. Default: one for each value of the parameters.
+
+        Returns:
+            Lifetimes, with shape ``shape`` followed by the parameters' shape.
+        """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         return self._evaluate("_sample", as_key(key), shape=shape)
 
     def to_unconstrained(self) -> Numeric:
-        """The coordinates on a new last axis, for an optimiser."""
+        """The parameters as numbers that may take any value, on a new last axis, for an optimiser.
+
+        They are those of ``coordinates``: for a ``Family``, the location and the log spread.
+        """
         return self._evaluate("_to_unconstrained")
 
     @classmethod
     def from_unconstrained(cls, values: Numeric) -> Self:
-        """The inverse of ``to_unconstrained``."""
+        """The law whose coordinates are on the last axis: the inverse of ``to_unconstrained``."""
         return Blueprint(cls).from_unconstrained(values)
 
     def to_scipy(self) -> Any:
-        """The matching frozen SciPy distribution."""
+        """The matching frozen SciPy distribution.
+
+        Raises:
+            NotImplementedError: for ``Cure``, ``Mixture`` and ``Competing``, and for your own law
+                unless it defines this.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define to_scipy.")
 
     def to_dict(self) -> dict[str, Numeric]:
+        """The parameters by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def free_parameters(self) -> list[Array]:
-        """Those of ``to_dict`` that the others do not fix: as many as there are coordinates."""
+        """The values in ``to_dict`` that the others do not fix: one for each coordinate."""
         values = list(self.to_dict().values())
         if len(values) != len(self.coordinates()):
             raise ValueError(f"{type(self).__name__} must have one field for each coordinate.")

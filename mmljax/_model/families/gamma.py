@@ -45,11 +45,18 @@ class _LogGamma(Distribution):
 
 
 class Gamma(_LogGamma):
-    """The gamma distribution, whose mean is ``shape * scale``.
+    """The gamma distribution, with density proportional to ``t^(shape - 1) exp(-t / scale)``.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.Gamma(shape=2.0, scale=10.0).survival(10.0):.4f}")
-    0.7358
+    Its mean is ``shape * scale``. It has the methods of ``Distribution``.
+
+    Args:
+        shape: positive. The hazard falls with age below 1, and rises above 1.
+        scale: positive, in the unit of time.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.Gamma(shape=2.0, scale=10.0).survival(10.0):.4f}")
+        0.7358
     """
 
     shape: Numeric
@@ -94,12 +101,19 @@ class Gamma(_LogGamma):
 class GeneralizedGamma(_LogGamma):
     """The generalised gamma distribution, in Prentice's parameters.
 
-    Log time is ``mu + sigma * log(q^2 G) / q``, for a gamma variable ``G`` of shape ``1 / q^2``.
-    It is the lognormal at ``q = 0``, the Weibull at ``q = 1`` and the gamma at ``q = sigma``.
+    Log time is ``mu + sigma * log(q^2 G) / q``, for a gamma variable ``G`` of shape ``1 / q^2`` and
+    scale 1. It has the methods of ``Distribution``.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.GeneralizedGamma(mu=0.0, sigma=0.5, q=1.0).survival(1.0):.4f}")
-    0.3679
+    Args:
+        mu: the location of log time, which is its mode.
+        sigma: the spread of log time; positive.
+        q: any finite number. The law is the lognormal at 0, the Weibull at 1 and the gamma at
+            ``sigma``.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.GeneralizedGamma(mu=0.0, sigma=0.5, q=1.0).survival(1.0):.4f}")
+        0.3679
     """
 
     mu: Numeric

@@ -21,11 +21,18 @@ _REACH = 36.0
 class LogLogistic(ShapeScale):
     """The log-logistic distribution: ``survival(t) = 1 / (1 + (t / scale) ** shape)``.
 
-    ``scale`` is the median. The mean is infinite at shapes up to 1.
+    It has the methods of ``Distribution`` and ``Family``.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.LogLogistic(shape=2.0, scale=10.0).mean():.4f}", mml.LogLogistic(1, 10).mean())
-    15.7080 inf
+    Args:
+        shape: positive. The mean is infinite at shapes up to 1.
+        scale: the median life.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.LogLogistic(shape=2.0, scale=10.0).mean():.4f}")
+        15.7080
+        >>> print(mml.LogLogistic(1, 10).mean())
+        inf
     """
 
     name: ClassVar[str] = "loglogistic"

@@ -71,9 +71,16 @@ _log_hazard.defjvps(lambda tangent, _, w: _hazard_and_slope(w)[1] * tangent)
 class LogNormal(Family):
     """The lognormal distribution: log time is normal with mean ``mu`` and deviation ``sigma``.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.LogNormal(mu=0.0, sigma=1.0).mean():.4f}")
-    1.6487
+    It has the methods of ``Distribution`` and ``Family``.
+
+    Args:
+        mu: the mean of the natural log of time, so ``exp(mu)`` is the median life.
+        sigma: the standard deviation of that log; positive.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.LogNormal(mu=0.0, sigma=1.0).mean():.4f}")
+        1.6487
     """
 
     mu: Numeric

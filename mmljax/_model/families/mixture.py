@@ -36,12 +36,22 @@ _GAP_SCALE, _RATIO_DEVIATION = 3.0, 0.7
 
 
 class Mixture(Composite):
-    """Each unit is of one kind, with these ``weights``, and fails as that component says.
+    """A population with several kinds of unit, each with a distribution of its own.
 
-    >>> import mmljax as mml
-    >>> life = mml.Mixture([mml.Weibull(3.0, 10.0), mml.Weibull(5.0, 100.0)], [0.3, 0.7])
-    >>> print(f"{life.survival(30.0):.4f} {life.quantile(0.1):.2f}")
-    0.6983 7.40
+    Its density is the weighted sum of the components'. ``fit_mixture`` gives one, and so does
+    ``fit`` for a family such as ``"weibull_mixture"``. It has the methods of ``Distribution``. The
+    parameters are also attributes, numbered from 1: ``weight1``, ``shape1``, ``scale1`` and so on.
+
+    Args:
+        components: a distribution for each kind of unit, all of one ``Family`` other than the
+            exponential.
+        weights: the fraction of the units that is of each kind. They must add up to 1.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> life = mml.Mixture([mml.Weibull(3.0, 10.0), mml.Weibull(5.0, 100.0)], [0.3, 0.7])
+        >>> print(f"{life.survival(30.0):.4f} {life.quantile(0.1):.2f}")
+        0.6983 7.40
     """
 
     components: tuple[Family, ...]

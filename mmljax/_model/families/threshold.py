@@ -17,14 +17,22 @@ from .distribution import Blueprint, Sketch
 
 
 class Threshold(Composite):
-    """Nothing fails before ``threshold``, and the life beyond it follows ``law``.
+    """A shifted law: nothing fails before ``threshold``, and the life beyond it follows ``law``.
 
-    A negative threshold, which ML may give, counts some units as failed at age 0.
+    ``survival(t) = law.survival(t - threshold)``. With a ``Weibull`` this is the three-parameter
+    Weibull. It has the methods of ``Distribution``.
 
-    >>> import mmljax as mml
-    >>> life = mml.Threshold(mml.Weibull(2.0, 100.0), threshold=50.0)
-    >>> print(f"{life.quantile(0.1):.1f} {life.survival(40.0)}")
-    82.5 1.0
+    Args:
+        law: the life beyond the threshold, of any ``Family`` but the exponential. Its parameters
+            are also attributes, such as ``shape``.
+        threshold: the age before which nothing fails. A negative one, which ML may give, counts
+            some units as failed at age 0.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> life = mml.Threshold(mml.Weibull(2.0, 100.0), threshold=50.0)
+        >>> print(f"{life.quantile(0.1):.1f} {life.survival(40.0)}")
+        82.5 1.0
     """
 
     law: Family

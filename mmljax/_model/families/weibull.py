@@ -23,10 +23,17 @@ from .shape_scale import ShapeScale
 class Weibull(ShapeScale):
     """The Weibull distribution: ``survival(t) = exp(-(t / scale) ** shape)``.
 
-    >>> import mmljax as mml
-    >>> life = mml.Weibull(shape=2.0, scale=1000.0)
-    >>> print(f"{life.quantile(0.1):.1f} {life.survival(500.0):.4f} {life.mean():.1f}")
-    324.6 0.7788 886.2
+    It has the methods of ``Distribution`` and ``Family``.
+
+    Args:
+        shape: positive. The hazard falls with age below 1, is constant at 1, and rises above 1.
+        scale: the characteristic life, by which 63.2% of units have failed.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> life = mml.Weibull(shape=2.0, scale=1000.0)
+        >>> print(f"{life.quantile(0.1):.1f} {life.survival(500.0):.4f} {life.mean():.1f}")
+        324.6 0.7788 886.2
     """
 
     name: ClassVar[str] = "weibull"
@@ -93,11 +100,17 @@ class Weibull(ShapeScale):
 
 
 class Exponential(Weibull):
-    """The Weibull with its shape fixed at 1, so ``scale`` is the mean life.
+    """The exponential distribution: ``survival(t) = exp(-t / scale)``.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.Exponential(200.0).hazard(50.0):.4f}")
-    0.0050
+    It is the ``Weibull`` with its shape fixed at 1, and has the same methods.
+
+    Args:
+        scale: the mean life, which is 1 over the failure rate.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.Exponential(200.0).hazard(50.0):.4f}")
+        0.0050
     """
 
     shape: float = eqx.field(static=True)

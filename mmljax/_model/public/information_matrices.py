@@ -41,15 +41,38 @@ def fisher_information(
     censoring: Censoring = "auto",
     known_shape: bool = False,
 ) -> Numeric:
-    """The expected information matrix of the parameters, in the order of their fields.
+    """The expected Fisher information matrix of the parameters, for the whole sample.
 
-    The data supply the sample size and the censoring pattern. Random censoring adds a last
-    row and column for its ``fraction``; a known shape has none, nor has a mixture's last weight.
+    The data supply the sample size and the censoring pattern.
 
-    >>> import mmljax as mml
-    >>> mml.fisher_information(mml.LogNormal(0.0, 2.0), [1.0, 2.0, 3.0, 4.0])
-    array([[1., 0.],
-           [0., 2.]])
+    Args:
+        params: a distribution, whose parameters hold one value or one for each dataset.
+        time: positive times, as for ``fit``. The last axis is observations.
+        event: 1 for a failure and 0 for a censored unit. Default: all failed.
+        count: how many units each row stands for, as for ``fit``. Default: one.
+        upper: upper bounds on the failure times, in place of ``event``, as for ``fit``.
+        entry: the ages at which watching began, as for ``fit``. Default: from new.
+        censoring: the scheme over which the expectation is taken, as for ``fit``. ``"auto"``
+            estimates the law of the censoring times from the data.
+        known_shape: whether to leave out the row and column of ``shape``, for a ``Family`` that has
+            one.
+
+    Returns:
+        An array of shape ``(*datasets, p, p)``, in the order of ``params.to_dict()``.
+        ``RandomCensoring`` adds a last row and column for its ``fraction``. The exponential's shape
+        has none, nor has a mixture's last weight. A faulty dataset in a batch gives NaN.
+
+    Raises:
+        DataError: if the arguments' shapes disagree, or a single concrete dataset is faulty.
+        ValueError: for a ``Threshold``, for parameters per observation, or if ``known_shape`` or
+            the scheme does not apply to the law.
+        TypeError: if ``params`` is not a distribution.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> mml.fisher_information(mml.LogNormal(0.0, 2.0), [1.0, 2.0, 3.0, 4.0])
+        array([[1., 0.],
+               [0., 2.]])
     """
     data = Data.of(time, event, count, censoring, upper, entry)
     return run_objective(_expected, _by_its_fields(params), data, None, known_shape)
@@ -66,11 +89,34 @@ def observed_information(
     censoring: Censoring = "auto",
     known_shape: bool = False,
 ) -> Numeric:
-    """The Hessian of minus ``log_likelihood``, laid out as ``fisher_information`` is.
+    """The observed information matrix: the Hessian of minus ``log_likelihood`` in the parameters.
 
-    >>> import mmljax as mml
-    >>> mml.observed_information(mml.Exponential(2.0), [1.0, 3.0]).round(6)
-    array([[0.5]])
+    Args:
+        params: a distribution, whose parameters hold one value or one for each dataset. They need
+            not maximise the likelihood.
+        time: positive times, as for ``fit``. The last axis is observations.
+        event: 1 for a failure and 0 for a censored unit. Default: all failed.
+        count: how many units each row stands for, as for ``fit``. Default: one.
+        upper: upper bounds on the failure times, in place of ``event``, as for ``fit``.
+        entry: the ages at which watching began, as for ``fit``. Default: from new.
+        censoring: as for ``log_likelihood``.
+        known_shape: whether to leave out the row and column of ``shape``, for a ``Family`` that has
+            one.
+
+    Returns:
+        An array of shape ``(*datasets, p, p)``, laid out as that of ``fisher_information``. A
+        faulty dataset in a batch gives NaN.
+
+    Raises:
+        DataError: if the arguments' shapes disagree, or a single concrete dataset is faulty.
+        ValueError: for parameters per observation, or if ``known_shape`` or the scheme does not
+            apply to the law.
+        TypeError: if ``params`` is not a distribution.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> mml.observed_information(mml.Exponential(2.0), [1.0, 3.0]).round(6)
+        array([[0.5]])
     """
     data = Data.of(time, event, count, censoring, upper, entry)
     return run_objective(_observed, _by_its_fields(params), data, None, known_shape)
@@ -79,13 +125,28 @@ def observed_information(
 def censored_log_determinant(
     u: Numeric, family: str | type[Family] = "weibull", *, kernel: str = "rational"
 ) -> Numeric:
-    """``log D``: the log determinant of one unit's information when censored at ``w = u``.
+    """The log determinant of one unit's Fisher information under type I censoring.
 
-    ``kernel="paper"`` is the cubic of Makalic and Schmidt (2022, eq. 39), for comparison.
+    The information is about the location and the spread of log time, at a spread of 1.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.censored_log_determinant(-5.0):.6f}")
-    -10.005052
+    Args:
+        u: the standardised censoring time, ``(log(time) - location) / spread``. For the Weibull
+            that is ``shape * log(time / scale)``.
+        family: the name of a family with a location and a spread, or a ``Family`` subclass.
+        kernel: ``"rational"`` for the values that fits use, or ``"paper"`` for the Weibull's cubic
+            approximation in Makalic and Schmidt (2022, eq. 39), for comparison.
+
+    Returns:
+        The log determinant, in the shape of ``u``.
+
+    Raises:
+        ValueError: for any other family or kernel, or for ``"paper"`` with a family that is not the
+            Weibull.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.censored_log_determinant(-5.0):.6f}")
+        -10.005052
     """
     law = as_family(family)
     if choice(kernel, "kernel", ("rational", "paper")) == "rational":

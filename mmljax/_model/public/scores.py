@@ -24,7 +24,13 @@ from .guard import Law, run_objective
 
 
 class CodelengthParts(NamedTuple):
-    """The nats spent on stating the parameters, and on the data given them."""
+    """The two parts of an MML87 message, in nats. Their sum is the ``codelength``.
+
+    Attributes:
+        assertion: the cost of stating the parameters,
+            ``-log prior + log|J| / 2 + (p / 2) log kappa_p``.
+        detail: the cost of stating the data given those parameters, ``p / 2 - log likelihood``.
+    """
 
     assertion: Numeric
     detail: Numeric
@@ -41,24 +47,41 @@ def log_likelihood(
     censoring: Censoring = "auto",
     pointwise: bool = False,
 ) -> Numeric:
-    """The sum of ``log_prob`` over failures and ``log_survival`` over survivors.
+    """The log likelihood: ``log_prob`` summed over failures and ``log_survival`` over survivors.
 
-    A row with an ``upper`` bound gives the log of its interval's probability, and an ``entry``
-    age conditions its row on surviving to then.
+    A row with an ``upper`` bound gives the log of its interval's probability, and an ``entry`` age
+    conditions its row on surviving to then.
 
-    Parameters hold one value, one per dataset, or one per observation; the last is meant
-    when they have as many axes as ``time``. A faulty dataset in a batch gives NaN, and
-    one that is all padding gives 0.
+    Args:
+        params: a distribution. Its parameters hold one value, one per dataset, or one per
+            observation; the last is meant when they have as many axes as ``time``. So for times of
+            shape ``(n,)``, parameters of shape ``(n,)`` are one for each row, and those of shape
+            ``(n, 1)`` are ``n`` laws, each for all the rows.
+        time: positive times, as for ``fit``. The last axis is observations.
+        event: 1 for a failure and 0 for a censored unit. Default: all failed.
+        count: how many units each row stands for, as for ``fit``. Default: one.
+        upper: upper bounds on the failure times, in place of ``event``, as for ``fit``.
+        entry: the ages at which watching began, as for ``fit``. Default: from new.
+        censoring: as for ``fit``. The data are checked against a declared scheme.
+            ``RandomCensoring`` also adds the likelihood of the censoring times.
+        pointwise: whether to give each row's term, times its count, in place of their sum.
 
-    With ``pointwise``, the terms are not summed: the result has a last axis with one for each
-    row, times its count. For times of shape ``(n,)``, give parameters of shape ``(n,)``. Those
-    of shape ``(n, 1)`` are ``n`` laws, each for all the rows.
+    Returns:
+        A value for each dataset, or with ``pointwise`` a last axis with one for each row. A faulty
+        dataset in a batch gives NaN, and one that is all padding gives 0.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.log_likelihood(mml.Exponential(2.0), [1.0, 3.0], [1, 0]):.4f}")
-    -2.6931
-    >>> print(mml.log_likelihood(mml.Exponential([1.0, 2.0]), [1.0, 3.0], [1, 0], pointwise=True))
-    [-1.  -1.5]
+    Raises:
+        DataError: if the arguments' shapes disagree, or a single concrete dataset is faulty.
+        ValueError: if the scheme does not apply to the law or to the data.
+        TypeError: if ``params`` is not a distribution.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> time, event = [1.0, 3.0], [1, 0]
+        >>> print(f"{mml.log_likelihood(mml.Exponential(2.0), time, event):.4f}")
+        -2.6931
+        >>> print(mml.log_likelihood(mml.Exponential([1.0, 2.0]), time, event, pointwise=True))
+        [-1.  -1.5]
     """
     data = Data.of(time, event, count, censoring, upper, entry)
     return run_objective(_pointwise if pointwise else _log_likelihood, params, data, additive=True)
@@ -78,14 +101,34 @@ def log_prior(
 ) -> Numeric:
     """The log density of ``prior``, in the coordinates of ``params.to_unconstrained()``.
 
-    Added to ``log_likelihood``, it is the log posterior that a sampler needs in those
-    coordinates. The arguments are ``codelength``'s, with parameters for each dataset. The data
-    are needed because the exposure prior depends on how long units were watched. With
-    ``known_shape``, and for the exponential, it is the density of the location alone.
+    Added to ``log_likelihood``, it is the log posterior that a sampler needs in those coordinates.
+    The data are needed because the exposure prior depends on how long units were watched.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.log_prior(mml.Weibull(1.0, 2.0), [1.0, 3.0], prior='invariant'):.4f}")
-    -5.7499
+    Args:
+        params: a distribution, whose parameters hold one value or one for each dataset.
+        time: positive times, as for ``fit``. The last axis is observations.
+        event: 1 for a failure and 0 for a censored unit. Default: all failed.
+        count: how many units each row stands for, as for ``fit``. Default: one.
+        upper: upper bounds on the failure times, in place of ``event``, as for ``fit``.
+        entry: the ages at which watching began, as for ``fit``. Default: from new.
+        prior: as for ``fit``, but the default here is ``"exposure"``.
+        censoring: as for ``fit``.
+        known_shape: whether to give the density of the location alone, for a ``Family``. The
+            exponential's is always that.
+
+    Returns:
+        A value for each dataset. A faulty dataset in a batch gives NaN.
+
+    Raises:
+        DataError: if the arguments' shapes disagree, or a single concrete dataset is faulty.
+        ValueError: for a ``Threshold``, for parameters per observation, or if the prior, the scheme
+            or ``known_shape`` does not apply to the law.
+        TypeError: if ``params`` is not a distribution.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.log_prior(mml.Weibull(1.0, 2.0), [1.0, 3.0], prior='invariant'):.4f}")
+        -5.7499
     """
     data = Data.of(time, event, count, censoring, upper, entry)
     return run_objective(_log_prior, params, data, prior, known_shape)
@@ -103,14 +146,39 @@ def codelength(
     censoring: Censoring = "auto",
     known_shape: bool = False,
 ) -> Numeric:
-    """The MML87 codelength in nats (Wallace and Freeman 1987).
+    """The MML87 codelength of the data at given parameters, in nats (Wallace and Freeman 1987).
 
-    ``-log prior + log|J| / 2 + (p / 2)(1 + log kappa_p) - log likelihood``, with ``J`` the
-    expected Fisher information. ``known_shape`` leaves the shape out of the message.
+    It is ``-log prior + log|J| / 2 + (p / 2)(1 + log kappa_p) - log likelihood``, where ``J`` is
+    the expected Fisher information of the ``p`` free parameters and ``kappa_p`` is the mean squared
+    error of the best lattice quantiser. ``fit`` minimises it by default.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.codelength(mml.Weibull(1.5, 2.0), [0.8, 1.9, 2.4, 3.5]):.4f}")
-    12.4192
+    Args:
+        params: a distribution, whose parameters hold one value or one for each dataset. A
+            ``Family`` may have one per observation, as for ``log_likelihood``, unless the data have
+            upper bounds or entry ages.
+        time: positive times, as for ``fit``. The last axis is observations.
+        event: 1 for a failure and 0 for a censored unit. Default: all failed.
+        count: how many units each row stands for, as for ``fit``. Default: one.
+        upper: upper bounds on the failure times, in place of ``event``, as for ``fit``.
+        entry: the ages at which watching began, as for ``fit``. Default: from new.
+        prior: a name, a prior or a function of the parameters, as for ``fit``.
+        censoring: the scheme under which ``J`` is taken, as for ``fit``. ``"auto"`` estimates the
+            law of the censoring times from the data.
+        known_shape: whether to leave a ``Family``'s shape or ``sigma`` out of the message.
+
+    Returns:
+        A codelength for each dataset. A faulty dataset in a batch gives NaN.
+
+    Raises:
+        DataError: if the arguments' shapes disagree, or a single concrete dataset is faulty.
+        ValueError: for a ``Threshold``, for parameters per observation where they are not allowed,
+            or if the prior, the scheme or ``known_shape`` does not apply to the law.
+        TypeError: if ``params`` is not a distribution.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.codelength(mml.Weibull(1.5, 2.0), [0.8, 1.9, 2.4, 3.5]):.4f}")
+        12.4192
     """
     data = Data.of(time, event, count, censoring, upper, entry)
     return run_objective(_codelength, params, data, prior, known_shape)
@@ -128,11 +196,32 @@ def codelength_parts(
     censoring: Censoring = "auto",
     known_shape: bool = False,
 ) -> CodelengthParts:
-    """``codelength`` as ``(assertion, detail)``, where the detail is ``p / 2 - log likelihood``.
+    """``codelength`` split into the cost of the parameters and that of the data given them.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.codelength_parts(mml.Exponential(2.0), [1.0, 3.0]).detail:.4f}")
-    3.8863
+    Args:
+        params: a distribution, as for ``codelength``.
+        time: positive times, as for ``fit``. The last axis is observations.
+        event: 1 for a failure and 0 for a censored unit. Default: all failed.
+        count: how many units each row stands for, as for ``fit``. Default: one.
+        upper: upper bounds on the failure times, in place of ``event``, as for ``fit``.
+        entry: the ages at which watching began, as for ``fit``. Default: from new.
+        prior: as for ``codelength``.
+        censoring: as for ``codelength``.
+        known_shape: as for ``codelength``.
+
+    Returns:
+        A ``CodelengthParts``, whose ``assertion`` and ``detail`` have a value for each dataset. The
+        detail is ``p / 2 - log likelihood``.
+
+    Raises:
+        DataError: if the arguments' shapes disagree, or a single concrete dataset is faulty.
+        ValueError: for the laws and options that ``codelength`` refuses.
+        TypeError: if ``params`` is not a distribution.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.codelength_parts(mml.Exponential(2.0), [1.0, 3.0]).detail:.4f}")
+        3.8863
     """
     return run_objective(
         _parts, params, Data.of(time, event, count, censoring, upper, entry), prior, known_shape
