@@ -1,8 +1,9 @@
-"""The likelihood in coordinates where Newton's method converges quickly.
+"""A family's likelihood in coordinates where Newton's method converges quickly.
 
-A chart maps a point ``(p, q)``, with ``q`` the log of the shape (1 / spread), to jets of
-the likelihood and of the line ``w = shape * log_time - offset``. Log times are relative to
-the dataset's largest time, so nothing here depends on the time unit.
+A chart is such a pair of coordinates, ``(p, q)``, with ``q`` the log of the shape (1 / spread). It
+gives the likelihood and the line ``w = shape * log_time - offset`` as jets: values with their
+gradients and Hessians in ``p`` and ``q``. Log times are relative to the dataset's largest time, so
+nothing here depends on the time unit.
 """
 
 import abc
@@ -29,6 +30,8 @@ from .points import Points, sum_over, total_over
 
 
 class View(NamedTuple):
+    """The likelihood and the parameters at one point of a chart, each with its derivatives."""
+
     # Minus the log likelihood, without the failures' log times, which are a constant.
     misfit: Jet
     log_shape: Jet
@@ -42,6 +45,8 @@ class View(NamedTuple):
 
 
 class Totals(NamedTuple):
+    """Each dataset's numbers of units and of failures, and its failures' mean log time."""
+
     n: Each
     failures: Each
     mean: Each  # of the failures' log times
@@ -56,20 +61,23 @@ class Totals(NamedTuple):
 
 
 class Chart(eqx.Module):
+    """A block's likelihood in two coordinates, ``(p, q)``, chosen to suit Newton's method."""
+
     totals: Totals
 
     # About the ratio of the misfit's third derivative in q to its second.
     bend: ClassVar[float] = 2.0
 
     @abc.abstractmethod
-    def view(self, point: Pair) -> View: ...
+    def view(self, point: Pair) -> View:
+        """The likelihood and the parameters at ``point``, with their derivatives there."""
 
     def offset(self, point: Pair) -> Array:
         return self.view(point).offset.value
 
 
 class WeibullChart(Chart):
-    """``p = log(sum(exp(w)) / failures)``, which is 0 at the best scale for any shape.
+    """The Weibull's chart: ``p = log(sum(exp(w)) / failures)``, 0 at any shape's best scale.
 
     The likelihood then separates in ``p`` and ``q``, and one pass with one ``exp`` per
     point gives all its derivatives. As log times are at most 0, that cannot overflow.
@@ -105,7 +113,7 @@ def _powers(x: Array, count: Rows | None, shape: Array) -> tuple[Array, Array, A
 
 
 class CentredChart(Chart):
-    """``w = shape * (log_time - centre) - p``, for any family."""
+    """The chart for any family, in which ``w = shape * (log_time - centre) - p``."""
 
     centre: Each
     variance: Each  # of the failures' log times
@@ -123,7 +131,7 @@ class CentredChart(Chart):
         return jnp.exp(point[1]) * self.centre + point[0]
 
     def view(self, point: Pair, curved: bool = True) -> View:
-        """Unless ``curved``, only the jets' values mean anything."""
+        """The ``View`` at ``point``. Unless ``curved``, only its values mean anything."""
         shift, log_shape = Jet.variables(*point)
         shape, (_, failures, mean) = log_shape.exp(), self.totals
         offset = shape * self.centre + shift
@@ -141,6 +149,7 @@ class CentredChart(Chart):
         return View(misfit + hazard, log_shape, shape, offset, hazard)
 
     def locate(self, offset: Array, log_shape: Array) -> Pair:
+        """The point of this chart that has this offset and log shape."""
         return offset - jnp.exp(log_shape) * self.centre, log_shape
 
 
@@ -153,7 +162,7 @@ def _total(
 
 
 class WindowChart(CentredChart):
-    """The same, with terms for failures in intervals and for late entry."""
+    """A ``CentredChart`` with terms for failures in intervals and for late entry."""
 
     exact: Each
     intervals: tuple[Rows, Rows, Rows, Brackets] | None  # log time, log width and count
@@ -230,7 +239,7 @@ def _window_chart(
 
 
 def failure_log_times(sample: Sample, totals: Totals) -> Each:
-    """What a chart's misfit leaves out of minus the log likelihood."""
+    """The sum of the exact failures' log times, which ``View.misfit`` leaves out."""
     if sample.brackets is None:
         return totals.failures * (totals.mean + log(sample.largest))
     return jnp.sum(sample.exact * log(sample.time), 0)
@@ -248,6 +257,10 @@ def _failure_variance(sample: Sample, log_time: Rows, totals: Totals) -> Array:
 def centred_chart(
     family: type[Family], sample: Sample, log_time: Rows, totals: Totals, lump: bool
 ) -> CentredChart:
+    """The sample's ``CentredChart``.
+
+    With ``lump``, survivors count as one point if, in every dataset, all stand at the last time.
+    """
     if sample.windowed:
         return _window_chart(family, sample, log_time, totals)
     survived = None

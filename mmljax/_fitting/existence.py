@@ -10,7 +10,10 @@ from .problem import Problem, Settings, yang_xie_power
 
 
 def obstacles(settings: Settings, problem: Problem, failures: Array) -> list[tuple[Array, Status]]:
-    """The cases in which no minimum exists; docs/methods.md derives them."""
+    """A ``(condition, status)`` pair for each case in which the criterion has no minimum.
+
+    The manual's methods pages derive them.
+    """
     sample, prior = problem.sample, problem.prior
     settings_given = [problem.shape, problem.start, *(prior.positive_settings() if prior else [])]
     found = [
@@ -29,7 +32,10 @@ def obstacles(settings: Settings, problem: Problem, failures: Array) -> list[tup
 
 
 def degeneracies(sample: Sample, known_shape: bool, tied: Array) -> list[tuple[Array, Status]]:
-    """The cases in which the likelihood has no maximum, but for late entry's."""
+    """A ``(condition, status)`` pair for each case in which the likelihood has no maximum.
+
+    Those that late entry causes are left to ``runaway``.
+    """
     if not sample.windowed:
         return [] if known_shape else [(tied, Status.NO_SPREAD)]
     # With no unit seen alive, nothing bounds the life from below.

@@ -13,6 +13,7 @@ from .search import search
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(settings: Settings, problem: Problem) -> Solution:
+    """``search``, with derivatives in the data and the prior by the implicit function theorem."""
     return search(settings, problem)
 
 

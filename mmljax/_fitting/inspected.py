@@ -14,7 +14,11 @@ from .._observations.schemes import Inspections
 
 
 def tallied(sample: Sample) -> Sample:
-    """Under declared inspections of units from new: a row for each window, and one of survivors."""
+    """The sample reduced to a row for each interval between inspections, and one of survivors.
+
+    That needs declared inspections, no late entry, and more rows than inspections. Any other sample
+    is returned as it is.
+    """
     if not isinstance(sample.scheme, Inspections) or sample.entry is not None:
         return sample
     times = jnp.stack(sample.scheme.times)

@@ -1,4 +1,7 @@
-"""What MML adds to the likelihood, as jets: the tuned form of ``codelength.assertion``."""
+"""The penalty: what a criterion adds to minus the log likelihood, with its derivatives.
+
+For MML this restates ``codelength.assertion`` for speed.
+"""
 
 import functools
 from collections.abc import Callable
@@ -51,15 +54,21 @@ class Watch(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """What a test is expected to yield: jets, or arrays where the scheme fixes them."""
+    """The information's log determinant and the prior's ``Exposure``, at given parameters.
+
+    They are jets, or arrays where the scheme fixes them.
+    """
 
     log_determinant: Any
     exposure: Exposure | None
 
 
 class PenaltyFrame(NamedTuple):
-    """Any constant centre and unit give the same determinant. These avoid cancellation and
-    underflow, for ends whose ``w`` is at most ``top``."""
+    """The centre and log unit, as in ``Information``, in which the information is summed.
+
+    Any constants give the same determinant. These avoid cancellation and underflow, for censoring
+    times whose ``w`` is at most ``top``.
+    """
 
     top: Each
     centre: Each
@@ -67,6 +76,8 @@ class PenaltyFrame(NamedTuple):
 
 
 class MessagePenalty(eqx.Module):
+    """What MML adds to minus the log likelihood, as a function from a chart's ``View`` to a jet."""
+
     prior: Prior
     design: CensoringEnds | Watch | Expected
     log_unit: Each
@@ -110,7 +121,10 @@ class MessagePenalty(eqx.Module):
         return Expected(whole, exposure if self.prior.uses_exposure else None)
 
     def sums(self, view: View, ends: CensoringEnds) -> tuple[PenaltyFrame, list[Jet]]:
-        """Means over the censoring law: the three entries, and the cdf if the prior needs it."""
+        """The information's three entries, and the cdf if the prior needs it, with their frame.
+
+        Each is a mean over the law of the censoring time.
+        """
         family = self.family
         last = lax.stop_gradient(view.shape.value * ends.last - view.offset.value)
         top = jnp.where(ends.uncensored > 0, family.saturation, last)
@@ -167,6 +181,11 @@ def message_penalty(
     known_spread: bool,
     lump: bool,
 ) -> MessagePenalty:
+    """The sample's ``MessagePenalty``.
+
+    With ``lump``, work is done once where the block allows: for survivors that all stand at the
+    last time, and for type II tests that all have the same counts.
+    """
     parameters = 1 if known_spread else 2
     constant = parameters / 2 * (1 + log(totals.n)) + lattice_term(parameters)
     design: CensoringEnds | Watch | Expected

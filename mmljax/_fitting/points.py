@@ -15,7 +15,11 @@ Functions = Callable[[Array], Sequence[tuple[Array, Array, Array]]]
 
 
 class Points(NamedTuple):
-    """``lumped`` is true when, throughout the block, all the weight stands at log time 0."""
+    """Log times with weights, over which a function of ``w`` is to be summed.
+
+    ``lumped`` is true when, throughout the block, all the weight stands at log time 0, the largest
+    time. A sum is then one term, whose weight is ``total``.
+    """
 
     log_time: Rows
     weight: Rows
@@ -24,7 +28,7 @@ class Points(NamedTuple):
 
 
 def held_below(w: Array, top: Array) -> Array:
-    """``minimum``, but the last point, which rounding may put just past ``top``, still moves."""
+    """``minimum(w, top)``, except that a point which rounding put just past ``top`` still moves."""
     return jnp.where(w < top + 1e-3, w, top)
 
 
@@ -54,6 +58,7 @@ def _weighted_sums(
 
 
 def sum_over(points: Points, functions: Functions, shape: Jet, offset: Jet) -> list[Jet]:
+    """The weighted sum over the points of each of ``functions``, with its derivatives."""
     sums = _weighted_sums(points, functions, _moments, shape.value, offset.value)
     return [
         chain_two(shape, offset, value, (by_shape, -slope), (by_shape_twice, -mixed, curvature))

@@ -28,6 +28,8 @@ class Settings:
 
 
 class Problem(NamedTuple):
+    """The arrays that a family's solver is given: a block of datasets, and the fit's options."""
+
     sample: Sample
     prior: Prior | None = None
     shape: Each | None = None  # if it is known
@@ -35,6 +37,8 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """What a family's solver finds for each dataset."""
+
     location: Each
     log_spread: Each
     value: Each  # of the criterion
@@ -54,7 +58,7 @@ def source_of(settings: Settings, sample: Sample) -> Source | None:
 
 
 def relative_point(sample: Sample, relative_location: Each, log_spread: Each) -> Point:
-    """The parameters, with the location measured from the log of the largest time."""
+    """The ``Point`` for a location that is measured from the log of the largest time."""
 
     def standardise(time: Array) -> Array:
         centred = log_ratio(time, sample.largest[None]) - relative_location[None]

@@ -18,7 +18,10 @@ _LEAST_SPAN = 1e-4
 
 
 def pareto_misfit(sample: Sample) -> Each:
-    """In a chart's terms. Infinite if any unit was seen alive without having entered late."""
+    """Minus the log likelihood of the best Pareto law, less the constant that ``View`` omits.
+
+    It is infinite if any unit was seen alive without having entered late.
+    """
     assert sample.entry is not None
     late = sample.entry > 0
     lived = jnp.where(late, log_ratio(sample.time, jnp.where(late, sample.entry, 1)), 0)
@@ -41,6 +44,7 @@ def pareto_misfit(sample: Sample) -> Each:
 
 
 def has_collapsed(sample: Sample, log_shape: Each) -> Each:
+    """Whether the shape is so small that rounding hides the differences between the data's ages."""
     assert sample.entry is not None
     earliest = jnp.min(jnp.where(sample.entry > 0, sample.entry, sample.time), 0)
     return ~(jnp.exp(log_shape) * log_ratio(sample.largest, earliest) > _LEAST_SPAN)
@@ -49,7 +53,7 @@ def has_collapsed(sample: Sample, log_shape: Each) -> Each:
 def runs_away(
     family: type[Family], sample: Sample, misfit: Each, offset: Each, log_shape: Each
 ) -> Each:
-    """For the best point that a search for the ML estimate found."""
+    """Whether the best point of an ML search is no likelier than a Pareto law, or has collapsed."""
     hazard = -family.standard_log_survival(
         jnp.exp(log_shape)[None] * sample.log_time - offset[None]
     )

@@ -43,7 +43,10 @@ TUNED_POINTS = 4096
 
 
 def search(settings: Settings, problem: Problem) -> Solution:
-    """Not differentiable: ``implicit.solve`` is. Failed datasets' values mean nothing."""
+    """The minimum of a family's criterion for each dataset in a block, with its status.
+
+    It is not differentiable: ``implicit.solve`` is. Failed datasets' values mean nothing.
+    """
     sample, known = problem.sample, problem.shape is not None
     tuned = sample.time.size >= TUNED_POINTS and settings.solver == "newton"
     sample = tallied(sample)
@@ -98,6 +101,7 @@ def search(settings: Settings, problem: Problem) -> Solution:
 def penalty_of(
     settings: Settings, problem: Problem, log_time: Rows, totals: Totals, tuned: bool
 ) -> Penalty:
+    """What the criterion adds to minus the log likelihood, or ``None`` for ML."""
     sample, known = problem.sample, problem.shape is not None
     if settings.criterion != "mml":
         return ShapePenalty(yang_xie_power(sample)) if settings.criterion == "yang_xie" else None
@@ -146,7 +150,10 @@ def _from_the_ml_estimate(
     known: bool,
     tuned: bool,
 ) -> tuple[newton.Minimum, Each]:
-    """Where the information vanishes a codelength falls for ever, so its minimum is a local one."""
+    """The minimum and the status for data with upper bounds or entry ages, searching from ML's.
+
+    Where the information vanishes a codelength falls for ever, so its minimum is a local one.
+    """
     best = _by_newton(chart, None, start, status == 0, known, tuned)
     if sample.entry is not None and not known:
         misfit, offset = best.extras

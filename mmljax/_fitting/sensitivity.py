@@ -27,6 +27,8 @@ from .search import penalty_of
 
 
 class Linear(NamedTuple):
+    """A value with its derivatives in ``p`` and ``q``."""
+
     value: Each
     by_p: Each
     by_q: Each
@@ -48,7 +50,7 @@ class Response(NamedTuple):
 
 
 class Changes(NamedTuple):
-    """In the estimates, the criterion and the log likelihood."""
+    """Changes in the estimates, the criterion and the log likelihood."""
 
     location: Array
     log_spread: Array
@@ -66,7 +68,7 @@ def covariance(misfit: Jet, known_shape: bool) -> tuple[Array, Array, Array]:
 
 
 def response_at(settings: Settings, problem: Problem, location: Each, log_spread: Each) -> Response:
-    """All that ``by_times`` and ``prior_cost`` need of the fit."""
+    """The ``Response`` at an estimate: all that ``by_times`` and ``prior_cost`` need of the fit."""
     sample, known = tallied(problem.sample), problem.shape is not None
     log_time = sample.log_age
     totals = Totals.of(sample, log_time)
@@ -119,7 +121,7 @@ def _pulls(penalty: MessagePenalty, view: View, frame: PenaltyFrame, sums: list[
 
 
 def changes_from(response: Response, spread: Array, criterion: Linear, misfit: Any) -> Changes:
-    """From the changes in the criterion and the misfit with the estimate held still."""
+    """The fit's ``Changes``, from those in the criterion and the misfit at a fixed estimate."""
     pp, pq, qq = response.covariance
     p = -(pp * criterion.by_p + pq * criterion.by_q)
     q = -(pq * criterion.by_p + qq * criterion.by_q)
@@ -136,7 +138,7 @@ def by_times(
     spread: Array,
     response: Response,
 ) -> Changes:
-    """The derivatives in each time. The arguments broadcast against each other."""
+    """The derivatives of a fit's results in each time. The arguments broadcast together."""
     shape = 1 / spread
     w = (log_ratio(time, jnp.ones((), time.dtype)) - location) * shape
 

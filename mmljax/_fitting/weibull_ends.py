@@ -22,7 +22,10 @@ _FOLD = 5
 def information_sums(
     points: Points, shape: Jet, offset: Jet, top: Each, centre: Each, log_unit: Each
 ) -> list[Jet]:
-    """The three entries about ``centre``, over ``exp(log_unit)``, with ``w`` held below ``top``."""
+    """The weighted sums of the information's three entries, over censoring times ``points``.
+
+    They are about ``centre`` and divided by ``exp(log_unit)``, with ``w`` held below ``top``.
+    """
     unit = jnp.exp(log_unit)
 
     def summed(x: Rows, weight: Rows) -> tuple[Array, ...]:

@@ -1,1 +1,1 @@
-"""The plain formulas: families, likelihood, information, priors and codelength."""
+"""The laws, likelihood, information, priors and codelength, as plain formulas for autodiff."""

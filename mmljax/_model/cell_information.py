@@ -1,7 +1,8 @@
-"""The expected information of units watched through a sequence of cells.
+"""A family's expected information when units enter late or are inspected.
 
-It is written once, for arrays and for the solver's jets alike. Whatever depends on one age is
-found once at each edge, which two cells share.
+Ages are cut into cells, in each of which units are watched in one way: see ``watching.Cells``. The
+formulas are written once, for arrays and for the solver's ``Jet`` alike. Whatever depends on one
+age is found once at each edge, which two cells share.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +23,10 @@ _FAR_HAZARD = 8.0
 
 
 class _Edges(NamedTuple):
-    """``w`` at each edge, and a frame that keeps sums over them from cancelling or underflowing."""
+    """``w`` at the cells' edges, with a centre and a log unit as in ``Information``.
+
+    Those two keep sums over the edges from cancelling or underflowing.
+    """
 
     family: type[Family]
     w: Any
@@ -44,11 +48,14 @@ class _Edges(NamedTuple):
 
     @property
     def unit(self) -> Nodes:
-        """Hazards below this floor are in proportion to chances, so their size does not matter."""
+        """``exp(log_unit)`` with a floor, below which hazards are in proportion to chances.
+
+        Their size then does not matter.
+        """
         return jnp.maximum(jnp.exp(self.log_unit), np.finfo(self.centre.dtype).eps ** 2)
 
     def scaled_hazard(self, w: Array) -> list[Array]:
-        """The cumulative hazard, over the unit."""
+        """The cumulative hazard at ``w``, divided by ``exp(log_unit)``."""
         if self.family.proportional_hazards:
             return [jnp.exp(w - self.log_unit)]
         hazard = -self.family.standard_log_survival(w)
@@ -118,7 +125,7 @@ def _differences(at_edges: Any) -> Any:
 
 
 def _outcomes(scaled_hazard: Nodes, open_ended: Nodes, unit: Nodes) -> list[Nodes]:
-    """The chance of outliving a cell, and over the unit that of failing in it."""
+    """The chance of outliving each cell, and the chance of failing in it divided by ``unit``."""
     # Rounding can leave a vast hazard's difference negative.
     log_kept = jnp.minimum(-unit * scaled_hazard, 1e-3)
     chance = jnp.where(open_ended, 1, -jnp.expm1(log_kept)) * (1 / unit)
@@ -138,7 +145,10 @@ def expected_survivors(entering: Nodes, carried: Nodes, kept: Any) -> Any:
 
 
 def _by_inspection(edges: _Edges, inspected: Nodes, passing: Any, chance: Any) -> list:
-    """An inspection is a Bernoulli trial, whose score is the change in the hazard's."""
+    """The three entries of the information from the cells that end in an inspection.
+
+    An inspection is a Bernoulli trial, whose score is the change in the cumulative hazard's.
+    """
 
     def scores(w: Array) -> list[Array]:
         rate = jnp.exp(edges.family.standard_log_hazard(w) - edges.log_unit)
@@ -163,10 +173,11 @@ def _by_watching(
     at_risk: Any,
     hazard: Any,
 ) -> list:
-    """A cell gives the difference of a running information at its ends, so each edge has a weight.
+    """The three entries of the information from the cells in which failures are seen as they occur.
 
-    That is the information before the edge, or far in the tail minus the information after it.
-    A cell that passes from one to the other adds the complete information.
+    A cell gives the difference of a running information at its ends, so each edge has a weight. The
+    running information is that before the edge, or far in the tail minus that after it. A cell that
+    passes from one to the other adds the complete information.
     """
     family, centre, log_unit = edges.family, edges.centre, edges.log_unit
     seen, open_ended = continuous.astype(centre.dtype), cells.end == jnp.inf

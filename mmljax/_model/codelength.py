@@ -19,7 +19,10 @@ _KAPPA = {1: 1 / 12, 2: 5 / (36 * math.sqrt(3)), 3: 19 / (192 * 2 ** (1 / 3))}
 
 
 def lattice_term(parameters: int) -> float:
-    """``(p / 2) log kappa_p``; above 3, by Wallace's (2005) approximation."""
+    """``(p / 2) log kappa_p``, where ``kappa_p`` is the best lattice quantiser's constant.
+
+    Above 3 parameters it comes from Wallace's (2005) approximation.
+    """
     if parameters in _KAPPA:
         return parameters / 2 * math.log(_KAPPA[parameters])
     whole = -parameters / 2 * math.log(2 * math.pi) + math.log(parameters * math.pi) / 2
@@ -34,7 +37,10 @@ def assertion(
     prior: Prior,
     known_spread: bool,
 ) -> Array:
-    """``-log prior + log|J| / 2 + (p / 2) log kappa_p``, in location and log spread."""
+    """The nats spent on stating a family's parameters, for each dataset.
+
+    That is ``-log prior + log|J| / 2 + (p / 2) log kappa_p``, in location and log spread.
+    """
     parameters = 1 if known_spread else 2
     information, log_failing = expectations(family, source, sample, point.standardise)
     exposure = None
@@ -55,5 +61,5 @@ def assertion(
 
 
 def indicator_assertion(fraction: Array, sample: Sample) -> Array:
-    """The assertion of a binomial probability under a uniform prior."""
+    """The nats spent on stating random censoring's failing fraction, under a uniform prior."""
     return jnp.log(sample.n / (fraction * (1 - fraction))) / 2 + lattice_term(1)

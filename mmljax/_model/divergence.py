@@ -60,6 +60,7 @@ def has_closed_form(*laws: Distribution) -> bool:
 
 
 def divergence(true: Any, fitted: Any, scheme: TypeI | None) -> Array:
+    """``kl_divergence`` for checked arrays: in closed form if there is one, else by quadrature."""
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves((true, fitted, scheme))))
     # Only axes are added, so what depends on the truth alone is computed once for many fits.
     true, fitted, scheme = jax.tree.map(
@@ -87,7 +88,10 @@ def _weighted_log_ratio(own: Array, other: Array, log_weight: Array | float = 0.
 
 
 def _cuts(law: Distribution, like: Array) -> Array:
-    """Log times that follow each piece of the law, out to the least chances that a float holds."""
+    """Log times at which to cut the integral into panels, for each piece of the law.
+
+    They reach out to the least chances that a float holds.
+    """
     depth = -math.log(np.finfo(like.dtype).tiny) - 18
     hazards = np.append(np.exp(-np.geomspace(depth, 2, 24)), np.geomspace(0.2, depth, 30))
     pieces = with_first_axis(law.pieces())
@@ -183,7 +187,7 @@ def _in_closed_form(true: Family, fitted: Family, scheme: TypeI | None) -> Array
 
 
 def _within_reach(true: Family, u: Array, ratio: Array | float) -> Array:
-    """Later than this, an integrand that grows as ``exp(ratio w)`` has died away."""
+    """``u``, capped where an integrand that grows as ``exp(ratio w)`` has died away."""
     return jnp.minimum(u, jnp.log(60 + 3 * ratio) if isinstance(true, Weibull) else 12 + ratio)
 
 

@@ -70,9 +70,10 @@ def mix(family: type[Family], u: Rows, mass: Rows, uncensored: Each) -> Informat
 
 
 def type_two_information(family: type[Family], failures: Each, survivors: Each) -> Information:
-    """A unit is seen to fail if it precedes failure number ``failures`` among the others.
+    """One unit's expected information in a test that stops at failure number ``failures``.
 
-    The cdf at that moment is Beta(failures, survivors), integrated here over its logit.
+    A unit is seen to fail if it precedes that failure among the others. The cdf at that moment is
+    Beta(failures, survivors), integrated here over its logit.
     """
     censored = survivors > 0
     a, b = failures[None], jnp.where(censored, survivors, 1)[None]
@@ -106,13 +107,18 @@ def censoring_law(sample: Sample) -> CensoringLaw | None:
 
 
 def constant_information(family: type[Family], sample: Sample) -> Information:
+    """One unit's information for complete or type II data, where no parameter affects it."""
     if isinstance(sample.scheme, TypeII) and not sample.complete:
         return type_two_information(family, sample.failures, sample.survivors)
     return family.complete_information(sample.largest)
 
 
 def information_source(family: type[Family], sample: Sample) -> Source:
-    """All that the information needs from the data, whatever the parameters."""
+    """All that the information needs from the data, whatever the parameters.
+
+    That is the cells for data with upper bounds or entry ages. Otherwise it is the law of the
+    censoring time, or the information itself if that is constant.
+    """
     if sample.windowed:
         return cells_of(sample)
     law = censoring_law(sample)
@@ -154,7 +160,7 @@ def _log_failing(family: type[Family], u: Rows, mass: Rows, uncensored: Each) ->
 
 
 def log_determinant(information: Information, known_spread: bool = False) -> Any:
-    """``log D``, or with a known spread the log of the location's entry."""
+    """The log determinant of a unit's information; with a known spread, of the location's alone."""
     log_unit, _, aa, ab, bb = information
     if known_spread:
         return apply(log, aa) + log_unit
@@ -162,7 +168,7 @@ def log_determinant(information: Information, known_spread: bool = False) -> Any
 
 
 def paper_log_determinant(u: Rows) -> Array:
-    """Makalic and Schmidt's cubic for the Weibull (first version, eq. 39)."""
+    """The Weibull's ``log_determinant`` by Makalic and Schmidt's cubic (first version, eq. 39)."""
     p = -jnp.expm1(-jnp.exp(u))
     numerator = ((-89.8213 * p + 194.713) * p - 87.8331) * p - 10.7758
     return numerator / (((-24.0356 * p + 7.79886) * p + 28.0711) * p + 1)

@@ -36,7 +36,11 @@ class Point(NamedTuple):
 def bracket_log_likelihoods(
     family: type[Family], w: Rows, width: Rows, brackets: Brackets, given_alive: bool = False
 ) -> Rows:
-    """For rows that failed in an interval that starts at ``w``, or ends there if from zero."""
+    """The log probability of each row that failed in an interval, and 0 for the other rows.
+
+    The interval starts at ``w``, or ends there if it is from zero. With ``given_alive``, the
+    probability is conditional on living to its start.
+    """
     # A row that takes no part must not overflow, or its zero weight would give NaN.
     inner = brackets.used & ~brackets.from_zero
     start, width = jnp.where(inner, w, 0), jnp.where(inner, width, 1)
@@ -125,6 +129,7 @@ def failing_fraction(sample: Sample, mml: bool) -> Array:
 
 
 def indicator_log_likelihood(fraction: Each, sample: Sample) -> Array:
+    """The log likelihood of which units failed, if each does with chance ``fraction``."""
     censored = jnp.log1p(-jnp.where(sample.survivors > 0, fraction, 0))
     return sample.failures * jnp.log(fraction) + sample.survivors * censored
 
@@ -136,6 +141,7 @@ def require_common_shape(law: Blueprint, data: Data) -> None:
 
 
 def fraction_of(sample: Sample, mml: bool) -> Array | None:
+    """Random censoring's failing fraction, as given or estimated; ``None`` under other schemes."""
     if not isinstance(sample.scheme, RandomCensoring):
         return None
     given = sample.scheme.fraction
@@ -156,7 +162,10 @@ def _rows_at(law: Placement, fraction: Each | None, sample: Sample) -> Rows:
 
 
 def log_likelihood_at(law: Placement, fraction: Each | None, sample: Sample) -> Array:
-    """Never NaN for valid rows, however extreme the parameters, and nor are its slopes."""
+    """Each dataset's log likelihood. ``fraction`` is random censoring's, or ``None``.
+
+    It is never NaN for valid rows, however extreme the parameters, and nor are its slopes.
+    """
     times = dataclasses.replace(sample.for_likelihood(), scheme=None)
     rows = with_finite_slopes(_rows_at, law, fraction, times)
     # One impossible row settles the matter, even if the others' densities overflow.

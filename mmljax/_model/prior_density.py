@@ -27,7 +27,7 @@ def family_log_prior(
     prior: Prior,
     known_spread: bool,
 ) -> Array:
-    """Of the location and log spread, for a ``point`` with one value for each dataset."""
+    """The log prior density of a family's location and log spread, with one value per dataset."""
     exposure = None
     if prior.uses_exposure:
         information, log_failing = expectations(family, source, sample, point.standardise)
@@ -45,7 +45,7 @@ def family_log_prior(
 def any_log_prior(
     blueprint: Blueprint, sample: Sample, cells: Cells, prior: Prior, point: Array
 ) -> Array:
-    """Of any law's coordinates, for one dataset."""
+    """The log prior density of any law's coordinates, for one dataset."""
     if isinstance(prior, FunctionPrior):
         return prior.at(point)
     law = blueprint.law(point)

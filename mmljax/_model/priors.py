@@ -29,7 +29,10 @@ _NINETY_PERCENT = NormalDist().inv_cdf(0.95)
 
 
 class Exposure(NamedTuple):
-    """How much of a unit's life the test is expected to see, at given parameters."""
+    """How much of a unit's life the test is expected to see, at given parameters.
+
+    This is what ``ExposurePrior`` depends on, besides the parameters themselves.
+    """
 
     log_failing: Any  # the chance of being seen to fail
     log_information: Any  # about the location, in units of the spread
@@ -38,6 +41,8 @@ class Exposure(NamedTuple):
 
 
 class Prior(eqx.Module):
+    """A prior on a law's location and log spread, with the rules for when it leaves a minimum."""
+
     uses_exposure: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -48,7 +53,8 @@ class Prior(eqx.Module):
         log_spread: Any,
         known_spread: bool,
         exposure: Exposure | None,
-    ) -> Any: ...
+    ) -> Any:
+        """The log density of the location and log spread, or of the location alone."""
 
     def too_few(self, failures: Array, known_spread: bool) -> Array:
         """Whether there are too few failures for this prior to leave a minimum."""
@@ -71,7 +77,7 @@ class Prior(eqx.Module):
 
 
 def log_half_cauchy(log_spread: Array) -> Array:
-    """Half-Cauchy on the spread, which is the same law on its reciprocal, the shape."""
+    """The log density of the log spread, if the spread (and so the shape) is half-Cauchy."""
     return math.log(2 / math.pi) + log_spread - softplus(2 * log_spread)
 
 
@@ -104,6 +110,8 @@ class SeparablePrior(Prior):
 
 
 class InvariantPrior(SeparablePrior):
+    """The default, the same in any time unit: flat in the location, half-Cauchy in the spread."""
+
     failure_floor: ClassVar[float] = 1.0
 
     def location_log_density(self, family: type[Family], location: Any) -> Any:
@@ -111,6 +119,8 @@ class InvariantPrior(SeparablePrior):
 
 
 class YangXiePrior(SeparablePrior):
+    """Yang and Xie's prior, ``1 / (scale * shape^2)``."""
+
     failure_floor: ClassVar[float] = 2.0
 
     def spread_log_density(self, log_spread: Any) -> Any:

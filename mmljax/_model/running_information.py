@@ -1,6 +1,7 @@
-"""One unit's information from birth to an age, and from that age on, in a given frame.
+"""One unit's information from birth to an age, and from that age on.
 
-A frame is a centre and a log unit, as in ``Information``. It must be a constant to autodiff.
+Each is given as the three entries of ``Information``, for a chosen centre and log unit. Those two
+must be constants to autodiff.
 """
 
 import functools
@@ -38,7 +39,10 @@ def _before_jvp(family: type[Family], primals: tuple, tangents: tuple) -> tuple[
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def information_after(family: type[Family], order: int, u: Array) -> Array:
-    """That derivative of the entries about 0, for a unit alive at ``u`` far in the tail."""
+    """The ``order``-th derivative in ``u`` of the information from a unit that is alive at ``u``.
+
+    The entries are about a centre of 0, and ``u`` must be far in the tail.
+    """
 
     def at_node(node: Array, u: Array) -> Array:
         log_hazard = family.standard_log_hazard(u)

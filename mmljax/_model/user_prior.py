@@ -30,6 +30,8 @@ class FunctionPrior(Prior):
     def trace(
         cls, log_prior: Callable, law: Blueprint, known_spread: bool, dtype: np.dtype
     ) -> "FunctionPrior":
+        """From a log density of the law's parameters, adding the Jacobian to its coordinates."""
+
         def on_the_coordinates(point: Array) -> Array:
             density = jnp.asarray(log_prior(law.law(point)))
             if density.shape != ():
@@ -79,7 +81,10 @@ class FunctionPrior(Prior):
 
 
 def _for_any_law(prior: Any, law: Blueprint) -> Any:
-    """Such a law has one prior of its own, which both the usual names mean."""
+    """The prior to use for a law that is not a ``Family``, or an error if it does not apply.
+
+    Such a law has one prior of its own, which ``"invariant"`` and ``"exposure"`` both mean.
+    """
     if isinstance(prior, str) and choice(prior, "prior", PRIORS) in ("invariant", "exposure"):
         return "exposure"
     if isinstance(prior, ExposurePrior) and law.anchored:

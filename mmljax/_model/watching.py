@@ -1,7 +1,7 @@
 """When units were watched, and how closely, for rows with an upper bound or an entry age.
 
-Time is cut into cells. In each, a failure is either seen as it happens or found by an
-inspection at the cell's end. docs/methods.md says what is assumed where the data are silent.
+Time is cut into cells. In each, a failure is either seen as it happens or found by an inspection at
+the cell's end. The manual's methods pages say what is assumed where the data are silent.
 """
 
 import dataclasses
@@ -19,11 +19,14 @@ from .._observations.schemes import Inspections, TypeI
 
 
 class Cells(eqx.Module):
-    """Each cell runs from one of the ``edges`` to the next. One that runs backwards is no cell.
+    """Stretches of age, called cells, over each of which units are watched in one way.
 
-    ``units`` are those watched in a cell, if none had ever failed. With late entry they are
-    instead those that enter at its start, and a share ``carried`` of the previous cell's
-    survivors joins them. ``inspected`` is ``None`` if none is, and ``declared`` says that all are.
+    Each runs from one of the ``edges`` to the next. One that runs backwards is no cell.
+
+    ``units`` are those watched in a cell, if none had ever failed. With late entry they are instead
+    those that enter at its start, and a share ``carried`` of the previous cell's survivors joins
+    them. ``inspected`` marks the cells whose failures are found only at their end. It is ``None``
+    if there are none, and ``declared`` says that all are such.
     """
 
     edges: Nodes
@@ -42,11 +45,12 @@ class Cells(eqx.Module):
 
     @property
     def finite_edges(self) -> Nodes:
-        """With 1 in place of birth and of infinity."""
+        """The edges, with 1 in place of birth and of infinity, so that every log is finite."""
         return jnp.where((self.edges > 0) & (self.edges < jnp.inf), self.edges, 1)
 
     @property
     def watched(self) -> Nodes:
+        """Whether each cell is a real one, which some unit can reach."""
         reached = self.units > 0
         if self.carried is not None:
             reached = (self.end < jnp.inf) | (self.carried > 0) | reached
@@ -54,6 +58,7 @@ class Cells(eqx.Module):
 
 
 def cells_of(sample: Sample) -> Cells:
+    """The cells of data with upper bounds or entry ages: as declared, or as the rows suggest."""
     if isinstance(sample.scheme, Inspections):
         return _declared(sample, jnp.stack(sample.scheme.times))
     pooled = _pooled(sample)
@@ -79,7 +84,7 @@ def _declared(sample: Sample, times: Nodes) -> Cells:
 
 
 def _row_by_row(sample: Sample, edges: Array) -> Cells:
-    """Each row's units are inspected at its own ``edges``, which lie on the second axis."""
+    """Cells in which each row's units are inspected at its own ``edges``, on the second axis."""
     place = lax.broadcasted_iota(np.int32, edges.shape, 1)
     units = jnp.where(place == 0, sample.count[:, None], 0)
     carried = ((place > 0) & (place < edges.shape[1] - 1)).astype(edges.dtype)
@@ -114,7 +119,7 @@ def _events(sample: Sample) -> _Events:
 
 
 def _pooled(sample: Sample) -> Cells:
-    """A cell ends at each time in the data, and a last one where the test does."""
+    """Cells that all units share: one ends at each time in the data, and a last with the test."""
     time, rank, leaving, closing = _events(sample)
     # Rows are counted too, since rounding can hide that the last unit has left.
     at_risk, rows, covering = (

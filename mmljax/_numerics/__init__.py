@@ -1,1 +1,1 @@
-"""Numbers only: functions, quadrature, jets and solvers."""
+"""Numbers only: functions, quadrature, second-order derivatives and solvers."""

@@ -150,7 +150,7 @@ def log_one_minus_exp(x: Array) -> Array:
 
 @jax.custom_jvp
 def arcsinh(x: Array) -> Array:
-    """To within rounding of 1, for arguments whose square is finite."""
+    """``asinh(x)`` with an absolute error of about rounding, for ``x`` whose square is finite."""
     if not _series_pays(x):
         return jnp.arcsinh(x)
     return jnp.sign(x) * log(jnp.abs(x) + jnp.sqrt(1 + x * x))

@@ -15,7 +15,10 @@ from .uniforms import half_open_uniform, open_uniform, split
 
 
 def log_gamma_draws(keys: Array, sizes: Array, draws: int) -> Array:
-    """For each dataset's key and row of ``sizes``; shaped (size, draw, dataset)."""
+    """The logs of gamma draws, from each dataset's key and its row of shapes, ``sizes``.
+
+    The result is shaped (size, draw, dataset).
+    """
     return jax.vmap(lambda key, row: _draw(key, row[:, None], draws), out_axes=-1)(keys, sizes)
 
 

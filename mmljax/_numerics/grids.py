@@ -22,7 +22,10 @@ def over_nodes(function: Callable, nodes: Nodes, values: int) -> Any:
 
 
 def over_node_groups(function: Callable, nodes: Any, values: int) -> Any:
-    """The same for a function of several nodes, which stay next to last in all that it returns."""
+    """``over_nodes`` for a function that takes several nodes at once.
+
+    The nodes' axis must be next to last in all that it returns.
+    """
     count = len(jax.tree.leaves(nodes)[0])
     if count * values <= _VALUES_AT_ONCE:
         return function(nodes)

@@ -1,4 +1,4 @@
-"""A value with its gradient and Hessian in two variables, carried through arithmetic.
+"""Jets: values with their gradient and Hessian in two variables, carried through arithmetic.
 
 ``jax.hessian`` would give the same numbers from a graph several times larger. Here the
 derivatives that are known to vanish stay the Python number 0 and cost nothing.
@@ -35,6 +35,11 @@ def _total(*terms: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Jet:
+    """A value with its gradient and Hessian in two variables.
+
+    It supports ``+``, ``-`` and ``*``, with the jet on the left. ``apply`` gives other functions.
+    """
+
     value: Any
     gradient: tuple = (0, 0)
     hessian: tuple = (0, 0, 0)  # the upper triangle, by rows
@@ -95,7 +100,7 @@ class Jet:
         return self.chain(log(self.value), inverse, -inverse * inverse)
 
     def after(self, step: tuple[Array, Array]) -> Array:
-        """The value a tiny ``step`` away."""
+        """The value a tiny ``step`` away, to first order."""
         return _total(self.value, *map(_product, self.gradient, step))
 
 

@@ -24,7 +24,7 @@ _BINET_NODES = np.exp(np.arange(-33, 2, _BINET_STEP))
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
 def _bend(order: int, z: Array) -> Array:
-    """That derivative of ``(exp(z) - 1 - z) / z^2``."""
+    """The ``order``-th derivative of ``(exp(z) - 1 - z) / z^2``."""
     near = jnp.abs(z) < 0.25
     series = [math.perm(j + order, order) / math.factorial(j + order + 2) for j in range(11)]
     x = jnp.where(near, 1, z)
@@ -89,14 +89,17 @@ def _slope(w: Array, q: Array) -> tuple[Array, Array]:
 
 
 def _in_q(order: int, function: Callable[[Array], Array], q: Array) -> Array:
-    """That derivative of an elementwise function."""
+    """The ``order``-th derivative of an elementwise function at ``q``."""
     return _in_q(order - 1, lambda q: slope_of(function, q)[1], q) if order else function(q)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
 def _log_mills(order: int, w: Array, q: Array) -> Array:
-    """That derivative in ``q`` of the log of the tail's area beyond ``w``, over the density."""
+    """The ``order``-th derivative in ``q`` of the log Mills ratio.
+
+    That ratio is the tail's area beyond ``w``, away from the peak, over the density at ``w``.
+    """
     offsets, weights = _tail_nodes(*lax.stop_gradient((w, q)))
 
     def plain(q: Array) -> Array:
@@ -113,7 +116,7 @@ def _moves(tangent: object) -> bool:
 
 
 def _log_mills_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Each slope is found once, and not again at every node for each direction."""
+    """The derivative rule, which finds each slope once and not at every node for each direction."""
     (w, q), (w_move, q_move) = primals, tangents
 
     def by_w(q: Array) -> Array:

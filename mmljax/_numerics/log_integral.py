@@ -25,7 +25,10 @@ class IntegrandPeak(NamedTuple):
 
 
 def find_peak(log_heights: Callable[[Array], Array], centre: Array, width: Array) -> IntegrandPeak:
-    """Widens or narrows a grid about a guess, until the peak fills about half of it."""
+    """The centre, width and log height of a function's peak, from a guess at the first two.
+
+    A grid about the guess widens or narrows until the peak fills about half of it.
+    """
     place = np.arange(_PROBES, dtype=np.int32)
     shares = (place / (_PROBES - 1)).astype(centre.dtype)
 
@@ -59,7 +62,9 @@ def rule_about(peak: IntegrandPeak) -> tuple[Array, Array]:
 
 
 def log_sum_and_error(log_terms: Array) -> tuple[Array, Array]:
-    """For that rule's terms, of which those that could not be computed are minus infinity.
+    """The log of the integral and its relative error, from the log terms of ``rule_about``.
+
+    A term that could not be computed must be minus infinity.
 
     The relative error is taken as the difference from the rule with every other node, plus the
     terms that border on what is unknown.

@@ -12,7 +12,10 @@ def _where_ok(ok: Array, x: Array, otherwise: float) -> Array:
 
 
 def benign_unless(ok: Array, tree: Any) -> Any:
-    """Failed datasets' values swapped for a constant, so that no NaN reaches a derivative."""
+    """``tree`` with a harmless ("benign") constant for the datasets that are not ``ok``.
+
+    No NaN of theirs can then reach a derivative.
+    """
     return jax.tree.map(lambda x: x if x.dtype == bool else _where_ok(ok, x, 0.5), tree)
 
 

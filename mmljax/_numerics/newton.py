@@ -30,7 +30,7 @@ class Minimum(NamedTuple):
 
 
 def step_tolerance(dtype: Any) -> float:
-    """A last step this short leaves an error of about its square."""
+    """The length of step at which a search stops. It leaves an error of about its square."""
     return 1e-6 if dtype == np.float64 else 5e-4
 
 
@@ -68,7 +68,11 @@ def minimise(
     tolerance: float | None = None,
     max_evaluations: int = MAX_EVALUATIONS,
 ) -> Minimum:
-    """Each pass evaluates one point per dataset: a step that fails is cut to a quarter."""
+    """The minimum for each ``active`` dataset, with the objective's ``extras`` other values there.
+
+    Each pass evaluates one point per dataset: a step that fails is cut to a quarter. With
+    ``second_fixed``, only the first variable moves.
+    """
     rounding = step_tolerance(start[0].dtype)
     tolerance = tolerance or rounding
     zero = jnp.zeros_like(start[0])

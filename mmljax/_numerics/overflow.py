@@ -30,7 +30,7 @@ def finite(x: Array) -> Array:
 
 
 def overflowed(log_value: Array) -> Array:
-    """Minus infinity for a logarithm that ``finite`` has held at the end of the range."""
+    """``log_value``, with minus infinity where ``finite`` has held it at the end of the range."""
     return log_value + jnp.where(log_value < -0.999 * largest(log_value), -jnp.inf, 0)
 
 
@@ -42,7 +42,7 @@ def times_exp(x: Array, power: Array) -> Array:
 
 @jax.custom_jvp
 def exp(x: Array) -> Array:
-    """With a derivative of 0 once it has overflowed."""
+    """``exp(x)``, with a derivative of 0 once it has overflowed."""
     return jnp.exp(x)
 
 
@@ -51,7 +51,7 @@ exp.defjvps(lambda tangent, y, _: tangent * jnp.where(y == jnp.inf, 0, y))
 
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
-    """With a derivative of 0 at 0."""
+    """``1 / x``, with a derivative of 0 at 0."""
     return 1 / x
 
 

@@ -75,7 +75,10 @@ def search_for_root(
 
 
 def moving_with(function: Callable[[Array], Array], root: Array, harmless: Array) -> Array:
-    """A finite ``root`` of ``function``, given its implicit first derivative."""
+    """``root``, a zero of ``function``, with its implicit first derivative attached.
+
+    Where it is not finite, the function is evaluated at ``harmless`` instead.
+    """
     finite = jnp.isfinite(root)
     value, slope = slope_of(function, lax.stop_gradient(jnp.where(finite, root, harmless)))
     slope = lax.stop_gradient(slope)

@@ -99,7 +99,7 @@ def identity(like: Vector) -> Matrix:
 
 
 def restricted(matrix: Matrix, free: Vector) -> Matrix:
-    """The identity's entries in the rows and columns that are not ``free``."""
+    """``matrix``, with the identity's entries in the rows and columns that are not ``free``."""
     return jnp.where(free[:, None] & free[None], matrix, identity(matrix[0]))
 
 
@@ -109,7 +109,10 @@ class Swept(NamedTuple):
 
 
 def swept(matrix: Matrix) -> Swept:
-    """Gauss-Jordan elimination. A pivot is used by its size, so the inverse is always positive."""
+    """The inverse and the pivots of a symmetric matrix, by Gauss-Jordan elimination.
+
+    A pivot is used by its size, so the inverse is always positive definite.
+    """
     limits = np.finfo(matrix.dtype)
     floors = limits.eps * jnp.abs(diagonal(matrix)) + limits.tiny**0.5
 
@@ -129,7 +132,7 @@ def swept(matrix: Matrix) -> Swept:
 
 @jax.custom_jvp
 def inverse_and_log_determinant(matrix: Matrix) -> tuple[Matrix, Each]:
-    """The log is NaN unless the matrix is positive definite."""
+    """The inverse and the log determinant, which is NaN unless the matrix is positive definite."""
     inverse, pivots = swept(matrix)
     return inverse, jnp.sum(log(pivots), 0)
 

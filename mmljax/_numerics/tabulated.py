@@ -37,7 +37,7 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _positions(order: int, even: bool) -> np.ndarray:
-    """On [-1, 1]: Chebyshev's, or evenly spaced."""
+    """Nodes on [-1, 1]: Chebyshev's, or evenly spaced."""
     return (2 * np.arange(order) + 1) / order - 1 if even else _rule(order)[0]
 
 
@@ -85,7 +85,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of_log_gamma(cls, mode: Each, shape: Array, depth: float = DEPTH) -> "Span":
-        """Holds any density that falls at least as fast as that of a log Gamma(shape)."""
+        """A span that holds any density falling at least as fast as that of a log Gamma(shape)."""
         reach = depth / shape + jnp.sqrt(2 * depth / shape)
         return cls(mode, 1 / jnp.sqrt(shape), reach, jnp.log1p(reach))
 
@@ -112,6 +112,8 @@ class Span(NamedTuple):
 
 
 class Tabulated(NamedTuple):
+    """A distribution in one variable, as weighted nodes and a Chebyshev series for its cdf."""
+
     span: Span
     nodes: Nodes
     weights: Nodes  # probabilities, for expectations
@@ -125,7 +127,7 @@ class Tabulated(NamedTuple):
 
     @classmethod
     def from_values(cls, log_density: Nodes, span: Span) -> "Tabulated":
-        """From the log density at ``span.grid``."""
+        """The table for a log density that is given at ``span.grid``."""
         _, weights, integral = _rule(len(log_density))
         nodes, jacobian = span.grid(len(log_density))
         peak = lax.stop_gradient(jnp.max(log_density, 0))
@@ -143,14 +145,14 @@ class Tabulated(NamedTuple):
 
     @classmethod
     def from_cdf(cls, cdf: Nodes, span: Span) -> "Tabulated":
-        """From the cdf at ``span.grid``."""
+        """The table for a cdf that is given at ``span.grid``."""
         series = jnp.tensordot(
             _interpolation(len(cdf)).astype(cdf.dtype), cdf, 1, precision="highest"
         )
         return cls.of_series(series, span)
 
     def cdf(self, x: Array) -> Array:
-        """``x`` has as many axes as the span."""
+        """The probability below ``x``, which must have as many axes as the span."""
         t = self.span.position(x)
         apart = lax.optimization_barrier if t.size >= _MANY_POINTS else lambda x: x
         t = apart(t)

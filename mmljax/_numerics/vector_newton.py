@@ -53,7 +53,7 @@ class _Memory(NamedTuple):
 
 
 def largest_last(dtype: np.dtype) -> float:
-    """A search ends where the last variable passes this."""
+    """The value of the last variable, a shape, past which a search ends as having run away."""
     return float(np.finfo(dtype).eps) ** -0.4
 
 
@@ -95,8 +95,9 @@ def minimise(
     positive_last: bool = True,
     longest_step: float | None = None,
 ) -> VectorMinimum:
-    """Stops once a step would gain less than half the ``tolerance``, and takes that step.
+    """The minimum of ``objective`` plus any ``remainder``, in the ``free`` variables.
 
+    The search stops once a step would gain less than half the ``tolerance``, and takes that step.
     Each pass evaluates one point per dataset: a step that fails is cut to a quarter, so the
     objective may be NaN outside a domain. With ``positive_last`` the last variable is a shape,
     which stays positive and ends the search if it runs away.

@@ -24,6 +24,8 @@ REGRESSION_OPTIONS = {
 
 
 class Cases(NamedTuple):
+    """A regression's observations with their coded covariates, over the same datasets."""
+
     data: Data
     x: Numeric  # datasets, observations, columns
 
@@ -49,7 +51,7 @@ class Cases(NamedTuple):
 
 @advising(REGRESSION_OPTIONS)
 def raise_for_column(status: Numeric, column: Numeric, cases: Cases, coding: Coding) -> None:
-    """``raise_for_status``, where ``column`` is the coded column to blame."""
+    """``raise_for_status`` for a regression. A covariate's fault names the coded ``column``."""
     if np.ndim(status) or isinstance(status, jax.core.Tracer):
         return
     fault = Status(int(status))

@@ -30,12 +30,14 @@ class Term(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Coding:
+    """How a user's covariates become columns of numbers. ``named`` says that they had names."""
+
     terms: tuple[Term, ...]
     named: bool
 
     @classmethod
     def of(cls, x: Any, rows: float, count: Numeric = None) -> "Coding":
-        """A level is left out if all its rows have a ``count`` of 0."""
+        """The coding for ``x``. A level is left out if all its rows have a count of 0."""
         if isinstance(x, Coded):
             return x.coding
         table = as_table(x)
@@ -132,7 +134,10 @@ def require_resolution(column: Numeric, name: Any, dtype: np.dtype) -> None:
 
 
 def _stacked(columns: dict[Any, Numeric]) -> Numeric:
-    """Host values stay in double precision, unless a JAX array beside them cannot be read."""
+    """The columns as one array, on a new last axis.
+
+    Host values stay in double precision, unless a JAX array beside them cannot be read.
+    """
     arrays, dtype = list(columns.values()), np.dtype(float)
     xp: Any = np
     if not any(Precision.of(x).on_host for x in arrays) or not is_readable(arrays):

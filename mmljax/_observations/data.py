@@ -50,7 +50,11 @@ class Data(NamedTuple):
         x: Any = None,
         **settings: Any,
     ) -> "Data":
-        """Of covariates ``x`` and per-dataset ``settings``, only the labels are checked."""
+        """A user's arguments as arrays over the same datasets, with their types and shapes checked.
+
+        The rows' values are checked later, by ``screen``. Of covariates ``x`` and per-dataset
+        ``settings``, only the labels are checked.
+        """
         refuse_table(time)
         given = {"event": event, "count": count, "upper": upper, "entry": entry}
         require_same_order({"time": time} | given | columns_of(x), settings)
@@ -93,14 +97,14 @@ class Data(NamedTuple):
     def right_censored(
         cls, user: str, time: Any, event: Any = None, count: Any = None, **others: Any
     ) -> "Data":
-        """For a ``user`` that serves no other kind of row."""
+        """``of``, refusing upper bounds and entry ages. ``user`` names the caller in that error."""
         data = cls.of(time, event, count, **others)
         if data.windowed:
             raise DataError(f"{user} does not apply to left- or interval-censored rows.")
         return data
 
     def _simplest(self) -> "Data":
-        """Host columns that say nothing new are dropped, which opens the faster path."""
+        """These data without host columns that say nothing new, which opens the faster path."""
         data = self
         if (
             isinstance(data.entry, np.ndarray)
@@ -118,6 +122,7 @@ class Data(NamedTuple):
 
     @property
     def windowed(self) -> bool:
+        """Whether the data have upper bounds or entry ages."""
         return self.upper is not None or self.entry is not None
 
     @property
@@ -141,7 +146,10 @@ class Data(NamedTuple):
         return self._each_column(lambda x: broadcast(x, shape))._replace(scheme=scheme)
 
     def with_its_precision(self, others: Any) -> tuple["Data", Any]:
-        """Host times get double precision, even if some other argument is a JAX array."""
+        """These data and ``others``, moved to the host if the times are there and all can be read.
+
+        Host times then get double precision, even if some other argument is a JAX array.
+        """
         if isinstance(self.time, jax.Array) or not is_readable((self, others)):
             return self, others
         return jax.tree.map(np.asarray, (self, others))

@@ -29,7 +29,10 @@ def advising(changes: Mapping[str, str | None]) -> Iterator[None]:
 
 
 def raise_for_status(status: Numeric, data: Data) -> None:
-    """A single concrete dataset raises; batches and traces keep their status."""
+    """Raise a ``DataError`` if a single concrete dataset has failed, naming any row at fault.
+
+    Batches and traces keep their status, and never raise.
+    """
     if np.ndim(status) or isinstance(status, jax.core.Tracer) or int(status) == 0:
         return
     fault = Status(int(status))
@@ -83,6 +86,7 @@ def raise_for_status(status: Numeric, data: Data) -> None:
 def _contradiction(
     time: np.ndarray, failed: np.ndarray, count: np.ndarray, scheme: Scheme
 ) -> tuple[str, np.ndarray]:
+    """The rule of a type I or type II scheme in words, and the rows that break it."""
     present = count > 0
     if isinstance(scheme, TypeI):
         end = float(np.asarray(scheme.time))

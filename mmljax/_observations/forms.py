@@ -16,7 +16,10 @@ def is_pandas(value: Any) -> bool:
 
 
 def is_arrow_dictionary(value: Any) -> bool:
-    """Such a column is read as a list, since its NumPy array has other values for its nulls."""
+    """Whether ``value`` is a dictionary-encoded Arrow column.
+
+    Such a column is read as a list, since its NumPy array has other values for its nulls.
+    """
     return hasattr(getattr(value, "type", None), "index_type")
 
 
@@ -26,7 +29,7 @@ def is_censored_data(value: Any) -> bool:
 
 
 def column_names(table: Any) -> list | None:
-    """Those of a pandas, Polars or Arrow table, or of NumPy records."""
+    """The column names of a pandas, Polars or Arrow table, or of NumPy records; else ``None``."""
     if type(table).__name__ == "LazyFrame":
         raise DataError("A LazyFrame holds no values yet. Pass the result of its collect().")
     if isinstance(table, np.ndarray | np.void):
@@ -50,7 +53,10 @@ def bounds_of_censored_data(time: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def refuse_table(time: Any) -> None:
-    """A frame's rows are datasets, which is never meant if its columns are a dataset's own."""
+    """Raise if ``time`` is a table whose headings show that it holds one dataset's columns.
+
+    Each of its rows would otherwise be taken for a dataset.
+    """
     headings = [str(name) for name in column_names(time) or ()]
     roles = {
         "time": [x for x in headings if is_time_name(x)],

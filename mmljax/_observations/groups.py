@@ -13,7 +13,10 @@ _POINTS_WORTH_COMPILING = 2**24
 
 
 def _classes(sizes: np.ndarray, cost: int) -> list[np.ndarray]:
-    """Groups within four times of each other in size, and others if padding beats compiling."""
+    """The numbers of the groups that are to share each batch.
+
+    They are within four times of each other in size, unless padding further beats compiling.
+    """
     kinds, found = np.maximum(np.ceil(np.log2(sizes) / 2), 2), list[np.ndarray]()
     for kind in np.unique(kinds)[::-1]:
         alike = np.flatnonzero(kinds == kind)
@@ -32,7 +35,7 @@ def _classes(sizes: np.ndarray, cost: int) -> list[np.ndarray]:
 def buckets(
     group: np.ndarray, columns: dict[str, Any], cost: int = 1
 ) -> Iterator[tuple[np.ndarray, dict]]:
-    """Gives some groups' numbers, and ``columns`` with a row for each, padded by a count of 0.
+    """Yield each batch's group numbers, and ``columns`` with a row for each, padded with count 0.
 
     ``group`` numbers each row's group from 0, leaving no number out. A point takes ``cost``
     times as long as in a plain fit.

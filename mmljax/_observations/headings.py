@@ -63,6 +63,7 @@ def is_time_name(name: str) -> bool:
 
 
 def is_weak_time_name(name: str) -> bool:
+    """Whether a heading, such as ``age`` or ``year``, is as often a covariate as a lifetime."""
     words = set(words_of(name))
     return (
         is_time_name(name) and words & _TIME <= _WEAK_TIME and bool(words & _WEAK_TIME)
@@ -70,7 +71,7 @@ def is_weak_time_name(name: str) -> bool:
 
 
 def names_only_a_time(name: str) -> bool:
-    """As ``Time (h)`` and ``failure time`` do."""
+    """Whether a heading names a time and nothing else, as ``Time (h)`` and ``failure time`` do."""
     words = words_of(_without_unit(name))
     return is_time_name(name) and all(x in _TIME or x in ("failure", "operating") for x in words)
 
@@ -84,7 +85,7 @@ def is_failure_name(name: str) -> bool:
 
 
 def is_removal_name(name: str) -> bool:
-    """Units taken off test, as against those still on it."""
+    """Whether a heading names units taken off test, as against those still on it."""
     return any(word.startswith(_REMOVED) for word in words_of(name))
 
 
@@ -131,7 +132,7 @@ def is_end_name(name: str) -> bool:
 
 
 def is_label_name(name: str) -> bool:
-    """Of a serial number, a row number or the like."""
+    """Whether a heading names a serial number, a row number or the like."""
     words = set(words_of(name))
     return (
         bool(words & _LABEL) and words <= _LABEL | {"number", "num", "entry", "record"}
@@ -139,7 +140,7 @@ def is_label_name(name: str) -> bool:
 
 
 def is_condition_name(name: str) -> bool:
-    """Of something that a unit is or undergoes, which says nothing of how its life ended."""
+    """Whether a heading names what a unit is or undergoes, as against how its life ended."""
     return not _CONDITION.isdisjoint(words_of(name)) and not is_time_name(name)
 
 
@@ -177,7 +178,7 @@ def may_be_count_name(name: str) -> bool:
 
 
 def is_total_name(time: str, units: str) -> bool:
-    """Of a time that is summed over units, as ``drive days`` is beside ``drives``."""
+    """Whether ``time`` names a sum over units, as ``drive days`` does beside ``drives``."""
     stems = {word.removesuffix("s") for word in words_of(units)} - _OF_UNITS
     return not (stems | _TOTAL).isdisjoint(words_of(time))
 
@@ -193,7 +194,7 @@ def is_temperature_name(name: str) -> bool:
 
 
 def is_unit_label(name: str) -> bool:
-    """Of something that names one unit, as against a lot or a test."""
+    """Whether a heading names something that identifies one unit, as against a lot or a test."""
     words = set(words_of(name))
     return bool(words & _ONE_UNIT) and words <= _ONE_UNIT | {"no", "nr", "number", "name"}
 

@@ -22,7 +22,7 @@ def as_table(x: Any) -> dict[Any, Any] | None:
 
 
 def columns_of(x: Any) -> dict[str, Any]:
-    """``x`` as ``require_same_order`` takes it."""
+    """Covariates ``x`` as the mapping of named columns that ``require_same_order`` takes."""
     if isinstance(x, Mapping | list | tuple) and (table := as_table(x)) is not None:
         return {f"x[{name!r}]": column for name, column in table.items()}
     # A frame of covariates has its rows on the first axis.
@@ -67,7 +67,7 @@ def _distinct(names: list) -> list:
 
 
 def _gathered(items: Sequence[Any]) -> dict[Any, Any] | None:
-    """From a list of rows that have names, or a table for each dataset."""
+    """Columns by name, from a list of named rows or of a table for each dataset; else ``None``."""
     if not items or _as_row(items[0]) is None or all(map(_is_unlabelled, items)):
         return None
     tables = [_as_row(item) or {} for item in items]
@@ -89,7 +89,7 @@ def _as_row(x: Any) -> dict[Any, Any] | None:
 
 
 def _is_row(series: Any, names: Sequence[Any], named: bool) -> bool:
-    """A series may be a frame's column, or one of its rows, indexed by the columns' names."""
+    """Whether a series is a frame's row, indexed by the columns' names, rather than a column."""
     if len(names) != 1:
         return True
     if series.name == names[0]:
@@ -98,7 +98,10 @@ def _is_row(series: Any, names: Sequence[Any], named: bool) -> bool:
 
 
 def _require_an_order(x: Any, given: list, names: Sequence[Any]) -> None:
-    """A frame's columns stand in the order of its array, unless their numbers are shuffled."""
+    """Raise unless the columns of ``x`` can be matched by position with a fit's unnamed ones.
+
+    A frame's columns stand in the order of its array, unless their numbers are shuffled.
+    """
     x = x[0] if type(x) in (list, tuple) else x
     numbered = all(isinstance(name, int) for name in given)
     unordered = given != sorted(given) if numbered else isinstance(x, Mapping | tuple)

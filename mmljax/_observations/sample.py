@@ -17,9 +17,10 @@ from .status import Status, first_fault
 
 
 class Brackets(NamedTuple):
-    """Where ``used``, a row failed in ``(time, upper]``; elsewhere ``upper`` is its time.
+    """The rows that are interval-censored or left-censored, and their upper bounds.
 
-    A row that is ``from_zero`` has ``upper`` for its time too, so that every log is finite.
+    Where ``used``, a row failed in ``(time, upper]``; elsewhere ``upper`` is its time. A row that
+    is ``from_zero`` has ``upper`` for its time too, so that every log is finite.
     """
 
     upper: Rows
@@ -59,6 +60,7 @@ class Sample(eqx.Module):
 
     @property
     def last_seen(self) -> Rows:
+        """Each row's upper bound if it failed in an interval, and otherwise its time."""
         return self.time if self.brackets is None else self.brackets.upper
 
     @property
@@ -82,7 +84,10 @@ class Sample(eqx.Module):
         return jnp.where(self.brackets.from_zero, middle - 0.7, middle)
 
     def benign_unless(self, ok: Each) -> "Sample":
-        """Failed datasets swapped for a constant, so that no NaN reaches a derivative."""
+        """This sample with a harmless ("benign") constant for the datasets that are not ``ok``.
+
+        No NaN of theirs can then reach a derivative.
+        """
 
         def swap(leaf: Array) -> Array:
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -151,7 +156,7 @@ class Sample(eqx.Module):
         )
 
     def for_likelihood(self) -> "Sample":
-        """Under random censoring the observed times are themselves a complete sample."""
+        """This sample, or under random censoring its observed times as a complete sample."""
         return self.as_complete() if isinstance(self.scheme, RandomCensoring) else self
 
 
@@ -163,7 +168,10 @@ def rounding_allowance(dtype: Any) -> float:
 def row_faults(
     time: Any, event: Any, count: Any, upper: Any = None, entry: Any = None
 ) -> list[tuple[Any, Status]]:
-    """Each fault a row can have, highest code first. Works on NumPy and JAX arrays."""
+    """A ``(rows at fault, status)`` pair for each fault that a row can have, in NumPy or JAX.
+
+    An invalid count comes first, and the rest go from the highest code down.
+    """
     # Some devices flush subnormal numbers to zero, so all treat them as zero.
     least = np.finfo(time.dtype).tiny
     faults = [
@@ -200,7 +208,7 @@ def _extremes(time: Rows, event: Rows | None, count: Rows | None) -> list[Array]
 
 
 def screen(time: Rows, event: Rows | None, count: Rows | None, scheme: Scheme) -> Sample:
-    """Check every row, and the data against a declared scheme."""
+    """Right-censored rows as a ``Sample``, whose status gives any fault of a row or the scheme."""
     rows = lax.stop_gradient((time, event, count))
     fault, largest, *firsts = reduce_rows(_extremes, rows, operation="max", fold=5)
     first_failure, first_survivor = (-x for x in firsts)

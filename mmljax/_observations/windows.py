@@ -22,6 +22,7 @@ def screen_windows(
     upper: Rows | None,
     entry: Rows | None,
 ) -> Sample:
+    """``screen`` for rows that may have an upper bound or an entry age."""
     (fault,) = reduce_rows(
         lambda *row: [first_fault(*row_faults(*row))],
         lax.stop_gradient((time, event, count, upper, entry)),

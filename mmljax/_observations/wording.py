@@ -29,9 +29,10 @@ def in_python(name: str, setting: str) -> str:
 
 
 class Message(str):
-    """A template, as text for Python users. A field is one of ``values`` or else a voice's.
+    """Advice that reads as text for Python users, and keeps its template for other interfaces.
 
-    A clause in ``[[ ]]`` is left out where an option that it names is not to be had.
+    A field of the template is one of ``values``, or else names an option, which a ``Voice`` puts
+    into words. A clause in ``[[ ]]`` is left out where an option that it names is not to be had.
     """
 
     template: str
@@ -47,7 +48,7 @@ class Message(str):
 
 
 def worded(text: Any, voice: Voice) -> str:
-    """Any text that is not a ``Message``, such as a user's, stays as it is."""
+    """A ``Message`` in the words of ``voice``. Any other text, such as a user's, stays as it is."""
     return _render(text.template, text.values, voice) if isinstance(text, Message) else str(text)
 
 

@@ -1,4 +1,7 @@
-"""Inside a compiled program, datasets go through in blocks that stay in the CPU's cache."""
+"""Inside a compiled program, datasets go through in blocks.
+
+A block is the datasets that are computed side by side: as many as stay in the CPU's cache.
+"""
 
 import functools
 import math
@@ -43,7 +46,10 @@ def block_rows(n: int, cost: int = 1) -> int:
 
 
 def cost_if_many(data: Batch, cost: int) -> int:
-    """For work that smaller blocks only speed up. A few datasets stay together, and uncompiled."""
+    """``cost`` for a large batch and 1 for a small one, for work that smaller blocks only speed up.
+
+    A few datasets then stay together, and uncompiled.
+    """
     points = points_of(data).size
     return cost if jax.export.is_symbolic_dim(points) or points > 2 * CPU_BLOCK_POINTS else 1
 
@@ -51,7 +57,10 @@ def cost_if_many(data: Batch, cost: int) -> int:
 def in_blocks(
     function: BlockFunction, static: Hashable, cost: int, data: Batch, each: Any, shared: Any
 ) -> Any:
-    """The traced form: every array has one leading axis of datasets."""
+    """``function`` over all datasets, a block at a time, inside a trace.
+
+    ``data`` and ``each`` have one leading axis of datasets.
+    """
     rows, n = points_of(data).shape
     size = block_rows(n, cost)
     if jax.export.is_symbolic_dim(rows):
@@ -64,7 +73,10 @@ def in_blocks(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _in_place(function: Callable, size: int, data: Batch, each: Any, shared: Any) -> Any:
-    """One loop that reads the input where it lies. Its last block overlaps the one before."""
+    """``function`` over blocks, in one loop that reads the input where it lies.
+
+    The last block overlaps the one before.
+    """
     rows = len(points_of(data))
 
     def block(start: Any) -> Any:
@@ -81,7 +93,10 @@ def _in_place(function: Callable, size: int, data: Batch, each: Any, shared: Any
 
 
 def _stacked(function: Callable, size: int, data: Batch, each: Any, shared: Any) -> Any:
-    """The same from a copy, since in reverse mode each slice would cost as much as the whole."""
+    """``function`` over the blocks of a padded copy of the input.
+
+    In reverse mode, each slice that ``_in_place`` takes would cost as much as the whole.
+    """
     rows = points_of(data).shape[0]
     blocks = (rows + size - 1) // size
 

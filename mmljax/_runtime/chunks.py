@@ -1,4 +1,7 @@
-"""A chunk of host datasets as a program takes it: flat buffers, read a block at a time."""
+"""Host datasets as a program takes them: in flat buffers, read a block at a time.
+
+A chunk is the blocks that one thread hands to a compiled program in one call.
+"""
 
 import dataclasses
 import math
@@ -21,17 +24,19 @@ _kept = threading.local()
 
 @dataclasses.dataclass(frozen=True)
 class ChunkLayout:
+    """The shapes and dtypes of one block's arrays, and how many blocks a chunk has room for."""
+
     structure: Any  # of the arrays, as a tree
     forms: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each array's, for one block
     blocks: int
 
     def lengths(self) -> list[int]:
-        """Of the buffers. Those for several blocks leave room to start at an aligned place."""
+        """Each buffer's length. Those for several blocks leave room for an aligned start."""
         spare = _ALIGNMENT if self.blocks > 1 else 0
         return [self.blocks * math.prod(shape) + spare for shape, _ in self.forms]
 
     def buffers(self, leaves: list, batch: tuple[int, ...], start: int, stop: int) -> tuple:
-        """Those that hold these datasets, and the place in each at which they begin."""
+        """Flat buffers that hold datasets ``start`` to ``stop``, and where in each they begin."""
         found, skips = [], np.zeros(len(leaves), np.int32)
         for i, (leaf, (shape, dtype), length) in enumerate(
             zip(leaves, self.forms, self.lengths(), strict=True)
@@ -52,7 +57,7 @@ class ChunkLayout:
         return found, skips
 
     def _own_buffer(self, place: int) -> np.ndarray:
-        """This thread's. One of a chunk's size is kept for its next call."""
+        """This thread's buffer for one array. One of a chunk's size is kept for its next call."""
         if getattr(_kept, "layout", None) != self:
             _kept.layout, _kept.buffers = self, {}
         buffer, length = _kept.buffers.get(place), self.lengths()[place]

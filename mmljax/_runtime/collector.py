@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Its scans take about a quarter of the time of importing JAX, or of a trace."""
+    """Pause the collector, whose scans take about a quarter of a trace or of importing JAX."""
     running = gc.isenabled()
     gc.disable()
     try:

@@ -22,8 +22,8 @@ if jax.__version_info__ < (0, 11):
 def compile_with(function: Callable, *, quick: bool = False, statics: int = 0) -> Callable:
     """``jax.jit`` with CPU options that hold for this function alone.
 
-    ``quick`` favours compile time, for work that takes microseconds either way. The first
-    ``statics`` arguments are static.
+    ``quick`` compiles with little optimisation, for work that takes microseconds either way. The
+    first ``statics`` arguments are static.
     """
     plain = jax.jit(function, static_argnums=range(statics))
     flags = (_QUICK_FLAGS if quick else _THROUGHPUT_FLAGS) if on_cpu() else {}

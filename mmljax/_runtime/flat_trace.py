@@ -26,7 +26,10 @@ class Constant(NamedTuple):
 
 
 class FlatTrace(NamedTuple):
-    """Values are numbered, arguments first. Loops and branches keep their bodies as traced."""
+    """A trace's operations in order, over values that are numbered with the arguments first.
+
+    Loops and branches keep their bodies as traced.
+    """
 
     constants: dict[int, Constant]
     operations: list[Operation]

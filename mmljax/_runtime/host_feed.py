@@ -30,7 +30,7 @@ def _program(quick: bool) -> Callable:
 
 
 def _padded_length(n: int, rows: int) -> int:
-    """The few lengths that programs for small inputs are made for."""
+    """``n`` rounded up to one of the few lengths that programs for small inputs are made for."""
     length = 128 if rows == 1 else 32
     while length < n:
         length *= 4 if length < 2**13 else 2
@@ -51,6 +51,7 @@ def from_host(
     shared: Any,
     devices: list,
 ) -> Any:
+    """``function`` over all of a batch of host datasets, with the results as NumPy arrays."""
     *axes, n = points_of(data).shape
     batch, rows = tuple(axes), math.prod(axes)
     data, each, shared = jax.tree.map(_off_device, (data, each, shared))

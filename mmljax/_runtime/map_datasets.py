@@ -52,7 +52,11 @@ def map_datasets(
     shared: Any = None,
     cost: int = 1,
 ) -> Any:
-    """``function`` over all datasets. ``each`` has their leading axes; ``shared`` has none."""
+    """``function`` over all datasets, in blocks, with results that have the datasets' axes first.
+
+    ``each`` has those leading axes too, and ``shared`` has none. ``cost`` is about how many values
+    of working memory a point takes.
+    """
     with precision.scope():
         sharding, leaves = _dataset_sharding((data, each), data), jax.tree.leaves((data, each))
         on_device = not precision.on_host and (not on_cpu() or any(map(is_spread, leaves)))

@@ -35,13 +35,16 @@ def is_readable(tree: Any) -> bool:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Our programs make NaN and infinity on purpose, and report faults by status."""
+    """A context with JAX's NaN and infinity checks off, and no trace of a changed class reused.
+
+    Our programs make NaN and infinity on purpose, and report faults by status.
+    """
     with in_this_edition(), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
 class Precision(NamedTuple):
-    """How one call is computed."""
+    """How one call is computed: its dtype, whether it is traced, and whether it gives NumPy."""
 
     dtype: np.dtype
     traced: bool
@@ -62,7 +65,7 @@ class Precision(NamedTuple):
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        """Concrete inputs are computed at once, even inside a user's ``jit``."""
+        """The context to compute in. Concrete inputs run at once, even inside a user's ``jit``."""
         with contextlib.ExitStack() as stack:
             stack.enter_context(own_settings())
             if not self.traced:
@@ -99,7 +102,10 @@ _compiled = jax.jit(_with_options, static_argnums=(0, 1))
 
 
 def run(function: Callable, precision: Precision, arguments: tuple, **static: Any) -> Any:
-    """For arguments that are ready, inside the precision's scope."""
+    """``function(*arguments, **static)``, by NumPy for small host work and otherwise compiled.
+
+    The arguments must be cast already, and the call made inside the precision's scope.
+    """
     fixed = (function, tuple(static.items()))
     if precision.on_host and sum(x.size for x in jax.tree.leaves(arguments)) <= SMALL_POINTS:
         return run_small(_with_options, fixed, arguments, _compiled)

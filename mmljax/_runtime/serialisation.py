@@ -30,7 +30,10 @@ def _child_fields(cls: Any) -> list[str]:
 
 
 def _register_module(cls: type, name: str) -> None:
-    """Static fields are stored by name, since Equinox's own record of them does not pickle."""
+    """Register an Equinox module with ``jax.export``.
+
+    Static fields are stored by name, since Equinox's own record of them does not pickle.
+    """
 
     def store(node_data: Any) -> bytes:
         leaf: Any = jax.tree.structure(0)
@@ -61,7 +64,7 @@ def _register_module(cls: type, name: str) -> None:
 
 
 def register(cls: type, name: str | None = None) -> None:
-    """For an Equinox module or a named tuple."""
+    """Let ``jax.export`` store an Equinox module or a named tuple, under ``name`` or its path."""
     name = name or f"{cls.__module__}.{cls.__qualname__}"
     # A notebook may define a class again.
     while name in _names.values():

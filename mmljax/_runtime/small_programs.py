@@ -74,7 +74,10 @@ def _program(signature: _Signature) -> _Program:
 
 @contextlib.contextmanager
 def compiling_at_once(wanted: bool = True) -> Iterator[None]:
-    """In this thread, small datasets skip NumPy, which would be too slow, and the optimiser."""
+    """A context in which this thread compiles small work at once, with little optimisation.
+
+    It is for work on small datasets that NumPy would run too slowly.
+    """
     token = _at_once.set(wanted)
     try:
         yield
@@ -84,7 +87,10 @@ def compiling_at_once(wanted: bool = True) -> Iterator[None]:
 
 @contextlib.contextmanager
 def never_compiling(wanted: bool = True) -> Iterator[None]:
-    """In this thread, NumPy's runs are not counted: the caller knows that they will soon end."""
+    """A context in which this thread's NumPy runs do not count towards compiling their program.
+
+    It is for a caller who knows that they will soon end.
+    """
     token = _never.set(wanted)
     try:
         yield

@@ -40,7 +40,10 @@ _LEAST_SIZE = 16
 
 
 def staged(function: Callable) -> Callable:
-    """``function`` of pytrees of arrays. Its custom derivatives are lost, so it must need none."""
+    """``function`` of pytrees of arrays, with a barrier on each value that is worth storing.
+
+    Its custom derivatives are lost, so it must need none.
+    """
 
     def run(*arguments: Any) -> Any:
         traced, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -95,6 +98,7 @@ def _allowance(operation: Operation, place: int) -> float:
 
 
 def _worth_storing(trace: FlatTrace) -> set[int]:
+    """The numbers of the values that cost less to store than to compute at each use."""
     # Backwards: the kernels that read each value, were nothing repeated. A kernel goes by the
     # number of the value that it makes.
     readers: dict[int, set[int]] = {i: {-1} for i in trace.results}

@@ -19,7 +19,10 @@ def cores() -> int:
 
 
 def worker_count(devices: int) -> int:
-    """One per core on CPUs, where XLA keeps a small block on one core; else two per device."""
+    """How many threads to use: two per accelerator, or one per core on CPUs.
+
+    There XLA keeps a small block on one core.
+    """
     return max(cores(), devices) if on_cpu() else 2 * max(devices, 1)
 
 

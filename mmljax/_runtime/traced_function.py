@@ -42,7 +42,7 @@ class _Structure:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Opaque:
-    """Stands in for a structure, and equals no other."""
+    """Stands in for a trace that cannot be read. It equals no other, so it is compiled afresh."""
 
     function: Callable
     jaxpr = None
@@ -53,19 +53,24 @@ class _Opaque:
 
 @functools.lru_cache(maxsize=256)
 def _rehearse(structure: _Structure) -> None:
-    """Raises now if a replay would, while there is still another way."""
+    """Raise now if replaying the trace would, while the function can still be compiled afresh."""
     avals = (x.aval for x in structure.jaxpr.invars)
     forms = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
     jax.eval_shape(structure.run, forms, ())
 
 
 class TracedFunction(eqx.Module):
+    """A function as a pytree: its numbers are leaves, and the rest of its trace is static."""
+
     constants: list
     structure: _Structure | _Opaque = eqx.field(static=True)
 
     @classmethod
     def of(cls, function: Callable, *examples: Any, tag: Hashable = None) -> "TracedFunction":
-        """``tag`` stands for whatever else matters, such as rules for derivatives."""
+        """Trace ``function`` now, on arguments like ``examples``.
+
+        ``tag`` stands for whatever else matters, such as rules for derivatives.
+        """
         # A new function each time, which JAX's cache of traces cannot know.
         closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
         with contextlib.suppress(Exception):
@@ -81,7 +86,7 @@ class TracedFunction(eqx.Module):
         return self.structure.run(self.constants, arguments)
 
     def fingerprint(self) -> Hashable:
-        """Equal only for functions that compute the same, numbers included."""
+        """A value that is equal only for functions that compute the same, numbers included."""
         return self.structure, *map(_value, self.constants)
 
     def outline(self) -> list[float]:

@@ -20,6 +20,7 @@ _probing = threading.local()
 
 
 def watch(cls: type, fingerprint: Callable[[], Hashable]) -> None:
+    """Start a new edition if the fingerprint of ``cls`` differs from that at its last use."""
     global _edition
     if getattr(_probing, "active", False):
         return

@@ -41,7 +41,10 @@ def _watch(finished: threading.Event) -> None:
 
 @contextlib.contextmanager
 def waiting_for(activity: str) -> Iterator[None]:
-    """The outermost of these keeps the time, and shows the innermost's activity until it ends."""
+    """A context that names ``activity`` on a terminal, if the wait grows long.
+
+    When these are nested, the outermost keeps the time and shows the innermost's activity.
+    """
     if not _on_terminal():
         yield
         return

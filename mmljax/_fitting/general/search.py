@@ -40,6 +40,7 @@ class Estimate(NamedTuple):
 
 
 def sketch_of(sample: Sample) -> Sketch:
+    """A rough Weibull fit to one dataset, and its failures' quantiles, to start searches from."""
     x, count, failed = sample.log_age, sample.count, sample.failed
     mean = jnp.sum(failed * x) / sample.failures
     top = jnp.max(jnp.where(count > 0, x, -jnp.inf))
@@ -65,7 +66,7 @@ def sketch_of(sample: Sample) -> Sketch:
 
 
 def rough_cost(blueprint: Blueprint, point: Array, vague: bool = False) -> Array:
-    """Minus the log of those priors that need no information."""
+    """A cheap stand-in for minus the log prior, which needs no Fisher information."""
     law = blueprint.law(point)
     anchor = law.anchor()
     # The first is the exposure prior's law of the log spread, on complete data.
@@ -104,7 +105,7 @@ def descend(
 def screened(
     blueprint: Blueprint, sample: Sample, prior: Prior | None, ties_matter: Array
 ) -> Array:
-    """The status of data that no law with a spread could fit, whatever its other parameters."""
+    """The sample's status, with the faults that would defeat any law with a spread."""
     settings = [] if prior is None else prior.positive_settings()
     faults = [(~((x > 0) & (x < jnp.inf)), Status.INVALID_SETTING) for x in settings]
     tied = sample.tied & ties_matter
@@ -114,9 +115,10 @@ def screened(
 def search(
     blueprint: Blueprint, sample: Sample, place: Array | None, prior: Prior | None
 ) -> Estimate:
-    """By MML under ``prior``, or by ML without. Not differentiable: ``solve`` is.
+    """One dataset's estimate, by MML under ``prior`` or by ML without one.
 
-    ``place`` is as ``without_its_family`` gives it.
+    It is not differentiable: ``solve`` is. ``place`` is the index of the family that the law is
+    made from, as ``without_its_family`` gives it.
     """
     ties_matter = jnp.bool_(True) if prior is None else prior.yields_to_ties(sample.failures)
     status = screened(blueprint, sample, prior, ties_matter)
@@ -138,6 +140,8 @@ def _value_unless_collapsed(
 
 
 def _by_ml(blueprint: Blueprint, sample: Sample, starts: Array, active: Array) -> Estimate:
+    """The highest maximum of the likelihood that any start reaches without a part collapsing."""
+
     def from_start(start: Array) -> tuple:
         best = descend(
             functools.partial(misfit, blueprint, sample),
@@ -168,7 +172,11 @@ def _by_ml(blueprint: Blueprint, sample: Sample, starts: Array, active: Array) -
 def _by_mml(
     blueprint: Blueprint, sample: Sample, starts: Array, active: Array, prior: Prior
 ) -> Estimate:
-    """Each start goes to a peak of the posterior. The distinct, hopeful ones go on from there."""
+    """The shortest codelength that any start reaches.
+
+    Each start first goes to a peak of a rough posterior. Those that are distinct, and not far
+    behind the best, go on from there to a minimum of the codelength.
+    """
     cells, count = watched_cells(sample), len(starts)
     objective = functools.partial(penalised_misfit, blueprint, sample)
 
@@ -216,6 +224,7 @@ def _by_mml(
 def solve(
     blueprint: Blueprint, sample: Sample, place: Array | None, prior: Prior | None
 ) -> Estimate:
+    """``search``, with derivatives in the data and the prior by the implicit function theorem."""
     return search(blueprint, sample, place, prior)
 
 

@@ -29,7 +29,10 @@ class RegressionProblem(NamedTuple):
         return design, watch_of(self.sample) if model.method == "mml" else None, self.prior
 
     def benign_unless(self, ok: Each) -> "RegressionProblem":
-        """Failed datasets swapped for a constant, so that no NaN reaches a derivative."""
+        """This problem with constants for the datasets that are not ``ok``.
+
+        No NaN of theirs can then reach a derivative.
+        """
         x = jnp.where(ok[None, None], self.x, 0)
         return RegressionProblem(self.sample.benign_unless(ok), x, self.used & ok[None], self.prior)
 
@@ -51,6 +54,7 @@ def plain_criterion(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(model: RegressionPlan, problem: RegressionProblem) -> tuple[Parameters, Found]:
+    """The parameters in the user's units, and the search's report. Both are differentiable."""
     design, watch, prior = problem.prepared(model)
     found = search(model, design, watch, prior, screened(problem.sample, problem.x))
     return design.parameters(found.point), found

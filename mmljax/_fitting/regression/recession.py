@@ -1,4 +1,4 @@
-"""Directions along which a regression's likelihood never falls; docs/covariates.md has the rule.
+"""Directions along which a regression's likelihood never falls; see the manual on covariates.
 
 Along such a direction ``w`` does not rise at any age that a unit was seen to reach, and does not
 fall at any age by which one had failed. They form a cone. A vector's projection on that cone is

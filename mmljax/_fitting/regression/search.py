@@ -52,7 +52,7 @@ class Diagnosis(NamedTuple):
     column: Each  # the one to blame, if any is
 
     def unless_failed(self, fault: Status, columns: Vector) -> "Diagnosis":
-        """Blames the first of the marked ``columns``."""
+        """Give ``fault`` to each sound dataset that has marked ``columns``, and blame the first."""
         if not len(columns):
             return self
         fresh = (self.status == 0) & jnp.any(columns, 0)
@@ -152,7 +152,10 @@ def among(status: Each, *faults: Status) -> Each:
 
 
 def _renamed_if_unidentified(status: Each, one_age_each: Each) -> Each:
-    """Every fault of the spread has one cause, if the covariates give the age at inspection."""
+    """``status``, with each fault of the spread as ``UNIDENTIFIED_SPREAD`` where ``one_age_each``.
+
+    If the covariates give the age at inspection, that is the cause of them all.
+    """
     of_spread = (Status.SEPARATED, Status.NO_TREND, Status.EXACT_FIT, Status.NOT_CONVERGED)
     named = among(status, *of_spread)
     return jnp.where(named & one_age_each, Status.UNIDENTIFIED_SPREAD.value, status)
@@ -217,7 +220,7 @@ def _start(
 def _judged(
     model: RegressionPlan, design: Design, best: VectorMinimum, verdict: Diagnosis
 ) -> Diagnosis:
-    """The faults that show in how the search ended."""
+    """``verdict``, with the further faults that show in how the search ended."""
     sample, shape = design.sample, best.point[-1]
     late, moves = sample.entry is not None, jnp.abs(best.step)
     # Effects grow with the shape, and do not then run away on their own.

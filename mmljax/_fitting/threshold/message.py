@@ -1,4 +1,4 @@
-"""The message with a threshold integrated out. docs/thresholds.md derives it."""
+"""The codelength with a threshold integrated out, which the manual derives under thresholds."""
 
 import math
 from typing import Any, NamedTuple
@@ -35,7 +35,10 @@ class ThresholdMessage(NamedTuple):
 
 
 def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) -> ThresholdMessage:
-    """By default under the exposure prior."""
+    """The codelengths with and without a threshold, its posterior, and the fit at its median.
+
+    The default ``prior`` is the exposure prior.
+    """
     bottom, top = shifts.nearest, shifts.at_zero
     if prior is None:
         prior = jax.tree.map(lambda x: np.asarray(x, top.dtype), PRIORS["exposure"])
@@ -99,7 +102,10 @@ def _first_fits(
 
 
 def _span_of(grid: Array, lengths: Array) -> Span:
-    """From a first look on an even grid, so that nodes crowd at the peak however narrow it is."""
+    """Where the posterior's peak lies and how far it reaches, from codelengths on an even grid.
+
+    Nodes then crowd at the peak, however narrow it is.
+    """
     bottom, top = grid[0], grid[-1]
     place, step = jnp.argmin(lengths), (top - bottom) / NODES
     beside = jnp.maximum(lengths[jnp.maximum(place - 1, 0)], lengths[jnp.minimum(place + 1, NODES)])

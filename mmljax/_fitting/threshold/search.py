@@ -24,12 +24,12 @@ _WIDEST = 9.0
 
 
 def law_at(family: type[Family], shifts: Shifts, point: Array) -> Threshold:
-    """From the log gap, the location and the log spread, on the first axis."""
+    """The law whose log gap, location and log spread are on the first axis of ``point``."""
     return Threshold(family.from_coordinates(*point[1:]), shifts.threshold(point[0]))
 
 
 def misfit_at(family: type[Family], shifts: Shifts, point: Array) -> Array:
-    """Minus the log likelihood at such a point."""
+    """Minus the log likelihood at a point such as ``law_at`` takes."""
     block = shifts.block(point[:1])
     location = point[1:2] - jnp.log(block.largest)
     return negative_log_likelihood(family, relative_point(block, location, point[2:]), block)[0]
@@ -49,7 +49,10 @@ class ThresholdPeak(NamedTuple):
 def estimate(
     family: type[Family], shifts: Shifts, prior: Prior | None
 ) -> tuple[ThresholdPeak, ThresholdMessage]:
-    """By MML under ``prior``, or by ML without. Only MML's estimate needs the message."""
+    """The estimate, by MML under ``prior`` or by ML without one, and the threshold's message.
+
+    Only MML's estimate needs the message.
+    """
     stated = message(family, shifts, prior)
     if prior is None:
         return local_maximum(family, shifts), stated
@@ -92,7 +95,10 @@ def local_maximum(family: type[Family], shifts: Shifts) -> ThresholdPeak:
 
 
 def _nearest_corner(shifts: Shifts, log_gap: Array) -> tuple[Array, Array]:
-    """With intervals, the likelihood can come to a point at an age when a unit was seen alive."""
+    """The log gap of the likelihood's nearest corner, and whether ``log_gap`` is at it.
+
+    With intervals, the likelihood can come to a point at an age when a unit was seen alive.
+    """
     sample, eps = shifts.sample, np.finfo(log_gap.dtype).eps
     if sample.brackets is None:
         return log_gap, jnp.bool_(False)

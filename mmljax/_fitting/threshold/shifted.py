@@ -20,13 +20,15 @@ NEAREST = 14.0
 
 
 class Shifts(NamedTuple):
+    """One dataset, ready to have any threshold taken off its times."""
+
     sample: Sample  # of one dataset, with no axis for datasets
     first: Array  # the earliest age by which a unit is known to have failed
     range: Array
 
     @classmethod
     def of(cls, sample: Sample) -> "Shifts":
-        """The sample's status then also says whether it has too few failures."""
+        """From a sample, whose status then also says whether it has too few distinct failures."""
         ages = jnp.where(sample.failed > 0, lax.stop_gradient(sample.last_seen), jnp.nan)
         between = (ages > jnp.nanmin(ages)) & (ages < jnp.nanmax(ages))
         status = unless_failed(sample.status, (~jnp.any(between), Status.TOO_FEW_FAILURES))
@@ -36,6 +38,7 @@ class Shifts(NamedTuple):
 
     @property
     def at_zero(self) -> Array:
+        """The log gap of a threshold of 0."""
         return jnp.log(self.first / self.range)
 
     @property
@@ -53,6 +56,7 @@ class Shifts(NamedTuple):
         return self.first - jnp.maximum(self.range * jnp.exp(log_gap), least)
 
     def block(self, log_gaps: Array) -> Sample:
+        """A dataset for each log gap, on a last axis, with that threshold taken off its ages."""
         gaps, sample = self.range * jnp.exp(log_gaps), self.sample
 
         def each(x: Array) -> Array:

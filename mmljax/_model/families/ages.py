@@ -17,7 +17,7 @@ _MEAN_LEVELS = np.concatenate([np.geomspace(1e-16, 0.1, 14), np.geomspace(0.2, 7
 
 
 def log_reach(like: Array) -> float:
-    """No age is sought beyond this log time, on either side."""
+    """The largest absolute log time at which an age is sought, in this dtype."""
     return math.log(np.finfo(like.dtype).max) - 8
 
 
@@ -55,17 +55,19 @@ def _at_the_ends(law: Any, method: str, log_times: tuple[float, float]) -> tuple
 
 
 def log_density_at_zero(law: Any) -> Array:
+    """The limit of the log density as time falls to 0, judged from two tiny times."""
     near, far = _at_the_ends(law, "logpdf", (-0.5, -0.9))
     return jnp.where(jnp.abs(far - near) < 1e-4, far, jnp.where(far > near, jnp.inf, -jnp.inf))
 
 
 def log_never(law: Any) -> Array:
+    """The log of the chance of never failing, judged from the survival at two vast times."""
     near, far = _at_the_ends(law, "logsf", (0.5, 0.9))
     return jnp.where((near - far < 1e-4) & (far > -100), far, -jnp.inf)
 
 
 def bisected_log_time(law: Any, hazard: Array, steps: int) -> Array:
-    """The log of the age with this cumulative hazard, as a constant. It stays within reach."""
+    """The log of the age with this cumulative hazard, within ``log_reach``, as a constant."""
     law, hazard = lax.stop_gradient((law, hazard))
 
     def halve(_: Array, state: tuple) -> tuple:
@@ -79,6 +81,7 @@ def bisected_log_time(law: Any, hazard: Array, steps: int) -> Array:
 
 
 def time_at_hazard(law: Any, hazard: Array) -> Array:
+    """The age with this cumulative hazard, or infinity if there is none. It is differentiable."""
     law, hazard = spread_over(law, hazard)
     found = bisected_log_time(law, hazard, np.finfo(hazard.dtype).nmant + 12)
     inside = (jnp.abs(found) < log_reach(hazard) - 1) & (hazard > 0) & (hazard < jnp.inf)
@@ -94,7 +97,7 @@ def time_at_hazard(law: Any, hazard: Array) -> Array:
 
 
 def mean_remaining_life(law: Any, age: Array) -> Array:
-    """The integral of the survival function, over panels in log time that follow the law."""
+    """The expected further life at ``age``, by integrating survival over panels in log time."""
     law, age = spread_over(law, age)
     aged, pieces = age > 0, law.pieces()
     safe = jnp.where(aged, age, 1)

@@ -51,7 +51,7 @@ def as_law(law: str | type[Distribution] | Blueprint) -> Blueprint:
 
 
 def as_family(family: str | type[Family]) -> type[Family]:
-    """The same, for a model that needs a location and a spread."""
+    """The ``Family`` that a user's ``family`` argument names. Any other law is refused."""
     law = as_law(family)
     if not issubclass(law.kind, Family):
         raise ValueError(

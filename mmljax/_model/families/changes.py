@@ -27,7 +27,10 @@ def _first(guesses: Any) -> Any:
 
 
 def notice_changes(family: Any) -> None:
-    """Call this before any program that uses ``family``."""
+    """Retire the cached programs if a user's class computes something else than at its last use.
+
+    Call this before any program that uses ``family``.
+    """
     users = [
         cls
         for cls in family.__mro__

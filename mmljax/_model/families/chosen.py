@@ -23,7 +23,7 @@ CHOICES: tuple[type[Family], ...] = (Weibull, LogNormal, LogLogistic)
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _standard(method: str, order: int, place: Array, w: Array) -> Array:
-    """That derivative of the chosen family's function."""
+    """The ``order``-th derivative of the function named ``method`` of ``CHOICES[place]``."""
 
     def derivative(family: type[Family]) -> Callable[[Array], Array]:
         # Later than this no unit survives, and the hazard's derivatives could overflow.
@@ -42,7 +42,10 @@ def _standard_jvp(method: str, order: int, primals: tuple, tangents: tuple) -> t
 
 
 def chosen_family(place: Array) -> type[Family]:
-    """``CHOICES[place]``, as far as a law made from it needs, for use within the current trace."""
+    """A family that acts as ``CHOICES[place]`` for a traced ``place``, within the current trace.
+
+    It has only what a law made from a family needs.
+    """
     index = place.astype(np.int32)
 
     class Chosen(Family):
@@ -85,7 +88,11 @@ def chosen_family(place: Array) -> type[Family]:
 
 
 def without_its_family(blueprint: Blueprint) -> tuple[Blueprint, int | None]:
-    """The blueprint that a law made from any of the choices shares, and which it is made from."""
+    """The blueprint with its family set to the first of ``CHOICES``, and that family's own index.
+
+    Laws that differ only in their family then share a program. Any other law is returned as it is,
+    with ``None``.
+    """
     if not blueprint.settings or blueprint.settings[0] not in CHOICES:
         return blueprint, None
     family, *rest = blueprint.settings

@@ -88,7 +88,7 @@ class Competing(Composite):
 
     @classmethod
     def starts(cls, sketch: Sketch, *settings: Any) -> Array:
-        """A wide mode and a narrow one, whose cumulative hazards cross among the failures."""
+        """Starts with a wide and a narrow mode, whose cumulative hazards cross among failures."""
         dtype, family = sketch.spread.dtype, settings[0]
         shares = np.array([0.5, 0.85, 0.15, 0.6], dtype)
         wider, narrower = (np.array(x, dtype) for x in ([1.5, 1.1, 3, 2.5], [0.6, 0.25, 0.7, 0.2]))

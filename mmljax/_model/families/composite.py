@@ -97,7 +97,10 @@ class Composite(Distribution):
         return jnp.full_like(self.parts[0].spread, -jnp.inf)
 
     def _unsupported(self, log_shares: Array, time: Array, failed: Array, on_ties: bool) -> Array:
-        """``has_collapsed``, from each part's unscaled log share in each failure."""
+        """Whether a part rests on one failure time, with too few others to give it a spread.
+
+        ``log_shares`` is each part's unscaled log share in each failure.
+        """
         held = failed[None] * jax.nn.softmax(log_shares, 0)
         commonest = time[
             jnp.argmax(jnp.where(failed[None] > 0, log_shares + log(time)[None], -jnp.inf), 1)
@@ -113,7 +116,7 @@ _NEEDS_A_FAMILY = "A {} is made from a family: give its name, as in family='weib
 
 
 def require_parts(parts: Sequence[Any], name: str) -> tuple[Family, ...]:
-    """Distributions of one family with a free spread."""
+    """``parts`` as a tuple; an error unless they are all of one family with a free spread."""
     parts = tuple(parts)
     sound = all(isinstance(x, Family) and x.name != "exponential" for x in parts)
     if not parts or not sound or len(set(map(type, parts))) > 1:
@@ -133,7 +136,7 @@ def differences(values: Array) -> list[Array]:
 
 
 def parts_from(family: type[Family], values: Sequence[Array], count: int) -> tuple[Family, ...]:
-    """From the first's location and log spread, and the others' differences from each."""
+    """The parts, from the first's location and log spread and the others' differences from each."""
     location, log_spread, *rest = values
     gaps, ratios = rest[: count - 1], rest[count - 1 : 2 * count - 2]
     return family.from_coordinates(location, log_spread), *(
@@ -164,12 +167,12 @@ def log_mean_survival(weights: Array, log_survivals: Array) -> Array:
 
 
 def contrast_precision(count: int) -> np.ndarray:
-    """Of ``differences``, for exchangeable entries of which any two differ with variance 1."""
+    """The inverse covariance of ``differences``, if any two entries differ with variance 1."""
     return 2 * (np.eye(count - 1) - 1 / count)
 
 
 def log_contrast_prior(values: Array, scale: Array | float, *, cauchy: bool) -> Array:
-    """The normal or Cauchy density of ``differences``, where any two differ on this scale."""
+    """The normal or Cauchy log density of ``differences``, where any two differ on this scale."""
     free = len(values) - 1
     size = 2 * sum((values - jnp.mean(values, 0)[None]) ** 2) / scale**2
     volume = math.log(2**free / (free + 1)) / 2 - free * jnp.log(scale)

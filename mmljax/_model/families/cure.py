@@ -73,7 +73,7 @@ class Cure(Composite):
 
     @classmethod
     def starts(cls, sketch: Sketch, *settings: Any) -> Array:
-        """Few immune; and failures that have nearly stopped."""
+        """Two starts: one with few units immune, and one whose failures have nearly stopped."""
         low, high = sketch.log_failure_time(jnp.array([0.15, 0.7], sketch.spread.dtype))
         spread = jnp.maximum((high - low) / 2, sketch.spread / 8)
         share = jnp.minimum(1.1 * sketch.failing, 0.9)

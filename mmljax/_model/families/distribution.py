@@ -324,7 +324,11 @@ class Distribution(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Blueprint:
-    """A law without its parameters: a class, and the family that it is made from, if any."""
+    """A law without its parameters, which can be a static argument of a program.
+
+    ``kind`` is its class. For a law that is made from a family, ``settings`` starts with that
+    family and the number of parts.
+    """
 
     kind: type[Distribution]
     settings: tuple[Any, ...] = ()
@@ -341,7 +345,7 @@ class Blueprint:
         return self.settings[0] if self.settings else self.kind
 
     def law(self, point: Array) -> Any:
-        """From coordinates on the first axis."""
+        """The distribution with these coordinates, which lie on the first axis."""
         return self.kind.built(list(point), *self.settings)
 
     def starts(self, sketch: Sketch) -> Array:
@@ -354,7 +358,7 @@ class Blueprint:
 
     @property
     def anchored(self) -> bool:
-        """Whether the law has the exposure prior."""
+        """Whether the law gives an overall location and log spread, for the exposure prior."""
         return self._form()[1]
 
     @functools.lru_cache(256)  # noqa: B019
@@ -379,7 +383,7 @@ class Blueprint:
         return evaluate(_from_unconstrained, values, blueprint=self)
 
     def notice_changes(self) -> None:
-        """Call this before any program that uses the law."""
+        """Retire cached programs if a user's class has changed. Call this before using the law."""
         for cls in (self.kind, *self.settings[:1]):
             notice_changes(cls)
 

@@ -22,7 +22,7 @@ _LOG_PEAK = -math.log(2 * math.pi) / 2
 
 
 def _half_line(y: Array) -> tuple[Array, Array]:
-    """The kernels' variable for ``y >= 0``, and ``1 / (y + pivot)``."""
+    """``y >= 0`` mapped onto [-1, 1) for the rational approximations, and ``1 / (y + pivot)``."""
     inverse = 1 / (y + NORMAL_PIVOT)
     return 1 - 2 * NORMAL_PIVOT * inverse, inverse
 
@@ -171,7 +171,7 @@ class LogNormal(Family):
 
     @staticmethod
     def log_cauchy_location(z: Array) -> Array:
-        """Makalic and Schmidt put a Cauchy law on ``mu`` itself."""
+        """The Cauchy log density of ``z``: Makalic and Schmidt put that law on ``mu`` itself."""
         return -math.log(math.pi) - log1p(z * z)
 
     @classmethod

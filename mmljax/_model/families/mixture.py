@@ -101,7 +101,10 @@ class Mixture(Composite):
 
     @classmethod
     def starts(cls, sketch: Sketch, *settings: Any) -> Array:
-        """The failures cut into runs, with a component for each; and some about one centre."""
+        """Starts that cut the ordered failures into runs, with a component for each run.
+
+        Some starts widen one end's components, so that the components overlap.
+        """
         count, restarts, seed = (settings[1], 6, 0) if len(settings) == 2 else settings[1:]
         cuts, widening = (x.astype(sketch.spread.dtype) for x in _runs(count, restarts, seed))
         shares = np.diff(cuts, axis=0)
@@ -157,7 +160,10 @@ def _coordinates(locations: Array, log_spreads: Array, log_weights: Array) -> li
 
 
 def _runs(count: int, restarts: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each start in a column, the shares of the failures that end runs, and their widening."""
+    """The cumulative shares of the failures at which runs end, and a factor for each run's spread.
+
+    Both have a column for each start.
+    """
     even, rng = np.linspace(0, 1, count + 1), np.random.default_rng(seed)
     cuts = [even, even**3, 1 - even[::-1] ** 3, even, even, even**5]
     widening = [np.ones(count)] * 3 + [np.geomspace(5, 1, count), np.geomspace(1, 5, count)]

@@ -50,7 +50,10 @@ def remembered(params: Any) -> Coordinates | None:
 
 
 class Placement(eqx.Module):
-    """A family, placed in log time by a distribution's coordinates or else by its fields."""
+    """A family with a location and a spread, as the formulas read them.
+
+    ``source`` is the ``Coordinates`` that the distribution was made from, or else the distribution.
+    """
 
     family: Any = eqx.field(static=True)
     source: Any
@@ -67,13 +70,16 @@ class Placement(eqx.Module):
 
     @property
     def log_spread(self) -> Array:
-        """Finite even for a spread of 0, and too small to make up for a ``w`` that overflowed."""
+        """The log spread, with a floor that keeps it finite even for a spread of 0.
+
+        Its size is too small to make up for a ``w`` that overflowed.
+        """
         value = finite(with_finite_slopes(attrgetter("_log_spread"), self.source))
         return jnp.maximum(value, -1e-6 * largest(value))
 
     @property
     def spread(self) -> Array:
-        """Held far enough inside the range of floats to be computed with."""
+        """The spread, held far enough inside the range of floats to be computed with."""
         limits = np.finfo(self.location.dtype)
         spread = jnp.exp(self.log_spread) if self.source.spread is None else self.source.spread
         return jnp.clip(spread, 4 * float(limits.tiny), float(limits.max) / 256)

@@ -1,4 +1,4 @@
-"""What any law's codelength adds to its likelihood; docs/methods.md has the formulas."""
+"""Any law's codelength, in its two parts. The manual's methods pages have the formulas."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +24,10 @@ def misfit(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
 def assertion(
     blueprint: Blueprint, sample: Sample, cells: Cells, prior: Prior, point: Array
 ) -> Array:
-    """``-log prior + log|J| / 2 + (p / 2) log kappa_p``, in the law's coordinates."""
+    """The nats spent on stating the parameters, for one dataset.
+
+    That is ``-log prior + log|J| / 2 + (p / 2) log kappa_p``, in the law's coordinates.
+    """
     law = blueprint.law(point)
     matrix, log_failing = expected_information(blueprint.law, point, sample, cells)
     if isinstance(prior, FunctionPrior):

@@ -28,7 +28,10 @@ _CUTS, _NODES = 33, 4
 
 
 def watched_cells(sample: Sample) -> Cells:
-    """All that the information needs from the data, whatever the parameters."""
+    """The stretches of age over which units were watched, under any scheme.
+
+    They are all that the information needs from the data, whatever the parameters.
+    """
     if sample.windowed or not (sample.complete or isinstance(sample.scheme, TypeI)):
         return cells_of(sample)
     zero = jnp.zeros_like(sample.largest)[None]
@@ -37,8 +40,10 @@ def watched_cells(sample: Sample) -> Cells:
 
 
 def _cuts(law: Distribution, first: Array, last: Array) -> tuple[Array, Array]:
-    """Ages at which each piece of the law has had set shares of its failures in that span, and
-    whether any piece has survivors at its end."""
+    """Ages that cut ``[first, last]`` into panels, and whether the law has survivors at ``last``.
+
+    By each cut, a piece of the law has had a set share of its failures in that span.
+    """
     pieces = with_first_axis(lax.stop_gradient(law).pieces())
     first, last = lax.stop_gradient((first, last))
     ends = jnp.clip(
@@ -61,7 +66,7 @@ def _cuts(law: Distribution, first: Array, last: Array) -> tuple[Array, Array]:
 
 
 def _nodes(cells: Cells, cuts: Array) -> tuple[Array, Array, Array]:
-    """Times and weights for the stretches between all cuts and cells' ends, and each one's cell."""
+    """Quadrature times and weights between all the cuts and cells' ends, and each panel's cell."""
     is_end = np.repeat(np.array([0, 1], np.int32), [len(cuts), len(cells.end)])
     edges = jnp.concatenate([cuts, jnp.maximum(cells.end, jnp.min(cuts))])
     order = jnp.argsort(lax.stop_gradient(edges))
@@ -80,7 +85,7 @@ def _nodes(cells: Cells, cuts: Array) -> tuple[Array, Array, Array]:
 def expected_information(
     law_at: Callable[[Array], Distribution], point: Array, sample: Sample, cells: Cells
 ) -> tuple[Array, Array]:
-    """The matrix for one dataset at ``point``, and the log of the fraction seen to fail."""
+    """One dataset's Fisher information at ``point``, and the log expected failing fraction."""
     law, harmless = law_at(point), harmless_time(sample)
     first = jnp.zeros_like(harmless)
     if sample.entry is not None:

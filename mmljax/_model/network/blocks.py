@@ -43,7 +43,7 @@ def in_blocks(slopes: Sequence[Array], block_size: int) -> list[Array]:
 
 
 def summed_products(slopes: Array, information: Array) -> Array:
-    """``G' M G`` over the rows, for each block."""
+    """``slopes' @ information @ slopes`` summed over the rows, for each block."""
     slopes = jnp.moveaxis(slopes, 2, 0)
     terms = [
         information[None, :, :, i, None] * slopes[:, :, i, None] for i in range(slopes.shape[2])

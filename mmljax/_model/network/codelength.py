@@ -1,4 +1,4 @@
-"""The codelength of a network's weights and the data; docs/networks.md derives it.
+"""The codelength of a network's weights and the data, which the manual derives under networks.
 
 Weights are held in units of their prior's width, in which that prior is a standard normal.
 """
@@ -36,7 +36,10 @@ class Weighted(NamedTuple):
 def weight_information(
     law: Blueprint, block_size: int, network: Weighted, units: NetworkRows
 ) -> list:
-    """The blocks of ``S J S``, in memory that does not grow with the number of rows."""
+    """The diagonal blocks of the weights' Fisher information, in units of their prior's widths.
+
+    Memory does not grow with the number of rows.
+    """
 
     def of_rows(units: NetworkRows) -> list[Array]:
         slopes = jax.vmap(jax.jacrev(network.point), (None, 0))(network.standard, units.x)
@@ -67,5 +70,5 @@ def misfit(law: Blueprint, network: Weighted, units: NetworkRows) -> Array:
 
 
 def weights_cost(network: Weighted, products: list[Array]) -> Array:
-    """What the codelength adds to the misfit, given ``weight_information``."""
+    """What the codelength adds to minus the log likelihood, given ``weight_information``."""
     return sum(jnp.sum(x * x) for x in network.standard) / 2 + log_volume(products)

@@ -68,7 +68,7 @@ def _placed(law: Blueprint, points: Array) -> Placement:
 
 
 def log_likelihood(law: Blueprint, units: NetworkRows, points: Array) -> Array:
-    """The sum over the rows, where ``points`` has a row of coordinates for each."""
+    """The log likelihood of all the rows, where ``points`` has a row of coordinates for each."""
     if issubclass(law.kind, Family):
         return log_likelihood_at(_placed(law, points), None, units.weighted)
     return jnp.sum(row_log_likelihoods(law.law(points.T), units.weighted))

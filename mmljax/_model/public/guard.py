@@ -35,7 +35,11 @@ def run_objective(
     known_shape: bool = False,
     additive: bool = False,
 ) -> Any:
-    """An ``additive`` objective is a sum over rows, and so is 0 for a dataset with none."""
+    """Evaluate ``objective(law, sample, prior, known_spread)`` on a user's parameters and data.
+
+    A single faulty dataset raises, and one in a batch gives NaN. An ``additive`` objective is a sum
+    over rows, and so is 0 for a dataset with none.
+    """
     blueprint = require_params(params).blueprint
     require_common_shape(blueprint, data)
     if known_shape and not isinstance(params, Family):

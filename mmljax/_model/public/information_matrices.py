@@ -161,7 +161,7 @@ def _kernel_log_determinant(u: Array, *, family: type[Family]) -> Array:
 
 
 def _by_its_fields(params: Distribution) -> Distribution:
-    """Without the coordinates that it was made from: the matrices are about its fields."""
+    """A copy without the coordinates that it was made from: the matrices are about its fields."""
     return jax.tree.map(lambda leaf: leaf, require_params(params))
 
 

@@ -1,4 +1,4 @@
-"""What a regression's codelength adds to its likelihood; docs/covariates.md derives it."""
+"""What a regression's codelength adds to its likelihood; see the manual on covariates."""
 
 import math
 

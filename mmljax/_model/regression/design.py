@@ -25,7 +25,11 @@ class Parameters(NamedTuple):
 
 
 class Design(NamedTuple):
-    """Datasets with each row's ``features``, ``(-1, -z, y)``, and how they were scaled."""
+    """A regression's data: the sample, and its covariates and log times centred and scaled.
+
+    ``features`` holds each row's ``(-1, -z, y)``. ``centre`` and ``scale`` lead back to the user's
+    units.
+    """
 
     sample: Sample
     features: Columns
@@ -95,7 +99,7 @@ class Design(NamedTuple):
         return point[0] / self.shape(point) + self.time_origin
 
     def parameters(self, point: Vector) -> Parameters:
-        """A point in the user's units."""
+        """The intercept, coefficients and spread at ``point``, in the user's units."""
         spread = 1 / self.shape(point)
         coefficients = point[1:-1] * spread[None] / self.scale[:-1]
         intercept = self.central_location(point) - dot(coefficients, self.centre[:-1])

@@ -1,4 +1,7 @@
-"""Each unit's expected information; docs/covariates.md says what is assumed of its censoring."""
+"""Each unit's expected information in a regression.
+
+The manual's pages on covariates say what is assumed of a unit's censoring.
+"""
 
 from typing import NamedTuple
 
@@ -39,7 +42,10 @@ class UnitInformation(NamedTuple):
 
 
 def watch_of(sample: Sample) -> Watch:
-    """All that the information needs from the data, whatever the parameters."""
+    """How long and how closely each unit would have been watched, had it not failed.
+
+    This is all that the information needs from the data, whatever the parameters.
+    """
     return _cells(sample, ends_of(sample)) if sample.windowed else ends_of(sample)
 
 
@@ -111,7 +117,10 @@ def unit_information(
 
 
 def information_matrix(design: Design, units: UnitInformation) -> Matrix:
-    """About the location at the mean, the effects and the log spread, in units of the spread."""
+    """The whole sample's information, in units of the spread.
+
+    Its rows are for the location at the mean covariates, the effects and the log spread.
+    """
     count, features = design.sample.count, design.features
     edge = -weighted_sums(features, count * units.ab)[:-1]
     corner = jnp.sum(count * units.bb, 0)

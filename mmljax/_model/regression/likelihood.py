@@ -27,7 +27,7 @@ def misfit(family: type[Family], design: Design, point: Vector) -> Each:
 
 
 def left_out(design: Design) -> Each:
-    """What ``expanded_misfit`` leaves out of the misfit: a constant."""
+    """The constant that ``expanded_misfit`` leaves out of minus the log likelihood."""
     sample = design.sample
     if sample.windowed:
         return jnp.zeros_like(sample.largest)
@@ -36,7 +36,7 @@ def left_out(design: Design) -> Each:
 
 
 def expanded_misfit(family: type[Family], design: Design, point: Vector) -> Expansion:
-    """The misfit less ``left_out``, with its gradient and Hessian."""
+    """Minus the log likelihood, less ``left_out``, with its gradient and Hessian."""
     sample, features, last = design.sample, design.features, point[-1]
     w, is_last = design.standardised(point), (places(point) == len(point) - 1).astype(point.dtype)
     if sample.windowed:

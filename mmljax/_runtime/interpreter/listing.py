@@ -29,7 +29,10 @@ class Step(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """Values are numbered, arguments first. ``work`` is about a run's time in microseconds."""
+    """A trace as plain data: the steps that NumPy runs in place of a compiled program.
+
+    Values are numbered, arguments first. ``work`` is about a run's time in microseconds.
+    """
 
     arguments: int
     constants: dict[int, Any]
@@ -40,7 +43,7 @@ class Listing(NamedTuple):
 
 
 def list_steps(jaxpr: Any) -> Listing:
-    """Raises ``NotImplementedError`` if any step has no NumPy form."""
+    """The ``Listing`` of a trace. Raises ``NotImplementedError`` if any step has no NumPy form."""
     writer = _Writer(len(jaxpr.in_avals))
     results = writer.write(flattened(jaxpr))
     needed, kept = set(results), []
@@ -69,7 +72,10 @@ def _plain(value: Any) -> Any:
 
 
 def host_dtype(aval: Any) -> np.dtype:
-    """Of the NumPy array that stands for a value. The only random key served is a lone Threefry."""
+    """The dtype of the NumPy array that stands for a traced value.
+
+    The only random key served is a lone Threefry.
+    """
     if str(aval.dtype) == "key<fry>" and not aval.shape:
         return np.dtype(np.uint32)
     if aval.dtype == float0:

@@ -48,7 +48,7 @@ def _in_total_order(x: Any) -> Any:
 
 
 def _fold_in(key: Any, number: Any) -> Any:
-    """A key is held as its two words."""
+    """``jax.random.fold_in``, for a Threefry key that is held as its two words."""
     return np.array(threefry(key, np.uint32(0), np.uint32(number)))
 
 

@@ -1,4 +1,4 @@
-"""Run a listing with NumPy: slower than a compiled program, but ready at once."""
+"""Run a trace's ``Listing`` with NumPy: slower than a compiled program, but ready at once."""
 
 from collections.abc import Callable
 from typing import Any
