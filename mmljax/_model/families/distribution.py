@@ -39,8 +39,8 @@ class Distribution(eqx.Module):
 
     A new law declares its parameters as fields and supplies ``logpdf``, ``logsf``, ``coordinates``,
     ``from_coordinates``, ``start`` and ``log_prior``, in ``jax.numpy`` and elementwise. It can then
-    be passed as ``family=`` to ``fit`` and ``select``. To use a law, call ``log_prob`` and
-    ``log_survival``, which take any times, rather than ``logpdf`` and ``logsf``.
+    be passed as ``family=`` to ``fit``, or among the ``families`` of ``select``. To use a law, call
+    ``log_prob`` and ``log_survival``, which take any times, rather than ``logpdf`` and ``logsf``.
 
     Attributes:
         name: the law's name in results. For your own class, it is by default the class's name in
