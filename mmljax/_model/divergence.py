@@ -23,16 +23,29 @@ from .families.weibull import Weibull
 
 
 def kl_divergence(true: Distribution, fitted: Distribution, censoring: Any = "auto") -> Numeric:
-    """The nats lost per unit by using ``fitted`` for lifetimes that follow ``true``.
+    """The Kullback-Leibler divergence: nats lost per unit by using ``fitted`` in place of ``true``.
 
-    Data are complete unless ``censoring`` is a ``TypeI``. The laws may be any two. The result is
-    infinite if ``fitted`` rules out something that can be seen, such as a failure before its
-    threshold, or has too light a tail. docs/methods.md has the formulas, which correct eq. 52 of
-    Makalic and Schmidt (2022).
+    The manual's methods pages have the formulas, which correct eq. 52 of Makalic and Schmidt
+    (2022).
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.kl_divergence(mml.Weibull(1.0, 1.0), mml.Weibull(2.0, 1.0)):.4f}")
-    0.8841
+    Args:
+        true: the distribution that the lifetimes follow.
+        fitted: the distribution that is used for them. It may be of any other family.
+        censoring: ``"auto"`` for complete data, or a ``TypeI``, whose ``fraction`` is of ``true``.
+
+    Returns:
+        The divergence, in the shape to which the parameters and the scheme's value broadcast. It is
+        infinite if ``fitted`` rules out something that can be seen, such as a failure before its
+        threshold, or has too light a tail.
+
+    Raises:
+        TypeError: if ``true`` or ``fitted`` is not a distribution.
+        ValueError: for any other censoring scheme.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.kl_divergence(mml.Weibull(1.0, 1.0), mml.Weibull(2.0, 1.0)):.4f}")
+        0.8841
     """
     true, fitted = require_params(true, "true"), require_params(fitted, "fitted")
     if censoring is None or (isinstance(censoring, str) and censoring == "auto"):
@@ -47,6 +60,7 @@ def has_closed_form(*laws: Distribution) -> bool:
 
 
 def divergence(true: Any, fitted: Any, scheme: TypeI | None) -> Array:
+    """``kl_divergence`` for checked arrays: in closed form if there is one, else by quadrature."""
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves((true, fitted, scheme))))
     # Only axes are added, so what depends on the truth alone is computed once for many fits.
     true, fitted, scheme = jax.tree.map(
@@ -74,7 +88,10 @@ def _weighted_log_ratio(own: Array, other: Array, log_weight: Array | float = 0.
 
 
 def _cuts(law: Distribution, like: Array) -> Array:
-    """Log times that follow each piece of the law, out to the least chances that a float holds."""
+    """Log times at which to cut the integral into panels, for each piece of the law.
+
+    They reach out to the least chances that a float holds.
+    """
     depth = -math.log(np.finfo(like.dtype).tiny) - 18
     hazards = np.append(np.exp(-np.geomspace(depth, 2, 24)), np.geomspace(0.2, depth, 30))
     pieces = with_first_axis(law.pieces())
@@ -170,7 +187,7 @@ def _in_closed_form(true: Family, fitted: Family, scheme: TypeI | None) -> Array
 
 
 def _within_reach(true: Family, u: Array, ratio: Array | float) -> Array:
-    """Later than this, an integrand that grows as ``exp(ratio w)`` has died away."""
+    """``u``, capped where an integrand that grows as ``exp(ratio w)`` has died away."""
     return jnp.minimum(u, jnp.log(60 + 3 * ratio) if isinstance(true, Weibull) else 12 + ratio)
 
 

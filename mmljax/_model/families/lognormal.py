@@ -22,7 +22,7 @@ _LOG_PEAK = -math.log(2 * math.pi) / 2
 
 
 def _half_line(y: Array) -> tuple[Array, Array]:
-    """The kernels' variable for ``y >= 0``, and ``1 / (y + pivot)``."""
+    """``y >= 0`` mapped onto [-1, 1) for the rational approximations, and ``1 / (y + pivot)``."""
     inverse = 1 / (y + NORMAL_PIVOT)
     return 1 - 2 * NORMAL_PIVOT * inverse, inverse
 
@@ -71,9 +71,16 @@ _log_hazard.defjvps(lambda tangent, _, w: _hazard_and_slope(w)[1] * tangent)
 class LogNormal(Family):
     """The lognormal distribution: log time is normal with mean ``mu`` and deviation ``sigma``.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.LogNormal(mu=0.0, sigma=1.0).mean():.4f}")
-    1.6487
+    It has the methods of ``Distribution`` and ``Family``.
+
+    Args:
+        mu: the mean of the natural log of time, so ``exp(mu)`` is the median life.
+        sigma: the standard deviation of that log; positive.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.LogNormal(mu=0.0, sigma=1.0).mean():.4f}")
+        1.6487
     """
 
     mu: Numeric
@@ -164,7 +171,7 @@ class LogNormal(Family):
 
     @staticmethod
     def log_cauchy_location(z: Array) -> Array:
-        """Makalic and Schmidt put a Cauchy law on ``mu`` itself."""
+        """The Cauchy log density of ``z``: Makalic and Schmidt put that law on ``mu`` itself."""
         return -math.log(math.pi) - log1p(z * z)
 
     @classmethod
