@@ -53,6 +53,10 @@ class StudyResult:
             raise KeyError(f"{len(rows)} rows match {values}, not one.")
         return rows[0]
 
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of the table as plain Python values, under ``"rows"``."""
+        return {"rows": [dict(row) for row in self.rows]}
+
     def to_frame(self) -> Any:
         return tables.data_frame(self.rows)
 

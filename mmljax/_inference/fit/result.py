@@ -14,8 +14,7 @@ from ..._model.families.weibull import Weibull
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.data import Data
 from ..._observations.schemes import RandomCensoring
-from ..._observations.status import Status
-from ..._runtime.precision import evaluate, is_traced
+from ..._runtime.precision import evaluate
 from .. import tables
 from ..answers import FittedLaw
 from ..fitted_data import FittedData
@@ -74,43 +73,29 @@ class FitResult(FittedLaw):
         """The part of the codelength that states the parameters."""
         return self.codelength - self.detail
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values: numbers for one dataset, arrays for a batch."""
+    def _columns(self) -> dict[str, Any]:
         params = self.params.to_dict()
         if isinstance(self.censoring, RandomCensoring):
             params["failing_fraction"] = self.censoring.fraction
-        values = {
+        return {
+            "family": self.params.name,
+            "method": self.method,
+            "params": params,
             "codelength": self.codelength,
             "log_likelihood": self.log_likelihood,
             "iterations": self.iterations,
-            "status": tables.status_names(self.status),
         }
-        head = {"family": self.params.name, "method": self.method}
-        return head | {"params": tables.plain_values(params)} | tables.plain_values(values)
-
-    def to_frame(self) -> Any:
-        """A pandas DataFrame with one row for each dataset."""
-        values = self.to_dict()
-        head = {name: values.pop(name) for name in ("family", "method")}
-        return tables.batch_frame(head | values.pop("params") | values)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if tables.is_abstract(self, self.status):
             return f"FitResult({self.params.name}, {self.method}, traced)"
-        title = f"{self.params.name} fit by {self.method}"
         columns = self.params.to_dict() | {"log likelihood": self.log_likelihood}
         if self._codelength is not None:
             columns["codelength"] = self._codelength
-        arrays = [np.broadcast_to(x, np.shape(self.status)) for x in columns.values()]
-        if np.ndim(self.status) == 0:
-            rows = [[name, float(x)] for name, x in zip(columns, arrays, strict=True)]
-            note = "" if self.ok else f"\n{Status(int(self.status)).advice}"
-            return f"{title}\n{tables.text_table(rows)}{note}{immune_note(self.params)}"
-        names = tables.status_names(np.ravel(self.status)[:5])
-        rows = [[i, name, *(float(x.flat[i]) for x in arrays)] for i, name in enumerate(names)]
-        table = tables.text_table([["", "status", *columns], *rows], left=2)
-        more = "\n..." if np.size(self.status) > 5 else ""
-        return f"{title}, datasets: {tables.status_summary(self.status)}\n{table}{more}"
+        text = tables.datasets_text(
+            f"{self.params.name} fit by {self.method}", columns, self.status
+        )
+        return text if np.ndim(self.status) else text + immune_note(self.params)
 
     @property
     def _kept(self) -> FittedData:

@@ -3,13 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 
 from ..._numerics.shapes import Numeric
-from ..._runtime.precision import is_traced
 from .. import tables
-
-_SHOWN_ROWS = 20
 
 
 class Forecast(eqx.Module):
@@ -43,14 +39,11 @@ class Forecast(eqx.Module):
         return tables.batch_frame(self._columns())
 
     def __repr__(self) -> str:
-        if is_traced(self):
+        if tables.is_abstract(self, self.expected):
             return "Forecast(traced)"
-        columns = self._columns()
-        arrays = [x.ravel()[:_SHOWN_ROWS] for x in np.broadcast_arrays(*columns.values())]
-        table = tables.text_table([list(columns), *zip(*arrays, strict=True)], left=0)
-        more = "\n..." if np.size(self.expected) > _SHOWN_ROWS else ""
+        table = tables.first_rows(self._columns())
         side = self.side if self.side == "two-sided" else f"one-sided {self.side}"
-        return f"Further failures, with {100 * self.level:g}% {side} bounds\n{table}{more}"
+        return f"Further failures, with {100 * self.level:g}% {side} bounds\n{table}"
 
     def _columns(self) -> dict[str, Numeric]:
         return {x: getattr(self, x) for x in ("horizon", "units", "expected", "lower", "upper")}

@@ -69,6 +69,12 @@ class KoziolGreenPosterior(WithStatus):
             mean = weighted_sum(jnp.asarray(values, weights.dtype), jnp.asarray(weights), -1)
             return mean if is_traced(mean) else precision.deliver(mean)
 
+    def _columns(self) -> dict[str, Any]:
+        columns: dict[str, Any] = {"prior": self._question.prior, "mean": self.mean._asdict()}
+        if self.effective_sample_size is not None:
+            columns["effective_sample_size"] = self.effective_sample_size
+        return columns
+
     def _ask(self, asks: str, about: Any, argument: Any) -> Any:
         question = dataclasses.replace(self._question, asks=asks, about=about)
         return _answer(question, self._data, self._key, argument)[0]

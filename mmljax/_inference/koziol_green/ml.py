@@ -1,6 +1,6 @@
 """The Koziol-Green parameters, and their maximum likelihood estimate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,9 @@ class KoziolGreenFit(WithStatus):
         """The Wald interval. ``log_scale=False`` is the paper's, which can reach below 0."""
         choice(name, "parameter", KoziolGreenParams._fields)
         return evaluate(_wald, self, probability(level, "level"), name=name, log_scale=log_scale)
+
+    def _columns(self) -> dict[str, Any]:
+        return {"params": self.params._asdict(), "log_likelihood": self.log_likelihood}
 
 
 def koziol_green_ml(time: Observed, event: Observed, *, count: Observed = None) -> KoziolGreenFit:

@@ -107,8 +107,35 @@ class MixtureResult(FittedLaw):
             found = jax.tree.map(lambda x, y, own=own: library_of(x).where(own, y, x), found, other)
         return found
 
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each component, numbered from 1.
+
+        A batch has a ``dataset`` column too. A dataset with no estimate has one row, of NaN.
+        """
+        numbers = np.arange(1, self.weights.shape[-1] + 1)
+        own = {"component": numbers, "weight": self.weights} | self.components.to_dict()
+        whole = {
+            "codelength": self.codelength,
+            "log_likelihood": self.log_likelihood,
+            "status": tables.status_names(self.status),
+        }
+        whole = {name: np.asarray(x)[..., None] for name, x in whole.items()}
+        used = numbers <= np.maximum(np.asarray(self.n_components), 1)[..., None]
+        return tables.ragged_frame({"family": self.components.name} | own | whole, used)
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            "family": self.components.name,
+            "n_components": self.n_components,
+            "weights": self.weights,
+            "components": self.components.to_dict(),
+            "codelength": self.codelength,
+            "codelengths": self.codelengths,
+            "log_likelihood": self.log_likelihood,
+        }
+
     def __repr__(self) -> str:
-        if is_traced(self):
+        if tables.is_abstract(self, self.status):
             return f"MixtureResult({self.components.name}, traced)"
         if np.ndim(self.status) or not self.ok:
             return (

@@ -90,12 +90,12 @@ class ModesFit(FittedLaw):
         return eqx.tree_at(lambda x: x.p_value, worst, xp.minimum(len(tests) * worst.p_value, 1))
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain values: numbers for one dataset, arrays for a batch."""
-        totals = {"codelength": self.codelength, "log_likelihood": self.log_likelihood}
+        """The totals as plain values, with each mode's own under ``"modes"``."""
         modes = {label: fit.to_dict() for label, fit in self.modes.items()}
-        return tables.plain_values(totals | {"status": tables.status_names(self.status)}) | {
-            "modes": modes
-        }
+        return super().to_dict() | {"modes": modes}
+
+    def _columns(self) -> dict[str, Any]:
+        return {"codelength": self.codelength, "log_likelihood": self.log_likelihood}
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row for each mode and dataset."""
@@ -105,7 +105,7 @@ class ModesFit(FittedLaw):
 
     def __repr__(self) -> str:
         title = f"{self._fits[0].params.name} modes by {self.method}"
-        if is_traced(self):
+        if tables.is_abstract(self, self._fits[0].status):
             return f"ModesFit({title}, traced)"
         if np.ndim(self.status) or not self.ok:
             return f"{title}, datasets: {tables.status_summary(self.status)}"

@@ -13,7 +13,7 @@ from ..._model.families.distribution import Blueprint
 from ..._numerics.shapes import Numeric
 from ..._observations.arguments import checked
 from ..._observations.covariates import Coding
-from ..._runtime.precision import Precision, is_traced
+from ..._runtime.precision import Precision
 from .. import tables
 from .inputs import weights_of, with_weights
 from .training import Head
@@ -84,8 +84,26 @@ class NetworkFit(eqx.Module):
             return self._law.kind.from_unconstrained(points)
         return self._law.from_unconstrained(points)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain Python values. It counts the weights, which are in ``network``."""
+        lists = {"names": self.names, "log_widths": self.log_widths, "history": self.history}
+        return tables.plain_values(self._columns() | lists, lists=True)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row, so that several networks' can be joined."""
+        return tables.batch_frame(self._columns())
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            "family": self.family,
+            "n_weights": sum(x.size for x in weights_of(self.network)),
+            "effective_parameters": self.effective_parameters,
+            "codelength": self.codelength,
+            "log_likelihood": self.log_likelihood,
+        }
+
     def __repr__(self) -> str:
-        if not isinstance(self.codelength, jax.Array | np.generic) or is_traced(self):
+        if tables.is_abstract(self, self.codelength):
             return f"NetworkFit({self.family}, traced)"
         rows = [
             ["weights", sum(x.size for x in weights_of(self.network))],

@@ -1,6 +1,7 @@
 """The Kaplan-Meier estimate."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +18,7 @@ from ..._observations.explain import raise_for_status
 from ..._observations.sample import Sample
 from ..._observations.status import DataError, Status
 from ..._runtime.precision import evaluate
+from .. import tables
 from ..with_status import WithStatus
 
 
@@ -40,6 +42,31 @@ class StepCurve(WithStatus):
 
     def median(self) -> Numeric:
         return self.quantile(0.5)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each distinct time of the curve.
+
+        A batch has a ``dataset`` column too. A faulty dataset has one row, of NaN.
+        """
+        status = np.expand_dims(tables.status_names(self._status), -1)
+        return tables.ragged_frame(self._columns() | {"status": status}, self._distinct())
+
+    def __repr__(self) -> str:
+        title = type(self).__name__
+        if tables.is_abstract(self, self._status):
+            return f"{title}(traced)"
+        if np.ndim(self._status) or int(self._status):
+            time, survival = (np.asarray(x)[..., -1] for x in (self.time, self.survival))
+            ends = {"last time": time, "survival then": survival}
+            return tables.datasets_text(title, ends, self._status)
+        distinct = self._distinct()
+        columns = {name: np.asarray(x)[distinct] for name, x in self._columns().items()}
+        return f"{title} at {distinct.sum():,} times\n{tables.first_rows(columns)}"
+
+    def _distinct(self) -> np.ndarray:
+        """Marks the first entry at each time, since ties and padding repeat an entry."""
+        time = np.asarray(self.time)
+        return np.insert(time[..., 1:] > time[..., :-1], 0, True, -1)
 
 
 class KaplanMeier(StepCurve):

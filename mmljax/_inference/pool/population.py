@@ -16,7 +16,8 @@ from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.roots import find_root
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import as_numeric, checked, probability
-from ..._runtime.precision import evaluate, is_traced
+from ..._runtime.precision import evaluate
+from .. import tables
 from ..intervals import quantities
 from ..intervals.entry import Interval, on_side
 from .bounds import BoundsRequest, checked_tail, posterior_bounds
@@ -72,9 +73,24 @@ class Population(eqx.Module):
         time = checked(time, "time", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
         return self._interval(quantities.Survival, time, level, side)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The typical law's parameters and the widths: numbers for one dataset, else arrays."""
+        return {"family": self.typical.name} | tables.plain_values(self._columns())
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each dataset."""
+        return tables.batch_frame(self.to_dict())
+
+    def _columns(self) -> dict[str, Numeric]:
+        widths = {"location_width": self.location_width, "log_spread_width": self.log_spread_width}
+        return self.typical.to_dict() | widths
+
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.location_width):
-            return f"Population({self.typical.name}, shape {np.shape(self.location_width)})"
+        if tables.is_abstract(self, self.location_width):
+            return f"Population({self.typical.name}, traced)"
+        if np.ndim(self.location_width):
+            title = f"{self.typical.name} populations of shape {np.shape(self.location_width)}"
+            return f"{title}\n{tables.first_rows(self._columns())}"
         return (
             f"Population(typical={self.typical!r}, location_width={self.location_width:.3g}, "
             f"log_spread_width={self.log_spread_width:.3g})"

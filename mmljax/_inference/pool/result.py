@@ -11,7 +11,7 @@ import numpy as np
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import as_numeric
 from ..._observations.data import Data, broadcast
-from ..._runtime.precision import evaluate, is_traced, library_of
+from ..._runtime.precision import evaluate, library_of
 from .. import tables
 from ..answers import FittedLaw
 from ..forecast.request import ForecastRequest, given_units
@@ -79,10 +79,6 @@ class PooledFit(FittedLaw):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values, with arrays for the groups."""
-        population = self.population.typical.to_dict() | {
-            "location_width": self.population.location_width,
-            "log_spread_width": self.population.log_spread_width,
-        }
         totals = {
             "differ": self.differ,
             "codelength": self.codelength,
@@ -93,20 +89,20 @@ class PooledFit(FittedLaw):
             "family": self.params.name,
             "groups": list(self.groups),
             "params": tables.plain_values(self.params.to_dict()),
-            "population": tables.plain_values(population),
+            "population": tables.plain_values(self.population._columns()),
         } | tables.plain_values(totals)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row for each group of each dataset."""
-        return tables.batch_frame(self._columns()).infer_objects()
+        return tables.batch_frame(self._by_group()).infer_objects()
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if tables.is_abstract(self, self.status):
             return f"PooledFit({self.params.name}, traced)"
         title = f"{self.params.name} fit to {len(self.groups):,} pooled groups"
         if np.ndim(self.status) or not self.ok:
             return f"{title}, datasets: {tables.status_summary(self.status)}"
-        columns = self._columns() | {"B10": self.quantile(0.1)}
+        columns = self._by_group() | {"B10": self.quantile(0.1)}
         rows = zip(*(np.asarray(x)[:_SHOWN_GROUPS].tolist() for x in columns.values()), strict=True)
         more = "\n..." if len(self.groups) > _SHOWN_GROUPS else ""
         margin = abs(float(self.codelength - self.one_law_codelength))
@@ -114,7 +110,7 @@ class PooledFit(FittedLaw):
         table = tables.text_table([list(columns), *rows])
         return f"{title}\n{table}{more}\n{verdict}, by {margin:.1f} nats."
 
-    def _columns(self) -> dict[str, Any]:
+    def _by_group(self) -> dict[str, Any]:
         def totals(columns: Any) -> np.ndarray:
             sums = np.concatenate([np.sum(x, -1, float) for x in columns], -1)
             return sums[..., np.argsort(self._order)]

@@ -229,21 +229,17 @@ class Regression(WithStatus):
         expected = evaluate(expected_counts, law, self.ok, placed, request.horizons)
         return request.answer(expected, evaluate(nan_unless, self.ok, ends), units.count.sum(-1))
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values: numbers for one dataset, arrays for a batch."""
-        coefficients = {name: self.coefficients[..., i] for i, name in enumerate(self.names)}
-        values = {
+    def _columns(self) -> dict[str, Any]:
+        return {
+            "family": self.family,
+            "method": self.method,
+            "coefficients": {name: self.coefficients[..., i] for i, name in enumerate(self.names)},
             "intercept": self.intercept,
             "spread": self.spread,
             "codelength": self.codelength,
             "log_likelihood": self.log_likelihood,
             "iterations": self.iterations,
-            "status": tables.status_names(self.status),
         }
-        head = {"family": self.family, "method": self.method}
-        return (
-            head | {"coefficients": tables.plain_values(coefficients)} | tables.plain_values(values)
-        )
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row for each dataset, and a column for each coefficient.
@@ -259,7 +255,7 @@ class Regression(WithStatus):
         )
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if tables.is_abstract(self, self.status):
             return f"Regression({self.family}, {self.method}, traced)"
         title = f"{self.family} regression by {self.method}"
         if np.ndim(self.status):

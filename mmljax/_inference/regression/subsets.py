@@ -22,7 +22,7 @@ from ..._observations.explain import advising
 from ..._observations.status import DataError
 from ..._runtime.cache_blocks import block_rows
 from ..._runtime.map_datasets import map_datasets
-from ..._runtime.precision import is_traced, library_of
+from ..._runtime.precision import library_of
 from .. import tables
 from ..with_status import WithStatus
 from .block import problem_of
@@ -58,14 +58,25 @@ class CovariateSelection(WithStatus):
             x.name for x, kept in zip(self.fit._coding.terms, self.selected, strict=True) if kept
         ]
 
+    def to_dict(self) -> dict[str, Any]:
+        """The choice as plain values, with the chosen regression's own under ``"fit"``."""
+        return super().to_dict() | {"fit": self.fit.to_dict()}
+
+    def _columns(self) -> dict[str, Any]:
+        selected = {x.name: self.selected[..., i] for i, x in enumerate(self.fit._coding.terms)}
+        totals = {"score": self.score, "margin": self.margin}
+        return {"criterion": self.criterion, "selected": selected} | totals
+
     def __repr__(self) -> str:
-        if is_traced(self):
+        if tables.is_abstract(self, self.status):
             return f"CovariateSelection({self.criterion}, traced)"
         if np.ndim(self.status):
             kept = np.asarray(self.selected).reshape(-1, self.selected.shape[-1]).sum(0).tolist()
             rows = [[x.name, n] for x, n in zip(self.fit._coding.terms, kept, strict=True)]
             table = tables.text_table([["column", "chosen"], *rows])
             return f"{table}\nDatasets: {tables.status_summary(self.status)}."
+        if not self.ok:
+            return f"{self.criterion.upper()} makes no choice.\n{self.fit}"
         kept = ", ".join(map(str, self.names)) or "no covariates"
         return f"{self.criterion.upper()} keeps {kept}, by {self.margin:.2f} nats.\n{self.fit}"
 

@@ -108,14 +108,11 @@ class Selection(WithStatus):
     def to_dict(self) -> dict[str, Any]:
         return self.summary() | {"fits": {name: fit.to_dict() for name, fit in self.fits.items()}}
 
-    def to_frame(self) -> Any:
-        """A pandas DataFrame with one row for each dataset."""
-        values = self.summary()
-        scores = values.pop("scores")
-        return tables.batch_frame(values | scores | {"status": tables.status_names(self.status)})
+    def _columns(self) -> dict[str, Any]:
+        return self.summary()
 
     def __repr__(self) -> str:
-        if is_traced(self):
+        if tables.is_abstract(self, self._fits[0].status):
             return f"Selection({self.criterion}, traced)"
         if np.ndim(self.status):
             wins = [[name, int(np.sum(self.best == name))] for name in self.families]

@@ -1,5 +1,7 @@
 """``fit_threshold``: a family shifted by an age before which nothing fails."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -18,6 +20,7 @@ from ..._observations.arguments import choice, probability
 from ..._observations.data import Data
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, library_of
+from .. import tables
 from ..answers import FittedLaw
 from ..fitted_data import FittedData
 from ..intervals.any_law import Likelihood
@@ -66,6 +69,26 @@ class ThresholdFit(FittedLaw):
         ends = xp.moveaxis(xp.where(self.ok[..., None, None], found, np.nan), -2, 0)
         lower, upper = (ends[..., end].reshape(p.shape + batch)[()] for end in (0, 1))
         return on_side((lower, upper), side, (0.0, np.inf))
+
+    def __repr__(self) -> str:
+        if tables.is_abstract(self, self.status):
+            return f"ThresholdFit({self.params.name}, {self.method}, traced)"
+        columns = self.law.to_dict() | {
+            "log likelihood": self.log_likelihood,
+            "codelength": self.codelength,
+            "warranted": self.warranted,
+        }
+        return tables.datasets_text(f"{self.law.name} fit by {self.method}", columns, self.status)
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            "family": self.law.name,
+            "method": self.method,
+            "params": self.law.to_dict(),
+            "warranted": self.warranted,
+            "codelength": self.codelength,
+            "log_likelihood": self.log_likelihood,
+        }
 
     @property
     def _kept(self) -> FittedData:

@@ -17,6 +17,7 @@ from ..._observations.covariates import Coding
 from ..._observations.data import Data
 from ..._observations.status import DataError, Status
 from ..._runtime.precision import is_readable, is_traced, library_of
+from .. import tables
 from ..fit.entry import fit
 from ..fit.result import FitResult
 from .growth import Grower, Part
@@ -60,8 +61,40 @@ class Tree(eqx.Module):
         xp = jnp if is_traced((places, laws)) else np
         return jax.tree.map(lambda *each: xp.array([*each, np.nan])[places], *laws)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The totals as plain Python values, with a dict for each leaf under ``"leaves"``."""
+        leaves = [
+            {
+                "rule": " and ".join(conditions) or "all",
+                "units": leaf._data.count.sum(),
+                "failures": leaf._data.failed.sum(),
+                "params": leaf.params.to_dict(),
+                "codelength": leaf.codelength,
+                "log_likelihood": leaf.log_likelihood,
+            }
+            for leaf, conditions in zip(self.leaves, self._paths(self._root), strict=True)
+        ]
+        totals = {
+            "family": self.leaves[0].params.name,
+            "codelength": self.codelength,
+            "log_likelihood": self.log_likelihood,
+        }
+        return tables.plain_values(totals) | {"leaves": [tables.plain_values(x) for x in leaves]}
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each leaf, indexed as ``leaf_of`` numbers them."""
+        return tables.data_frame([tables.flattened(leaf) for leaf in self.to_dict()["leaves"]])
+
+    def _paths(self, node: Node) -> list[tuple[str, ...]]:
+        """For each leaf under ``node``, from the left, the conditions that lead to it."""
+        if node.split is None:
+            return [()]
+        conditions = node.split.conditions(self._coding.terms[node.split.column])
+        sides = zip(node.children, conditions, strict=True)
+        return [(condition, *rest) for child, condition in sides for rest in self._paths(child)]
+
     def __repr__(self) -> str:
-        if is_traced(self):
+        if tables.is_abstract(self, self.leaves[0].status):
             return f"Tree({self.leaves[0].params.name}, traced)"
         size = f"{self.n_leaves} {'leaf' if self.n_leaves == 1 else 'leaves'}"
         title = (

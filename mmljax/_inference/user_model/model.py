@@ -1,6 +1,7 @@
 """MML87 for a model of the user's own."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,16 @@ class ModelFit(WithStatus):
     log_likelihood: Numeric
     iterations: Numeric
     status: Numeric
+
+    def _columns(self) -> dict[str, Any]:
+        """With each number in ``params`` under its path, such as ``mu`` or ``slopes[0]``."""
+        params = {}
+        for path, leaf in jax.tree.leaves_with_path(self.params):
+            name = re.sub(r"\['(.*?)'\]", r".\1", jax.tree_util.keystr(path))
+            name, leaf = name[1:] if name.startswith(".") else f"value{name}", np.asarray(leaf)
+            for index in np.ndindex(leaf.shape[np.ndim(self.status) :]):
+                params[f"{name}{list(index) or ''}"] = leaf[(..., *index)]
+        return super()._columns() | {"params": params}
 
 
 class Model(eqx.Module):
