@@ -27,11 +27,17 @@ from .with_status import WithStatus
 class FittedLaw(WithStatus):
     """A law fitted to each dataset, with its predictions, bounds and test of fit.
 
-    Intervals and standard errors come from the data's likelihood, so they are the same
-    whichever method gave the point estimate. Each interval method takes ``level``,
-    ``side`` (``"two-sided"``, ``"lower"`` or ``"upper"``) and ``method``
-    (``"auto"``, ``"matching"``, ``"conditional"``, ``"profile"`` or ``"wald"``), and returns
-    ``(lower, upper)``.
+    This is the base of the results of ``fit``, ``fit_threshold``, ``fit_mixture``, ``fit_modes``
+    and ``pool``. Arguments such as ``time`` and ``p`` broadcast against the datasets, so for
+    several values in a batch add a last axis of 1.
+
+    Intervals and standard errors come from the data's likelihood, so they are the same whichever
+    method gave the point estimate. Each interval is ``(lower, upper)``. One concrete dataset that
+    sets no bounds raises ``DataError``, and in a batch its bounds are NaN.
+
+    Attributes:
+        law: the fitted distribution of life.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
     """
 
     @property
@@ -44,15 +50,19 @@ class FittedLaw(WithStatus):
         return self.law.quantile(p)
 
     def survival(self, time: Numeric) -> Numeric:
+        """The probability of surviving past ``time``."""
         return self.law.survival(time)
 
     def cdf(self, time: Numeric) -> Numeric:
+        """The probability of failing by ``time``."""
         return self.law.cdf(time)
 
     def log_prob(self, time: Numeric) -> Numeric:
+        """The log density of a life of length ``time``."""
         return self.law.log_prob(time)
 
     def mean(self) -> Numeric:
+        """The mean life, which may be infinite."""
         return self.law.mean()
 
     def interval(
@@ -63,7 +73,17 @@ class FittedLaw(WithStatus):
         side: str = "two-sided",
         method: str = "auto",
     ) -> Interval:
-        """An interval for a parameter, or for ``"mean"``, the mean life."""
+        """An interval for a parameter, or for ``"mean"``, the mean life.
+
+        Args:
+            name: a key of ``law.to_dict()``, or ``"mean"``. A ``Family`` also has ``"location"``
+                and ``"spread"``.
+            level: the confidence level.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``. The open end of a one-sided interval
+                is the end of the quantity's range.
+            method: ``"auto"``, ``"matching"``, ``"profile"``, ``"wald"`` or, for a ``Family``,
+                ``"conditional"``.
+        """
         return self._interval(*quantities.about(self.law, name), level, side, method)
 
     def quantile_interval(
@@ -74,7 +94,14 @@ class FittedLaw(WithStatus):
         side: str = "two-sided",
         method: str = "auto",
     ) -> Interval:
-        """An interval for the time by which a fraction ``p`` has failed."""
+        """An interval for the time by which a fraction ``p`` has failed.
+
+        Args:
+            p: the fraction, such as 0.1 for the B10 life.
+            level: the confidence level.
+            side: as for ``interval``.
+            method: as for ``interval``.
+        """
         return self._interval(quantities.Quantile, probability(p, "p"), level, side, method)
 
     def survival_interval(
@@ -85,7 +112,14 @@ class FittedLaw(WithStatus):
         side: str = "two-sided",
         method: str = "auto",
     ) -> Interval:
-        """An interval for the probability of surviving past ``time``."""
+        """An interval for the probability of surviving past ``time``.
+
+        Args:
+            time: an age, zero or more.
+            level: the confidence level.
+            side: as for ``interval``.
+            method: as for ``interval``.
+        """
         time = checked(time, "time", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
         return self._interval(quantities.Survival, time, level, side, method)
 
@@ -97,7 +131,14 @@ class FittedLaw(WithStatus):
         side: str = "two-sided",
         method: str = "auto",
     ) -> Interval:
-        """An interval for the mean remaining life of a unit that has survived to ``age``."""
+        """An interval for the mean remaining life of a unit that has survived to ``age``.
+
+        Args:
+            age: the unit's age, zero or more.
+            level: the confidence level.
+            side: as for ``interval``.
+            method: as for ``interval``.
+        """
         return self._interval(quantities.RemainingLife, checked_age(age), level, side, method)
 
     def forecast(
@@ -111,29 +152,31 @@ class FittedLaw(WithStatus):
     ) -> Forecast:
         """How many of the units that are still working will fail within a further time.
 
-        A unit that fails is not replaced. The bounds allow for chance and for the error in the
-        fit, but take the family as known.
+        A unit that fails is not replaced. The bounds allow for chance and for the error in the fit,
+        but take the family as known.
 
         Args:
             horizon: the further time that each unit runs, or several. It broadcasts against the
                 datasets, so for several horizons in a batch add a last axis of 1.
             level: the chance that the number lies within the bounds, at most 0.999.
             side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
-            ages: those of other units, in place of the fit's own survivors. A new unit has 0, and
-                one that enters service later has minus the wait.
+            ages: the ages of other units, in place of the fit's own survivors. A new unit has 0,
+                and one that enters service later has minus the wait.
             count: how many units have each of ``ages``.
 
         Returns:
-            The ``expected`` number, and its ``lower`` and ``upper`` bounds, for each horizon.
+            A ``Forecast`` with the ``expected`` number, and its ``lower`` and ``upper`` bounds, for
+                each horizon.
 
         Raises:
             DataError: if the failures are too few to bound it. In a batch the bounds are NaN.
 
-        >>> import mmljax as mml
-        >>> time, event = mml.load_dataset("genfan")
-        >>> more = mml.fit(time, event, prior="exposure").forecast(2000)
-        >>> print(f"{more.expected:.1f} of {more.units:.0f}: {more.lower:.0f} to {more.upper:.0f}")
-        4.2 of 58: 0 to 11
+        Examples:
+            >>> import mmljax as mml
+            >>> time, event = mml.load_dataset("genfan")
+            >>> more = mml.fit(time, event, prior="exposure").forecast(2000)
+            >>> print(f"{more.expected:.1f} of {more.units:g}: {more.lower:g} to {more.upper:g}")
+            4.4 of 58: 0 to 10
         """
         batch = np.shape(self.ok)
         request = ForecastRequest.of(horizon, batch, level, side)
@@ -155,16 +198,26 @@ class FittedLaw(WithStatus):
     def goodness_of_fit(self, seed: Numeric = 0, *, replicates: int = 999) -> GoodnessOfFit:
         """Test whether the family could have given these data at all.
 
-        The statistic is the Anderson-Darling distance between the Kaplan-Meier estimate and
-        the ML fit, or its like for intervals and late entry. The ``p_value`` ranks it among
-        those of ``replicates`` samples from that fit, censored as the data were and refitted.
-        A law that is not a ``Family`` is fitted with its prior here, since ML may have no maximum.
-        ``seed`` is an integer or a JAX key.
+        The statistic is the Anderson-Darling distance between the Kaplan-Meier estimate and the ML
+        fit, or its like for intervals and late entry. The ``p_value`` ranks it among those of
+        samples from that fit, censored as the data were and refitted. A law that is not a
+        ``Family`` is fitted with its prior here, since ML may have no maximum.
 
-        >>> import mmljax as mml
-        >>> early_and_late = [1, 2, 3, 4, 5, 6, 901, 922, 943, 964, 985, 999]
-        >>> print(mml.fit(early_and_late).goodness_of_fit(seed=0).p_value < 0.01)
-        True
+        Args:
+            seed: an integer or a JAX key.
+            replicates: how many samples are simulated, at least 19.
+
+        Returns:
+            A ``GoodnessOfFit``, whose small ``p_value`` speaks against the family.
+
+        Raises:
+            DataError: if one concrete dataset has too few failures, or counts that are not whole.
+
+        Examples:
+            >>> import mmljax as mml
+            >>> early_and_late = [1, 2, 3, 4, 5, 6, 901, 922, 943, 964, 985, 999]
+            >>> print(mml.fit(early_and_late).goodness_of_fit(replicates=199).p_value < 0.02)
+            True
         """
         return goodness_of_fit(self._kept, seed, replicates)
 

@@ -25,6 +25,8 @@ def keep(data: Data, precision: Precision) -> Data:
 
 
 class FittedData(NamedTuple):
+    """A fit and its data, from which intervals, forecasts and tests of fit are computed."""
+
     data: Data
     params: Any
     log_likelihood: PerDataset
@@ -59,6 +61,7 @@ class FittedData(NamedTuple):
         return self.map(_codelength_block, self.known_shape, self.params)
 
     def _check_unchanged(self, precision: Precision) -> None:
+        """Refuse data that were too large to copy, if they no longer give the fit's likelihood."""
         now = map_datasets(_log_likelihood_block, None, precision, self.data, self.params)
         # The location is rounded, which matters when the spread is tiny.
         rounding = 1e-9

@@ -86,12 +86,25 @@ class DrawnSamples(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Estimator:
-    """``fit`` with these options, as one entry of a study.
+    """``fit`` with these options, as one entry of a study by ``monte_carlo``.
 
-    ``family`` defaults to the true one, and type I or II ``censoring`` is declared unless
-    you say otherwise. ``interval`` names an interval method whose coverage and length at
-    ``level`` are also reported. Each end of that interval is a one-sided bound at
-    ``(1 + level) / 2``, scored by the metrics ``"lower_coverage"`` and ``"upper_coverage"``.
+    In a study of a regression it is ``regress``.
+
+    Args:
+        method: as for ``fit``.
+        interval: an interval method, whose coverage and length are then reported too.
+        level: that interval's confidence. Each of its ends is a one-sided bound at
+            ``(1 + level) / 2``, scored by the metrics ``"lower_coverage"`` and
+            ``"upper_coverage"``.
+        **options: further arguments of ``fit``. ``family`` defaults to the true one, and type I or
+            II ``censoring`` is declared unless you say otherwise.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> wald = mml.Estimator("ml", interval="wald")
+        >>> study = mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, wald, replicates=200, metrics="bias")
+        >>> print(0.8 < study.row(quantity="shape", metric="coverage")["value"] < 0.99)
+        True
     """
 
     options: tuple[tuple[str, Any], ...]
@@ -130,9 +143,22 @@ _DEFAULT_PRIOR = _Unstated("invariant")
 
 @dataclasses.dataclass(frozen=True)
 class Selector:
-    """``select`` with these options, as one entry of a study. It reports accuracy.
+    """``select`` with these options, as one entry of a study by ``monte_carlo``.
 
-    In a study of a regression it is ``select_covariates``, with that function's default prior.
+    Its metric is ``"accuracy"``, the share of samples in which it chooses the true family. In a
+    study of a regression it is ``select_covariates``, with that function's default prior, and must
+    choose the true subset.
+
+    Args:
+        criterion: as for ``select``.
+        prior: as for ``select``.
+        families: as for ``select``. They must include the true one.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> study = mml.monte_carlo(mml.Weibull(2.0, 1.0), 30, mml.Selector("aic"), replicates=200)
+        >>> print(study.row(metric="accuracy")["value"] > 0.6)
+        True
     """
 
     criterion: str = "mml"

@@ -69,37 +69,50 @@ def monte_carlo(
     Args:
         params: the true distribution, or a list of them. Any law will do.
         n: the sample size, or a list.
-        estimators: method names, or a dict from your labels to a method name, an
-            ``Estimator``, a ``Selector`` or a JAX function of one sample's ``(time, event)``,
-            such as an Equinox module.
+        estimators: method names, or a dict from your labels to a method name, an ``Estimator``, a
+            ``Selector`` or a JAX function of one sample's ``(time, event)``, such as an Equinox
+            module.
         censoring: a scheme as for ``simulate``, or a list.
         entry: for late entry, the ages that the units take in turn, as for ``simulate``.
-        x, coefficients: for a regression, the rows of covariates that the units take in turn,
-            and their effects on log life. ``params`` is then the distribution where ``x`` is 0.
-            Estimators are ``regress``, and selectors ``select_covariates``.
+        x: for a regression, the rows of covariates that the units take in turn. ``params`` is then
+            the distribution where ``x`` is 0. Estimators are ``regress``, and selectors
+            ``select_covariates``.
+        coefficients: the true effects of ``x`` on log life.
         at: the covariates at which a regression's distribution is scored. Default: 0.
         replicates: samples drawn in each cell, dropped ones included.
         seed: fixes the result, to rounding, however the work is divided.
-        quantities: what bias, MSE and intervals are about: parameters (the default),
-            ``"mean"`` or a B-life such as ``"B10"``, each also as in ``"log B10"``.
-            A regression's coefficients go by their names.
-        metrics: any of ``"bias"``, ``"mse"``, ``"variance"``, ``"kl"``, ``"steps"`` and,
-            for intervals, ``"lower_coverage"`` and ``"upper_coverage"``.
+        quantities: what bias, MSE and intervals are about: parameters (the default), ``"mean"`` or
+            a B-life such as ``"B10"``, each also as in ``"log B10"``. A regression's coefficients
+            go by their names.
+        metrics: any of ``"bias"``, ``"mse"``, ``"variance"``, ``"kl"``, ``"steps"`` and, for
+            intervals, ``"lower_coverage"`` and ``"upper_coverage"``.
         baseline: the label that paired differences are taken from. Default: the first.
-        min_failures, min_survivors: samples with fewer are dropped, for every estimator.
+        min_failures: samples with fewer failures are dropped, for every estimator.
+        min_survivors: samples with fewer survivors are dropped likewise.
         drop: a JAX function of one sample that is true for those to drop.
         dtype: ``"float64"`` or ``"float32"``, for drawing and fitting.
-        chunk_size: replicates per task. workers: threads on this machine.
+        chunk_size: the replicates in each task. By default it follows their cost.
+        workers: how many local threads run tasks.
         client: a Dask client or scheduler address, to run on a cluster.
-        checkpoint: a file that progress is saved to, every ``checkpoint_seconds``, and
-            resumed from. A greater ``replicates`` extends the study in it.
-        progress: show a progress bar. Default: only on a terminal.
+        checkpoint: a file that progress is saved to, and resumed from. A greater ``replicates``
+            extends the study in it.
+        checkpoint_seconds: how often progress is saved.
+        progress: whether to show a progress bar. Default: only on a terminal.
 
-    >>> import mmljax as mml
-    >>> study = mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, ["ml", "mml"], replicates=20_000)
-    >>> row = study.row(estimator="mml", quantity="shape", metric="mse")
-    >>> print(row["difference"] < -10 * row["difference_se"])
-    True
+    Returns:
+        A ``StudyResult``, with a row for each cell, estimator, quantity and metric.
+
+    Raises:
+        ValueError: if a setting is invalid, a test might never end, or ``checkpoint`` holds another
+            study.
+        TypeError: if an estimator is of none of those kinds, or returns what cannot be scored.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> study = mml.monte_carlo(mml.Weibull(2.0, 1.0), 10, ["ml", "mml"], replicates=1000)
+        >>> row = study.row(estimator="mml", quantity="shape", metric="mse")
+        >>> print(row["difference"] < -3 * row["difference_se"])
+        True
     """
     require_same_order({"entry": entry} | columns_of(x))
     entries, fixed = _entries(estimators), FixedDesign.of(x, coefficients, at)

@@ -26,9 +26,21 @@ _NEGLIGIBLE = 1e-9
 class StaggeredEntry(eqx.Module):
     """Field data: units enter service evenly over ``entry``, and are inspected at ``duration``.
 
-    Both are counted from the first entry, and ``entry`` defaults to ``duration``. Each
-    unit is censored at its own age, which is uniform from ``duration - entry`` to
-    ``duration``. Fit such data with ``censoring="auto"``.
+    This is a scheme for ``simulate`` and ``monte_carlo``. Each unit is censored at its own age,
+    which is uniform from ``duration - entry`` to ``duration``. Fit such data with
+    ``censoring="auto"``.
+
+    Args:
+        duration: the time from the first entry to the inspection.
+        entry: the time from the first entry to the last, at most ``duration``. Default:
+            ``duration``.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> scheme = mml.StaggeredEntry(duration=36, entry=24)
+        >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 50, censoring=scheme)
+        >>> print(time.max() <= 36, time[event == 0].min() >= 12)
+        True True
     """
 
     duration: Numeric
@@ -112,24 +124,33 @@ def simulate(
     *,
     entry: Numeric = None,
 ) -> tuple[Numeric, Numeric]:
-    """``(time, event)`` for ``replicates`` datasets of ``n`` units, or for one dataset.
+    """Draw censored samples from a lifetime distribution.
 
-    ``key`` is a JAX random key or an integer seed. ``censoring`` is ``"complete"``,
-    ``TypeI(time)``, ``TypeI(fraction=...)``, ``TypeII(failures)``,
-    ``RandomCensoring(fraction)`` or ``StaggeredEntry(duration)``. Arrays of parameters add
-    their axes between the replicates and the units. Under ``Inspections(times)`` the result
-    is ``(time, upper)``.
+    Args:
+        key: a JAX random key or an integer seed.
+        params: the true distribution. Arrays of parameters add their axes between the replicates
+            and the units.
+        n: the number of units in each dataset.
+        replicates: the number of datasets, on a first axis. Default: one, with no such axis.
+        censoring: ``"complete"``, ``TypeI(time)``, ``TypeI(fraction=...)``, ``TypeII(failures)``,
+            ``RandomCensoring(fraction)``, ``StaggeredEntry(duration)`` or ``Inspections(times)``.
+        entry: the units' ages when watching begins, taken in turn. Each life is then drawn given
+            that it reached that age, and ``StaggeredEntry`` counts from there.
 
-    ``entry`` gives the units' ages when watching begins, in turn. Each life is then drawn given
-    that it reached that age, and ``StaggeredEntry`` counts from there.
+    Returns:
+        ``(time, event)``, with the units on the last axis. Under ``Inspections`` it is
+            ``(time, upper)``.
 
-    If some units never fail, a test that might wait for them for ever is refused. Under a JAX
-    transformation their times are NaN instead.
+    Raises:
+        ValueError: if the scheme is incomplete or does not go with ``entry``, or if the test might
+            wait for ever on units that never fail. Under a JAX transformation those units' times
+            are NaN instead.
 
-    >>> import mmljax as mml
-    >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 20, 3, censoring=mml.TypeII(5))
-    >>> print(time.shape, event.sum(-1))
-    (3, 20) [5 5 5]
+    Examples:
+        >>> import mmljax as mml
+        >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 20, 3, censoring=mml.TypeII(5))
+        >>> print(time.shape, event.sum(-1))
+        (3, 20) [5 5 5]
     """
     n = whole_number(n, "n")
     lead = () if replicates is None else (whole_number(replicates, "replicates"),)

@@ -25,20 +25,24 @@ _INFINITE_NOTE = (
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class StudyResult:
-    """One row for each cell, estimator, quantity and metric.
+    """The result of ``monte_carlo``: a row for each cell, estimator, quantity and metric.
 
-    ``se`` is the Monte Carlo standard error of ``value``. ``difference`` is the value less
-    the baseline's, over the samples where both succeeded, and has ``difference_se``. The
-    replicates are split into ``used``, ``failed`` (no estimate) and ``dropped`` (by rule).
+    ``se`` is the Monte Carlo standard error of ``value``. ``difference`` is the value less the
+    baseline's, over the samples where both succeeded, and has ``difference_se``. The replicates are
+    split into ``used``, ``failed`` (no estimate) and ``dropped`` (by rule).
 
     A mean over values that include infinity is infinite. The metric ``infinite`` is the share of
     such estimates, and ``unbounded`` the share of intervals with no upper end.
+
+    Attributes:
+        rows: a dict for each row. Besides those above, its keys are ``cell``, ``family``, the true
+            parameters, ``n``, ``censoring``, ``estimator``, ``quantity`` and ``metric``.
     """
 
     rows: list[dict[str, Any]]
 
     def where(self, **values: Any) -> "StudyResult":
-        """The rows with these values in these columns."""
+        """The rows with these values in these columns, as in ``where(metric="mse", n=10)``."""
         unknown = [name for name in values if self.rows and name not in self.rows[0]]
         if unknown:
             raise KeyError(f"No column {unknown[0]!r}. The columns are: {', '.join(self.rows[0])}.")
@@ -47,7 +51,7 @@ class StudyResult:
         )
 
     def row(self, **values: Any) -> dict[str, Any]:
-        """The one row with these values."""
+        """The one row with these values in these columns. Otherwise it raises ``KeyError``."""
         rows = self.where(**values).rows
         if len(rows) != 1:
             raise KeyError(f"{len(rows)} rows match {values}, not one.")
@@ -58,6 +62,7 @@ class StudyResult:
         return {"rows": [dict(row) for row in self.rows]}
 
     def to_frame(self) -> Any:
+        """The table as a pandas DataFrame."""
         return tables.data_frame(self.rows)
 
     def to_csv(self, path: str | os.PathLike | None = None) -> str:
@@ -71,7 +76,7 @@ class StudyResult:
 
     @classmethod
     def from_json(cls, source: str | os.PathLike) -> "StudyResult":
-        """What ``to_json`` wrote, from its path or its text."""
+        """Read what ``to_json`` wrote, from its path or its text."""
         is_text = isinstance(source, str) and source.lstrip().startswith("{")
         name = "This text" if is_text else str(source)
         try:

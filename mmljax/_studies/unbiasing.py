@@ -25,15 +25,31 @@ def unbiasing_factor(
 ) -> float:
     """The true Weibull shape over the mean of its estimate, by simulation.
 
-    Data are complete, or type II censored at ``failures``. The relative standard error is
-    about ``1 / sqrt(failures * replicates)``, and larger below 6 failures.
+    The relative standard error is about ``1 / sqrt(failures * replicates)``, and larger below 6
+    failures.
 
-    The factor for ``"kls"`` depends on the true ``shape``. Give that, or give your KLS
-    ``estimate``: the factor is then for the shape whose mean estimate equals yours.
+    Args:
+        n: the number of units.
+        method: ``"ml"``, ``"rank_regression"``, ``"menon"``, ``"yang_xie"``, ``"ross"``, ``"kls"``
+            or a ``RankRegression``.
+        shape: the true shape, on which the factor depends for ``"kls"`` alone.
+        estimate: instead of ``shape``, your KLS estimate. The factor is then for the shape whose
+            mean estimate equals yours.
+        failures: the failure at which a type II test stops. Default: complete data.
+        replicates: how many samples are simulated.
+        seed: fixes the samples.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.unbiasing_factor(10, 'ml'):.2f}")
-    0.86
+    Returns:
+        The number by which to multiply an estimate of the shape to remove its bias.
+
+    Raises:
+        ValueError: with under 4 failures, if some samples have no estimate, or if ``"kls"`` has not
+            exactly one of ``shape`` and ``estimate``, or no shape gives that estimate.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.unbiasing_factor(10, 'ml', replicates=20_000):.2f}")
+        0.86
     """
     n = whole_number(n, "n")
     if (n if failures is None else whole_number(failures, "failures")) < 4:

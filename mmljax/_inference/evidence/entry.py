@@ -59,20 +59,38 @@ def log_evidence(
     """The log of the likelihood integrated over the prior, for each dataset.
 
     Minus this is a codelength that holds under a prior of any width, where MML87's needs one that
-    is flat across the estimate's error. Use it to compare or to learn priors. It is
-    differentiable in the data and in whatever the prior depends on.
+    is flat across the estimate's error. Use it to compare or to learn priors. It is differentiable
+    in the data and in whatever the prior depends on.
 
-    The arguments are ``fit``'s, but for the laws with a threshold. A law of one or two parameters
-    is integrated by quadrature, which assumes a smooth posterior with one peak, and needs no
-    failures if the prior bounds the location. Any other is integrated by importance sampling, to
-    a few hundredths of a nat, with its parts in the order that ``fit`` gives them.
+    A law of one or two parameters is integrated by quadrature, which assumes a smooth posterior
+    with one peak, and needs no failures if the prior bounds the location. Any other is integrated
+    by importance sampling, to a few hundredths of a nat, with its parts in the order that ``fit``
+    gives them.
 
-    A single concrete dataset raises ``DataError`` for a faulty row, or if the integral is infinite
-    or cannot be resolved. In a batch or under a JAX transformation it gets NaN.
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        family: as for ``fit``, except for the laws with a threshold.
+        prior: as for ``fit``, but the default is ``"exposure"``.
+        censoring: as for ``fit``.
+        shape: a known Weibull shape.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.log_evidence([1.0, 3.0], family='exponential', prior='invariant'):.4f}")
-    -7.3778
+    Returns:
+        The log evidence in nats, with the shape of the datasets.
+
+    Raises:
+        DataError: for a faulty row, or if the integral is infinite or cannot be resolved. In a
+            batch or under a JAX transformation, such a dataset gets NaN instead.
+        ValueError: if an option is unknown or does not apply to the family.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.log_evidence([1.0, 3.0], family='exponential', prior='invariant'):.4f}")
+        -7.3778
     """
     law = as_law(family)
     require_fixed_prior(law)
@@ -116,7 +134,7 @@ def _status(law: Blueprint, data: Data, shape: Array | None, prior: Prior) -> Ar
 def _evidence(
     law: Blueprint, default_prior: bool, data: Data, shape: Array | None, prior: Prior
 ) -> tuple[Array, Array]:
-    """For one dataset, with its status."""
+    """One dataset's log evidence, and its status."""
     status = _status(law, *lax.stop_gradient((data, shape, prior)))
     data, shape = benign_unless(status == 0, (data, shape))
     sample = data.screen()

@@ -48,7 +48,10 @@ def _peaks(law: Blueprint, joint: Joint) -> proposals.Proposal:
 
 
 def importance_nodes(law: Blueprint, joint: Joint) -> EvidenceNodes:
-    """Of a law's equal copies with its parts in other orders, only the standard one counts."""
+    """Draws from the posterior, with the terms whose sum is the evidence.
+
+    A law with exchangeable parts has a copy for each order of them. Only the standard order counts.
+    """
     peaks, size = _peaks(law, joint), law.size
     change = proposals.straightening(law, joint.sample, peaks.centres[:, 0])
 

@@ -23,9 +23,10 @@ from ..._observations.sample import Sample
 
 
 class Joint(NamedTuple):
-    """A family's location is measured from the largest time, which keeps its digits.
+    """One dataset and its prior, whose methods give log densities at a law's coordinates.
 
-    Each method gives minus infinity where its value cannot be computed.
+    A family's location is measured from the largest time, which keeps its digits. Each method gives
+    minus infinity where its value cannot be computed.
     """
 
     sample: Sample
@@ -60,7 +61,7 @@ class Joint(NamedTuple):
         return _if_finite(self.log_likelihood(law, point) + density)
 
     def rough_log_density(self, law: Blueprint, point: Array) -> Array:
-        """For two free coordinates: with a cheap likeness of the default exposure prior."""
+        """``log_density`` for two coordinates, with a cheap likeness of the exposure prior."""
         sample = self.sample
         if issubclass(law.kind, Family):
             standardise = self._placed(point).standardise

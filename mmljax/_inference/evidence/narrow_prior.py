@@ -33,7 +33,10 @@ _MOST_DATASETS = 16
 
 
 def warn_of_narrow_prior(result: FitResult, data: Data, prior: Any) -> None:
-    """For an MML fit that is concrete, under a prior whose width the user chose."""
+    """Warn if the prior is so narrow that the codelength is over a nat too short.
+
+    It applies only to a concrete MML fit, under a prior whose width the user chose.
+    """
     if isinstance(prior, str) or result.method != "mml" or not is_readable((result, data)):
         return
     shortfall = _greatest_shortfall(result, data, prior)
@@ -72,7 +75,10 @@ def _greatest_shortfall(result: FitResult, data: Data, prior: Any) -> float:
 
 
 def _some_datasets(result: FitResult, data: Data) -> tuple[Data, np.ndarray] | None:
-    """On the host, some that have estimates, and the coordinates at which the prior was taken."""
+    """A few of the datasets that have estimates, as NumPy arrays, or ``None`` if none has.
+
+    With them come the coordinates at which each one's prior was evaluated.
+    """
     fitted = np.flatnonzero(np.asarray(result.status) == 0)
     if not len(fitted):
         return None
@@ -88,7 +94,7 @@ def _some_datasets(result: FitResult, data: Data) -> tuple[Data, np.ndarray] | N
 
 
 def _precision(prior: Prior) -> float:
-    """Of a built-in prior's normal law of the log shape."""
+    """One over the variance of a built-in prior's normal law of the log shape, or 0 if none."""
     if not isinstance(prior, ExposurePrior):
         return 0.0
     low, high = map(math.log, prior.shape)
@@ -100,7 +106,10 @@ def _bends(prior: FunctionPrior, points: Array) -> Array:
 
 
 def _surely_wide(data: Data, points: np.ndarray, bends: np.ndarray) -> bool:
-    """By a low guess at the information, which spares a pass over data with many failures."""
+    """Whether the prior is wide enough even by a low guess at the information.
+
+    That spares a pass over data with many failures.
+    """
     if data.windowed:
         return False
     failures = data.failed.sum(-1)

@@ -91,7 +91,11 @@ def _rule(law: Blueprint, joint: Joint, guide: Callable[[Array], Array]) -> tupl
 
 
 def _terms_that_matter(law: Blueprint, joint: Joint, points: Array, log_weights: Array) -> Array:
-    """Under the default exposure prior, which is dear, and whose density is always below 1."""
+    """Each node's log term of the evidence, or minus infinity where it must be negligible.
+
+    The default exposure prior is dear, but its density is always below 1. So the likelihood bounds
+    each term, and the prior is evaluated only where that bound is high.
+    """
     cost, density = row_cost(law, joint), functools.partial(joint.log_density, law)
     likelihoods = over_nodes(functools.partial(joint.log_likelihood, law), points, cost)
     bounds = jnp.where(jnp.isfinite(log_weights), likelihoods + log_weights, -jnp.inf)

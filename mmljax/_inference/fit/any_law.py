@@ -25,7 +25,7 @@ from .block import Fitted
 def fit_any_law(
     blueprint: Blueprint, precision: Precision, data: Data, prior: Prior | None
 ) -> Fitted:
-    """By MML under ``prior``, or by ML without."""
+    """Each dataset's estimate, by MML under ``prior``, or by ML if that is ``None``."""
     if blueprint.kind is Threshold:
         return fit_shifted(family_of(blueprint), precision, data, prior)[0]
     shared, place = without_its_family(blueprint)
@@ -38,7 +38,7 @@ def fit_any_law(
 
 
 def estimate_of(blueprint: Blueprint, sample: Sample, prior: Prior | None) -> Estimate:
-    """The same for one dataset within a trace, as the law's coordinates."""
+    """One dataset's estimate within a trace, as the law's coordinates. No prior means ML."""
     if blueprint.kind is not Threshold:
         return solve(blueprint, sample, None, prior)
     family, shifts = family_of(blueprint), Shifts.of(sample)

@@ -1,4 +1,7 @@
-"""Every estimation method behind one function of a block of datasets."""
+"""Every estimation method behind one function of a block of datasets.
+
+A block is the datasets that go through a program side by side, as many as fit the cache.
+"""
 
 from typing import Any, NamedTuple
 
@@ -110,7 +113,10 @@ def _by_formula(plan: Plan, data: Data, shape: Array | None) -> Solution:
 
 
 def _with_indicators(solution: Solution, data: Data, mml: bool) -> tuple[Solution, Array]:
-    """From the fit of the observed times to that of the lifetimes, under random censoring."""
+    """Under random censoring, the fit of the lifetimes and the fraction seen to fail.
+
+    ``solution`` is the fit of the observed times as a complete sample.
+    """
     sample = benign_unless(solution.status == 0, data).screen()
     no_survivors = (sample.survivors <= 0) & (not mml)
     status = first_fault(

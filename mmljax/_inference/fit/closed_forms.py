@@ -29,7 +29,7 @@ def log_power_sum(sample: Sample, power: Array) -> Array:
 
 
 def with_best_scale(sample: Sample, shape: Array, faults: list[tuple[Array, Status]]) -> ClosedForm:
-    """The scale that maximises the likelihood at this shape."""
+    """The estimate with this shape, and the scale that maximises the likelihood there."""
     location = (log_power_sum(sample, shape) - jnp.log(sample.failures)) / shape
     return ClosedForm(location, -jnp.log(shape), faults)
 

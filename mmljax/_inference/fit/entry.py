@@ -47,44 +47,52 @@ def fit(
 ) -> FitResult:
     """Fit a lifetime distribution, by default the one with the shortest MML87 codelength.
 
-    Args:
-        time: positive times. The last axis is observations; leading axes are datasets.
-        event: 1 for a failure and 0 for a unit censored at that time. Default: all failed.
-        count: how many units each row stands for. 0 marks padding, whatever its time.
-        upper: instead of ``event``: the unit failed in ``(time, upper]``. It equals ``time`` for
-            an exact failure and is ``inf`` for a survivor; a ``time`` of 0 is left-censored.
-            ``time`` may also be a ``scipy.stats.CensoredData``.
-        entry: the age at which watching began. A unit that had failed by then went unrecorded.
-        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"exponential"``,
-            ``"gamma"``, ``"generalized_gamma"`` or a ``Distribution`` subclass. Any of the first
-            three may end in ``_cure`` (some units never fail), ``_mixture`` (two kinds of unit),
-            ``_competing`` (two unlabelled ways to fail) or ``_threshold`` (none fails young).
-        method: ``"mml"``, ``"ml"``, ``"yang_xie"``, ``"ross"``, ``"sirvanci_yang"``,
-            ``"menon"``, ``"kls"``, ``"rank_regression"`` or a ``RankRegression``.
-        prior: ``"invariant"``, ``"exposure"`` (best with few failures), ``"half_cauchy"``,
-            ``"yang_xie"``, an ``ExposurePrior``, a ``HalfCauchyPrior``, or a function from
-            the parameters to their log density. It moves MML's estimate alone, but sets
-            the codelength that any method reports. A law that is not a ``Family`` has one
-            prior of its own, which the first two names both mean.
-        censoring: ``"auto"``, ``TypeI(time)``, ``TypeII()``, ``RandomCensoring()`` or
-            ``Inspections(times)``.
-        solver: ``"newton"`` or ``"lbfgs"``; for Weibull ML also ``"sip"`` and
-            ``"newton_raphson"``.
-        shape: a known Weibull shape.
-        start: the first shape for ``"sip"`` and ``"newton_raphson"``. Default: Menon's.
-        tolerance: the change in shape at which those two stop. Default: rounding.
-
-    A single concrete dataset with no estimate raises ``DataError``. In a batch or under a
-    JAX transformation it gets a status and NaN estimates instead. A concrete MML fit warns if
-    your prior is so narrow that its codelength is over a nat too short: see ``log_evidence``.
-
-    >>> import mmljax as mml
-    >>> result = mml.fit([1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 1, 0], count=[1, 1, 1, 1, 1, 100])
-    >>> print(f"{result.params.shape:.4f} {result.params.scale:.2f} {result.codelength:.4f}")
-    0.9778 164.96 34.7976
+    A concrete MML fit warns if your prior is so narrow that its codelength is over a nat too short:
+    see ``log_evidence``.
 
     Reference: Makalic and Schmidt (2022), Minimum message length inference of the Weibull
     distribution with complete and censored data.
+
+    Args:
+        time: positive times. The last axis is observations; leading axes are datasets. It may also
+            be a ``scipy.stats.CensoredData``.
+        event: 1 for a failure and 0 for a unit censored at that time. Default: all failed.
+        count: how many units each row stands for. 0 marks padding, whatever its time. Default: 1.
+        upper: instead of ``event``: the unit failed in ``(time, upper]``. It equals ``time`` for an
+            exact failure and is ``inf`` for a survivor; a ``time`` of 0 is left-censored.
+        entry: the age at which watching began. A unit that had failed by then went unrecorded.
+        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"exponential"``, ``"gamma"``,
+            ``"generalized_gamma"`` or a ``Distribution`` subclass. Any of the first three may end
+            in ``_cure`` (some units never fail), ``_mixture`` (two kinds of unit), ``_competing``
+            (two unlabelled ways to fail) or ``_threshold`` (none fails young).
+        method: ``"mml"``, ``"ml"``, ``"yang_xie"``, ``"ross"``, ``"sirvanci_yang"``, ``"menon"``,
+            ``"kls"``, ``"rank_regression"`` or a ``RankRegression``.
+        prior: ``"invariant"``, ``"exposure"`` (best with few failures), ``"half_cauchy"``,
+            ``"yang_xie"``, an ``ExposurePrior``, a ``HalfCauchyPrior``, or a function from the
+            parameters to their log density. It moves MML's estimate alone, but sets the codelength
+            that any method reports. A law that is not a ``Family`` has one prior of its own, which
+            the first two names both mean.
+        censoring: ``"auto"``, ``TypeI(time)``, ``TypeII()``, ``RandomCensoring()`` or
+            ``Inspections(times)``.
+        solver: ``"newton"`` or ``"lbfgs"``; for Weibull ML also ``"sip"`` and ``"newton_raphson"``.
+        shape: a known Weibull shape, for all the datasets or for each.
+        start: the first shape for ``"sip"`` and ``"newton_raphson"``. Default: Menon's.
+        tolerance: the change in shape at which those two stop. Default: rounding.
+
+    Returns:
+        A ``FitResult`` with ``params``, ``codelength`` and a ``status`` for each dataset, and with
+            methods for predictions and intervals.
+
+    Raises:
+        DataError: if a single concrete dataset has a faulty row or no estimate. In a batch or under
+            a JAX transformation it gets a status and NaN estimates instead.
+        ValueError: if an option is unknown, or the options do not go together.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit([1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 1, 0], count=[1, 1, 1, 1, 1, 100])
+        >>> print(f"{result.params.shape:.4f} {result.params.scale:.2f} {result.codelength:.4f}")
+        0.9778 164.96 34.7976
     """
     data = Data.of(time, event, count, censoring, upper, entry, shape=shape, start=start)
     plan = plan_of(family, method, solver, tolerance)

@@ -19,7 +19,10 @@ from .closed_forms import ClosedForm, log_power_sum, menon, needs_complete
 
 
 def _best_location(sample: Sample, shape: Array) -> Array:
-    """Eq. 11 of Yari et al."""
+    """The log scale of least divergence at this shape, less the log of the largest time.
+
+    Eq. 11 of Yari et al.
+    """
     log_moment = log_power_sum(sample, shape + 1) - jnp.log(sample.n)
     return (log_moment - jnp.log1p(1 / shape) - gammaln(1 + 1 / shape)) / (shape + 1)
 
@@ -45,12 +48,25 @@ def kls(sample: Sample, known_shape: Array | None) -> ClosedForm:
 def kls_divergence(params: Weibull, time: Observed, *, count: Observed = None) -> Numeric:
     """The divergence of a Weibull from the empirical survival function of complete data.
 
-    It is the integral over time of ``G log(G / S) - (G - S)``, for the empirical ``G`` and
-    the model's ``S``, so it has the unit of time (Yari, Mirhabibi and Saghafi 2013, eq. 10).
+    It is the integral over time of ``G log(G / S) - (G - S)``, for the empirical ``G`` and the
+    model's ``S`` (Yari, Mirhabibi and Saghafi 2013, eq. 10). ``fit(method="kls")`` minimises it.
 
-    >>> import mmljax as mml
-    >>> print(f"{mml.kls_divergence(mml.Exponential(1.0), [1.0]):.4f}")
-    0.5000
+    Args:
+        params: a ``Weibull`` or an ``Exponential``, for all the datasets or for each.
+        time: failure times. The last axis is observations, and leading axes are datasets.
+        count: how many units each row stands for, as for ``fit``.
+
+    Returns:
+        The divergence for each dataset, in the unit of time.
+
+    Raises:
+        DataError: for a faulty row. In a batch or under a JAX transformation the result is NaN.
+        ValueError: if ``params`` is of another family.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> print(f"{mml.kls_divergence(mml.Exponential(1.0), [1.0]):.4f}")
+        0.5000
     """
     if not isinstance(require_params(params), Weibull):
         raise ValueError("kls_divergence covers the Weibull and exponential families.")

@@ -39,6 +39,8 @@ SOLVERS = METHODS["ml"].solvers
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
+    """The law, method and solver of a fit. It is hashable, and so selects a compiled program."""
+
     law: Blueprint
     method: str
     solver: str = "newton"
@@ -51,7 +53,7 @@ class Plan:
 
     @property
     def tuned(self) -> bool:
-        """Whether the law is a location and a spread, which the tuned path serves."""
+        """Whether the law is a ``Family``, whose formulas ``_fitting`` restates for speed."""
         return issubclass(self.family, Family)
 
     def check(self, data: Data, known_shape: bool, has_start: bool) -> None:

@@ -22,16 +22,21 @@ _OFFSETS = {"median": 0.3, "hazen": 0.5}
 
 @dataclasses.dataclass(frozen=True)
 class RankRegression:
-    """Rank regression with its options, to pass as ``method=``.
+    """Rank regression with its options, to pass to ``fit`` as ``method=``.
 
-    ``on="x"`` regresses log time on the plotted quantile, and ``on="y"`` the reverse.
-    ``positions`` is Bernard's ``"median"``, ``(i - 0.3) / (n + 0.4)``, or ``"hazen"``,
-    ``(i - 0.5) / n``. Suspensions move the ranks by Johnson's adjustment.
+    It fits a line by least squares on probability paper. Suspensions move the ranks by Johnson's
+    adjustment.
 
-    >>> import mmljax as mml
-    >>> method = mml.RankRegression(on="y", positions="hazen")
-    >>> print(f"{mml.fit([16, 34, 53, 75, 93, 120], method=method).params.shape:.3f}")
-    1.610
+    Args:
+        on: ``"x"`` regresses log time on the plotted quantile, and ``"y"`` the reverse.
+        positions: Bernard's ``"median"``, ``(i - 0.3) / (n + 0.4)``, or ``"hazen"``,
+            ``(i - 0.5) / n``.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> method = mml.RankRegression(on="y", positions="hazen")
+        >>> print(f"{mml.fit([16, 34, 53, 75, 93, 120], method=method).params.shape:.3f}")
+        1.610
     """
 
     on: str = "x"

@@ -21,12 +21,25 @@ from ..fitted_data import FittedData
 
 
 class FitResult(FittedLaw):
-    """Estimates and a status for each dataset. A pytree, so it passes through ``jit``.
+    """The result of ``fit``: estimates and a status for each dataset.
 
-    >>> import mmljax as mml
-    >>> result = mml.fit([16, 34, 53, 75, 93, 120])
-    >>> print("%.2f to %.2f" % result.interval("shape"))
-    0.66 to 3.06
+    It is a pytree, so it passes through ``jit``. It keeps the data, and has the predictions and
+    intervals of a ``FittedLaw``.
+
+    Attributes:
+        params: the fitted distribution. Its parameters have the shape of the datasets, and are NaN
+            where there is no estimate.
+        log_likelihood: the log likelihood at ``params``.
+        iterations: how many steps the solver took.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+        method: the name of the estimation method.
+        known_shape: whether the shape was given, or is the exponential's 1.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit([16, 34, 53, 75, 93, 120])
+        >>> print("%.2f to %.2f" % result.interval("shape"))
+        0.66 to 3.06
     """
 
     params: Any

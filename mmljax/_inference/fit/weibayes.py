@@ -26,15 +26,31 @@ def weibayes(
 ) -> Weibull:
     """The Weibull of a known ``shape`` whose scale is a lower bound with confidence ``level``.
 
-    With ``d`` failures, which may be 0, ``scale ** shape`` is twice the sum of
-    ``time ** shape`` over the ``level`` quantile of chi-square with ``2 d + 2`` degrees of
-    freedom. So its B-lives and survival probabilities are lower bounds too, as far as the
-    shape is right. A faulty dataset in a batch gets NaN.
+    With ``d`` failures, which may be 0, ``scale ** shape`` is twice the sum of ``time ** shape``
+    over the ``level`` quantile of chi-square with ``2 d + 2`` degrees of freedom.
 
-    >>> import mmljax as mml
-    >>> bound = mml.weibayes([100, 200, 300, 400, 500, 600], [0] * 6, shape=2.0, level=0.9)
-    >>> print(f"{bound.scale:.1f}")
-    628.7
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+        shape: the known shape, for all the datasets or for each.
+        level: the one-sided confidence level.
+
+    Returns:
+        A ``Weibull`` for each dataset. Its B-lives and survival probabilities are lower bounds too,
+            as far as the shape is right.
+
+    Raises:
+        DataError: for a faulty row. In a batch or under a JAX transformation, such a dataset gets
+            NaN instead.
+        ValueError: if ``shape`` is not positive, or ``level`` is not a probability.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> bound = mml.weibayes([100, 200, 300, 400, 500, 600], [0] * 6, shape=2.0, level=0.9)
+        >>> print(f"{bound.scale:.1f}")
+        628.7
     """
     data = Data.right_censored("weibayes", time, event, count, shape=shape, level=level)
     given = (

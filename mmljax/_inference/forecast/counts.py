@@ -43,7 +43,7 @@ class Moments(NamedTuple):
 
 
 def moments_of(log_survival: LogSurvival, units: Units, horizon: Array) -> Moments:
-    """Of the number among one dataset's ``units`` that fail within ``horizon``."""
+    """The moments of the number among one dataset's ``units`` that fail within ``horizon``."""
 
     def of_some(some: Units) -> Moments:
         ages = some.ages[:, None]
@@ -68,7 +68,10 @@ def moments_of(log_survival: LogSurvival, units: Units, horizon: Array) -> Momen
 
 
 def _shifted_binomial(moments: Moments, most: Array) -> tuple[Array, Array, Array]:
-    """The whole number, the trials and their chance (after Peköz et al. 2009)."""
+    """The shift, trials and chance of a binomial plus a whole number that has these moments.
+
+    The approximation follows Peköz et al. (2009).
+    """
     mean, variance, third = moments
     eps, tiny = np.finfo(mean.dtype).eps, np.finfo(mean.dtype).tiny
     binomial_mean = jnp.where(third > 0, variance * (variance / jnp.maximum(third, tiny)), 0)
@@ -131,7 +134,10 @@ def count_bounds(moments: Moments, weights: Array, units: Array, tail: Array) ->
 def bounds_by_horizon(
     log_survival: LogSurvival, weights: Array, units: Units, horizons: Array, shared: tuple
 ) -> Array:
-    """``count_bounds`` for each horizon. ``shared`` is the tail, and how many are not padding."""
+    """``count_bounds`` for each horizon, shaped (horizon, 2).
+
+    ``shared`` is the chance beyond each bound, and the number of horizons that are not padding.
+    """
     tail, asked = shared
 
     def answer(place: Array, found: Array) -> Array:
@@ -145,7 +151,7 @@ def bounds_by_horizon(
 
 
 def log_survival_of(laws: Any) -> LogSurvival:
-    """For laws whose parameters have one axis, of draws."""
+    """The log survival function of ``laws``, whose parameters have one axis, of draws."""
     laws = jax.tree.map(lambda x: x[None], laws)
     return lambda ages, _: laws._log_survival(ages)
 

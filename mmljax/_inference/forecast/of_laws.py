@@ -63,7 +63,11 @@ def expected_counts(law: Any, ok: Array, units: Units, horizons: Array) -> Array
 
 
 def _bounds(fitted: FittedData, units: Units, request: ForecastRequest) -> tuple[Numeric, Numeric]:
-    """By quadrature for a family. Where its prior is improper, and for other laws, by draws."""
+    """The two prediction bounds for each dataset and horizon, and each dataset's status.
+
+    A family's posterior is integrated by quadrature. Where it is improper, and for other laws,
+    weighted draws serve.
+    """
     law, asked = fitted.params, (units, request.horizons)
 
     def by_draws() -> tuple[Numeric, Numeric]:

@@ -24,6 +24,8 @@ _LEAST_UNITS = 8
 
 
 class ForecastRequest(NamedTuple):
+    """A user's horizons, level and side, checked and laid out for the programs."""
+
     horizons: Numeric  # the datasets' axes, then a list
     shape: tuple[int, ...]  # of the answer: the list's axes, then the datasets'
     asked: int | None  # the length of the list, if it is padded
@@ -56,11 +58,14 @@ class ForecastRequest(NamedTuple):
 
     @property
     def shared(self) -> tuple:
-        """As ``bounds_by_horizon`` takes it."""
+        """The ``shared`` argument of ``bounds_by_horizon``."""
         return self.tail, self.asked
 
     def answer(self, expected: Numeric, ends: Numeric, units: Numeric) -> Forecast:
-        """From values laid out as ``horizons`` is, with the two ``ends`` on one more axis."""
+        """The ``Forecast`` in the shape that the user asked for.
+
+        The values are laid out as ``horizons`` is, with the two ``ends`` on one more axis.
+        """
 
         def shaped(x: Numeric) -> Numeric:
             return library_of(x).moveaxis(x[..., : self.asked], -1, 0).reshape(self.shape)[()]
@@ -118,7 +123,7 @@ def given_units(
 
 
 def own_units(data: Data, x: Numeric = None) -> Units:
-    """``survivors_of``, for a user's arrays."""
+    """The fit's own survivors: ``survivors_of``, for arrays as the user gave them."""
     return evaluate(survivors_of, data._replace(scheme=None, entry=None), x)
 
 

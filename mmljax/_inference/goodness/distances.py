@@ -15,7 +15,7 @@ _KNOTS = 16
 
 
 def at_entry(function: OfTimes, sample: Sample) -> Rows:
-    """Its value at each row's entry age, and 0 for a unit watched from new."""
+    """``function`` at each row's entry age, and 0 for a unit watched from new."""
     if sample.entry is None:
         return jnp.zeros_like(sample.time)
     late = sample.entry > 0

@@ -28,7 +28,15 @@ from .schedules import Schedule, as_sample
 
 
 class GoodnessOfFit(WithStatus):
-    """A small ``p_value`` speaks against the family. ``replicates`` counts those compared."""
+    """The result of a fit's ``goodness_of_fit``.
+
+    Attributes:
+        statistic: the distance between the data and the fitted law.
+        p_value: the share of the simulated samples that are as far from their own fits, counting
+            the data as one of them. A small value speaks against the family.
+        replicates: how many simulated samples could be refitted, and so were compared.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+    """
 
     statistic: PerDataset
     p_value: PerDataset

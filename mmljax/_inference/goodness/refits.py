@@ -35,7 +35,7 @@ def _same(x: Array) -> Array:
 
 
 class Refit(NamedTuple):
-    """Of a block of datasets."""
+    """The fits of a block of datasets, as functions of time, and their statuses."""
 
     hazard_at: OfTimes
     age_at: OfTimes
@@ -44,7 +44,10 @@ class Refit(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """For one dataset's replicas: from ages to cumulative hazards and back, and to times."""
+    """The scale of ages on which one dataset's replicas, its simulated copies, are drawn.
+
+    Its functions map ages to cumulative hazards and back, and ages to times.
+    """
 
     hazard_of: OfTimes
     age_of: OfTimes
@@ -53,7 +56,7 @@ class Clock(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FamilyRefits:
-    """By ML on the tuned path. They are given the shape, if it is known."""
+    """Refits a ``Family`` by ML. A replica is given the shape, if that is known."""
 
     family: type[Family]
 
@@ -86,7 +89,10 @@ class FamilyRefits:
 
 @dataclasses.dataclass(frozen=True)
 class LawRefits:
-    """At the posterior's peak nearest the given coordinates. Unlike ML's, it always exists."""
+    """Refits any other law, at the posterior's peak nearest the given coordinates.
+
+    Unlike the likelihood's maximum, that peak always exists.
+    """
 
     blueprint: Blueprint
 

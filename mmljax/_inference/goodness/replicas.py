@@ -1,4 +1,4 @@
-"""Samples from a fitted law, censored as one dataset was.
+"""Replicas: samples from a fitted law, censored as one dataset was.
 
 Lives are drawn as cumulative hazards, which are standard exponential, and ages are on the scale of
 a ``Clock``. A survivor keeps its censoring age. A failure's is unknown, and is drawn from the
@@ -21,7 +21,10 @@ from .refits import Clock, OfTimes
 
 
 class Template(NamedTuple):
-    """Datasets on the first axis, and on the second their rows in order, with padding last."""
+    """How each dataset's units entered and were censored, which its replicas imitate.
+
+    Datasets are on the first axis, and on the second their rows in order, with padding last.
+    """
 
     age: Array
     entered: Array
@@ -71,12 +74,15 @@ def weight_from(values: Array, weights: Array, limits: Array) -> Array:
 
 
 def cumulative_hazard(chance: Array) -> Array:
-    """Of trials along the first axis. A certain one adds more than any draw can pass."""
+    """The running sum of ``-log(1 - chance)`` along the first axis.
+
+    A chance of 1 adds more than any draw can pass.
+    """
     return jnp.cumsum(jnp.where(chance < 1, -jnp.log1p(-chance), 50), 0)
 
 
 class DrawnUnits(NamedTuple):
-    """Rows on the first axis and replicas on the second."""
+    """Simulated units before any inspection, with rows on the first axis and replicas next."""
 
     age: Array
     failed: Array

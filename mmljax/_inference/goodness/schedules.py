@@ -22,7 +22,7 @@ from .replicas import DrawnUnits, cumulative_hazard, weight_from
 
 
 class Schedule(NamedTuple):
-    """Datasets on the first axis."""
+    """The ages at which units may be inspected, and the chances. Datasets are the first axis."""
 
     ages: Array  # in order
     inspecting: Array  # the cumulative hazard of an inspection, from 0 before the first age
@@ -77,7 +77,7 @@ def as_sample(
     key: Array,
     numbers: Array,
 ) -> Sample:
-    """Replicas as they would have been seen."""
+    """The drawn units as they would have been recorded, under the inspections and late entry."""
     if schedule is None and not late:
         return screen(time_of(units.age), units.failed, units.count, None)
     lower, upper = units.age, jnp.where(units.failed, units.age, jnp.inf)

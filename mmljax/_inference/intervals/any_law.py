@@ -74,7 +74,10 @@ def _far_values(points: Array, *, of: Blueprint) -> list[Array]:
 
 
 class Likelihood(NamedTuple):
-    """One dataset under one law, as the methods need it."""
+    """One dataset's likelihood and posterior, as functions of a law's coordinates.
+
+    ``misfit`` is minus the log likelihood.
+    """
 
     law_at: Callable[[Array], Distribution]
     misfit: Callable[[Array], Array]
@@ -200,7 +203,11 @@ def _wald(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
 
 
 def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
-    """Any minimum of the misfit with the quantity drawn towards a value lies on the profile."""
+    """A function that gives a quantity's profile likelihood bounds, and the dataset's status.
+
+    It minimises the misfit plus a quadratic that draws the quantity towards a target. Any such
+    minimum lies on the profile, so the target is moved until the likelihood ratio is right.
+    """
     peak, covariance, status = _normal_law(likelihood)
     lowest, z = likelihood.misfit(peak), jnp.maximum(jnp.abs(ndtri(tail)), 1e-3)
     tolerance = jnp.asarray(1e-11 if peak.dtype == np.float64 else 1e-4, peak.dtype)

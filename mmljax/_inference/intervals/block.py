@@ -58,7 +58,7 @@ def interval_block(
 
 
 def coarse_pays(data: Data, known_shape: bool) -> bool:
-    """For a batch large enough to repay a second program."""
+    """Whether to try the coarse grid first, which takes a batch that repays a second program."""
     return math.prod(data.batch) >= 8 * _REDONE and not data.windowed and not known_shape
 
 
@@ -66,7 +66,7 @@ def coarse_pays(data: Data, known_shape: bool) -> bool:
 def _coarse_then_fine(
     request: IntervalRequest, data: Data, each: tuple, shared: tuple
 ) -> tuple[Array, Array]:
-    """The datasets for which the coarse grid fails are gathered, and done again."""
+    """Bounds on the coarse grid, with the datasets for which it fails redone on the fine one."""
 
     def redo(state: tuple) -> tuple:
         results, waiting = state
@@ -147,6 +147,7 @@ def _too_few(sample: Sample, method: str) -> Array:
 def surface_of(
     family: type[Family], data: Data, shape: Array | None, method: str
 ) -> tuple[Surface, Sample, Array]:
+    """The ``Surface`` and the screened rows of a block, and whether ``method`` serves each."""
     sample = data.screen()
     status, times = sample.status, sample.for_likelihood()
     if shape is None:
@@ -189,7 +190,10 @@ def resolve_method(method: str, data: Data) -> str:
 
 
 def method_used(method: str, fitted: FittedData) -> str:
-    """What gives one dataset's bounds: ``"auto"`` takes the profile where failures are too few."""
+    """The name of the method that gives one dataset's bounds.
+
+    ``"auto"`` takes the profile where failures are too few for a posterior.
+    """
     if not isinstance(fitted.params, Family):
         return "matching" if method == "auto" else method
     resolved = resolve_method(method, fitted.data)

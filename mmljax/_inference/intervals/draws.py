@@ -82,7 +82,11 @@ def _survivors_hazard(law: Distribution, sample: Sample) -> Array:
 
 
 def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callable[[Array], Array]:
-    """A law with an anchor gets the matching prior there; docs/methods.md has the formulas."""
+    """The log posterior density less a constant, as a function of the law's coordinates.
+
+    A law with an anchor, an overall location and log spread, gets the matching prior on those. The
+    manual has the formulas where it derives the intervals.
+    """
     anchor = blueprint.law(peak).anchor()
     if anchor is not None and not sample.complete:
         shift = jnp.zeros_like(peak).at[0].set(-jnp.exp(anchor[1]))
@@ -116,7 +120,7 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
 
 
 def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draws:
-    """For one dataset."""
+    """Weighted draws from one dataset's posterior. The weights are NaN if a few hold too much."""
     frozen = lax.stop_gradient(sample)
     peaks = _peaks(blueprint, frozen, active)
     peak = peaks.centres[:, 0]
@@ -175,7 +179,10 @@ def effective_size(draws: Draws) -> Array:
 
 
 def weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
-    """Each is a mean over the probabilities near it, which steadies it and gives it a slope."""
+    """The quantiles of weighted ``values`` at these ``probabilities``.
+
+    Each is a mean over the probabilities near it, which steadies it and gives it a slope.
+    """
     order = jnp.argsort(lax.stop_gradient(values))
     values, reached = values[order], jnp.cumsum(weights[order])
     eps = np.finfo(values.dtype).eps

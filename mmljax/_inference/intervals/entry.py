@@ -51,7 +51,10 @@ _LAW_REFUSALS = {
 def bounds(
     fitted: FittedData, questions: Sequence[Question], level: float, side: str, method: str
 ) -> list[Interval]:
-    """The answers share all the work that does not depend on the question."""
+    """The interval that answers each question, for every dataset.
+
+    The answers share all the work that does not depend on the question.
+    """
     methods, tail = _methods(fitted, method), tail_probability(level, side)
     if (
         methods == ["matching"]
@@ -92,7 +95,7 @@ def _request(fitted: FittedData, kinds: tuple = (), method: str = "wald") -> Law
 
 
 def law_standard_errors(fitted: FittedData) -> dict[str, Numeric]:
-    """Of each parameter's ML estimate, for a law that is not a family."""
+    """The standard error of each parameter's ML estimate, for a law that is not a ``Family``."""
     found, status = fitted.map(law_error_block, _request(fitted), None, cost=LAW_COST)
     _raise_for_bounds(status, fitted)
     found = evaluate(nan_unless, fitted.ok, found)
@@ -109,7 +112,10 @@ def _raise_for_bounds(status: Numeric, fitted: FittedData) -> None:
 def _answers(
     fitted: FittedData, questions: Sequence[Question], tail: float, methods: list[str]
 ) -> list[Interval]:
-    """A second method serves the datasets that have too few failures for the first."""
+    """Both bounds for each question, with a chance of ``tail`` beyond each.
+
+    A second of the ``methods`` serves the datasets that have too few failures for the first.
+    """
     data, family = fitted.data, type(fitted.params)
     shapes = [_broadcast_shape(x.argument, data.batch) for x in questions]
     # Leading axes that the datasets lack become a list of arguments for each dataset.
@@ -187,7 +193,7 @@ def _broadcast_shape(argument: Numeric, batch: tuple[int, ...]) -> tuple[int, ..
 
 
 def on_side(ends: Interval, side: str, limits: tuple[float, float]) -> Interval:
-    """A one-sided interval's open end is the limit of the quantity's range."""
+    """The interval for ``side``. A one-sided one ends at the limit of the quantity's range."""
     lower, upper = ends
     if side == "two-sided":
         return ends

@@ -26,7 +26,7 @@ NO_HAZARD = 1e-15
 
 
 class Grid(NamedTuple):
-    """How many nodes integrals take."""
+    """The numbers of quadrature nodes in the shape and in the offset."""
 
     shapes: int
     slices: int  # the shapes at which the offset is integrated out; the rest are interpolated
@@ -60,7 +60,11 @@ class _CommonShapeChart(WeibullChart):
 
 
 class Tilt(NamedTuple):
-    """A prior on the location and log spread: the powers of ``View.hazard`` and of the shape."""
+    """The prior under which an interval's posterior is taken, on the location and log spread.
+
+    Its density is ``View.hazard`` to the power ``hazard``, times the shape to the power ``shape``.
+    So powers of 0 give the flat prior.
+    """
 
     hazard: Each
     shape: Each
@@ -83,6 +87,13 @@ def _misfit(chart: Chart, tilt: Tilt | None, point: Pair) -> tuple:
 
 
 class Surface(NamedTuple):
+    """A family's log likelihood over its two parameters, for each dataset of a block.
+
+    A point is a pair of the ``chart``'s coordinates, in which Newton's method converges quickly:
+    one that sets the offset, and the log shape. The offset is the location times the shape, so that
+    ``w = shape * log_time - offset``. With a ``tilt`` the surface is a log posterior.
+    """
+
     family: type[Family]
     chart: Chart
     start: Pair
@@ -110,10 +121,11 @@ class Surface(NamedTuple):
         return cls(family, chart, start, active, shape is not None, log_time.size, sample.windowed)
 
     def misfit(self, point: Pair) -> Jet:
-        """Minus the log of the likelihood, times the ``tilt`` if there is one."""
+        """Minus the log of the likelihood times any ``tilt``, with its gradient and Hessian."""
         return Jet(*_misfit(self.chart, self.tilt, point))
 
     def frozen(self) -> "Surface":
+        """This surface with no derivative in the data."""
         chart, tilt = lax.stop_gradient((self.chart, self.tilt))
         return self._replace(chart=chart, tilt=tilt)
 
@@ -126,7 +138,10 @@ class Surface(NamedTuple):
         return p - cpp * gp - cpq * gq, q - cpq * gp - cqq * gq
 
     def mode(self, shape_power: float = 0.0, log_shape: Each | None = None) -> newton.Minimum:
-        """The peak of the likelihood over ``shape ** shape_power``, as a constant."""
+        """The peak of the likelihood divided by ``shape ** shape_power``, with no derivative.
+
+        A given ``log_shape`` is held fixed.
+        """
         frozen, start = self.frozen(), lax.stop_gradient(self.start)
         if log_shape is not None:
             start = (start[0], lax.stop_gradient(log_shape))
@@ -165,9 +180,10 @@ class Surface(NamedTuple):
         return self._replace(chart=chart, start=start, tilt=tilt), nodes
 
     def across(self, log_shapes: Nodes, peak: Pair | None = None) -> "Surface":
-        """With the shapes as a further axis of datasets: ``vmap`` would trace each loop again.
+        """This surface with ``log_shapes`` as a further axis of datasets, each starting at its own.
 
-        Searches start on the straight ridge through ``peak``, if it is given.
+        ``vmap`` would trace each loop again. Searches start on the straight ridge through ``peak``,
+        if it is given.
         """
         chart, tilt = jax.tree.map(
             lambda x: x[..., None, :] if x.ndim else x, (self.chart, self.tilt)
@@ -180,7 +196,7 @@ class Surface(NamedTuple):
         return self._replace(chart=chart, tilt=tilt, start=(first, log_shapes), active=active)
 
     def ridge(self) -> newton.Minimum:
-        """The best point found at the start's shape, as a constant, even if it has no peak."""
+        """The best point found at the start's shape, even if no peak, with no derivative."""
         frozen, start = self.frozen(), lax.stop_gradient(self.start)
         return newton.minimise(lambda x: (frozen.misfit(x), ()), 0, start, self.active, True)
 
@@ -202,7 +218,10 @@ class Surface(NamedTuple):
         return peak[1][None] + sides * jnp.exp(find_root(excess, start, jnp.ones_like(start)))
 
     def slices_across(self, span: Span) -> tuple["Slices", Nodes, Each]:
-        """``slices`` on the span's even grid, their integrals on its other, and their roughness."""
+        """The slices on the span's even grid, their log integrals on its other grid, and roughness.
+
+        The roughness is large where the grid is too coarse to be trusted.
+        """
         grid, order = self.grid, self.grid.shapes
         if isinstance(self.chart, WeibullChart):
             even, other = (self.slices(span.grid(order, even=x)[0]) for x in (True, False))
@@ -272,7 +291,11 @@ class Surface(NamedTuple):
 
 
 class Slices(NamedTuple):
-    """At each shape, the integral and the law of ``offset - origin``."""
+    """A surface cut at each of a row of shapes, and integrated over the location there.
+
+    ``log_integral`` is the log of each integral, and ``table`` the law of ``offset - origin`` given
+    that shape.
+    """
 
     log_integral: Nodes
     origin: Nodes

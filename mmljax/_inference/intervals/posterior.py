@@ -29,6 +29,7 @@ _NODES, _NEGLIGIBLE = 2048, 1e-10
 
 
 def stopped_on_time(sample: Sample) -> Array:
+    """Whether each test ended at a set time, rather than at a failure."""
     declared = isinstance(sample.scheme, TypeI)
     return ((sample.survivors > 0) | declared) & (not isinstance(sample.scheme, TypeII))
 
@@ -83,7 +84,7 @@ class Posterior(NamedTuple):
         return cls(log_shapes, weights, slices, shapes, (rough, last))
 
     def nodes(self) -> tuple[Nodes, Nodes, Nodes]:
-        """Offsets, shapes and their probabilities, for the mean of any function of the law."""
+        """Offsets, shapes and their probabilities, to average any function of the law over."""
         shapes, dtype = len(self.log_shapes), self.weights.dtype
         each = _NODES // shapes
         # Each shape has its own evenly spaced angles. Their levels crowd into the tails.
@@ -109,7 +110,10 @@ def conditional(surface: Surface, sample: Sample, tail: Array) -> Bounds:
 
 
 def matching(surface: Surface, sample: Sample, tail: Array) -> Bounds:
-    """Posterior quantiles under a prior that follows the censoring; docs/methods.md derives it."""
+    """Posterior quantiles under a prior that follows the censoring, so as to match confidence.
+
+    The manual derives that prior where it explains the intervals.
+    """
     if not surface.known_shape:
         return _posterior_bounds(with_matching_prior(surface, sample), tail)
     # The chi-square rule: the lower bound allows for one more failure.
@@ -132,7 +136,7 @@ def with_matching_prior(surface: Surface, sample: Sample) -> Surface:
 
 
 def matching_tilt(family: type[Family], sample: Sample, w: Rows) -> Tilt:
-    """The prior's powers, from each row's ``w`` at the ML fit."""
+    """The matching prior's two powers, from each row's standardised log time ``w`` at ML."""
     cumulative, hazard = slope_of(lambda w: -family.standard_log_survival(w), w)
     score = family.hazard_slope(w) ** 2
     left, rise, gain = (
@@ -146,12 +150,19 @@ def matching_tilt(family: type[Family], sample: Sample, w: Rows) -> Tilt:
 
 
 def _for_each_side(tree: Any) -> Any:
-    """An axis for the two bounds, before the datasets'. ``vmap`` would trace each loop again."""
+    """``tree`` with an axis for the two bounds, before the datasets'.
+
+    ``vmap`` would trace each loop again.
+    """
     return jax.tree.map(lambda x: x[..., None, :], tree)
 
 
 class _LifeLaw(NamedTuple):
-    """At each shape: the offset's law and chance, and the quantity's line through its mode."""
+    """The posterior of a quantity that rises with the offset, as a mixture over the shapes.
+
+    At each shape it holds the offset's law, the shape's chance, and the quantity's tangent line at
+    the offset's mode.
+    """
 
     table: Tabulated
     chances: Nodes
@@ -165,13 +176,16 @@ class _LifeLaw(NamedTuple):
 
 
 def _logit(masses: Nodes) -> Array:
-    """Of their sum. On this scale a cdf is nearly straight."""
+    """The logit of the sum of ``masses``. On this scale a cdf is nearly straight."""
     below = jnp.clip(jnp.sum(masses, 0), 1e-12, 1 - np.finfo(masses.dtype).eps)
     return log(below / (1 - below))
 
 
 def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
-    """On the coarse grid, a bound that it cannot vouch for is NaN."""
+    """A function from a quantity to its posterior quantiles at ``tail`` and ``1 - tail``.
+
+    On the coarse grid, a bound that may be inaccurate is NaN.
+    """
     log_shapes, weights, slices, shapes, rough = Posterior.of(surface)
     shape = jnp.exp(log_shapes)
     typical = slices.origin + slices.table.span.mode
@@ -197,9 +211,10 @@ def _posterior_bounds(surface: Surface, tail: Array) -> Bounds:
         return slope_of(lambda x: jax.vmap(quantity.value)(x, shape), typical)
 
     def of_life(centre: Nodes, slope: Nodes, shifts: Callable[[Array], Nodes] | None) -> Array:
-        """``shifts`` maps a value to how far from typical the offset is that gives it.
+        """The bounds on a quantity that has this value and slope at each shape's typical offset.
 
-        Without it, the quantity is linear in the offset.
+        ``shifts`` maps a value to how far from typical the offset is that gives it. Without it, the
+        quantity is linear in the offset.
         """
         # The search starts at the median shape, in steps of about a standard deviation.
         reached = jnp.cumsum(weights, 0)

@@ -26,6 +26,8 @@ _MEMORY = 15.0
 
 
 class Proposal(NamedTuple):
+    """An even mixture of Student laws, with each part's centre and scale matrix."""
+
     centres: Array  # coordinate, part
     covariances: Array  # coordinate, coordinate, part
 
@@ -56,7 +58,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def log_densities(proposal: Proposal, points: Array) -> Array:
-    """Of each part at each point, less a constant; shaped (point, part)."""
+    """Each part's log density at each point, less a constant; shaped (point, part)."""
     inverse, pivots = swept(proposal.covariances)
     away = points[:, :, None] - proposal.centres[:, None]
     distance = jnp.einsum("inp,ijp,jnp->np", away, inverse, away, precision="highest")

@@ -37,6 +37,12 @@ class Form(enum.Enum):
 
 
 class Quantity(eqx.Module):
+    """Something that an interval can be about, as a function of the offset and the shape.
+
+    ``value`` is on a scale with no limits, and ``natural`` maps that to the user's. ``argument`` is
+    the probability, time or age that it is asked at.
+    """
+
     argument: Each
     unit: Each  # the largest time
     family: type[Family] = eqx.field(static=True)
@@ -201,7 +207,7 @@ def about(params: Distribution, name: str) -> Question:
 def prepared_with(
     kinds: tuple[type[Quantity], ...], family: type[Family], with_shape: bool
 ) -> tuple[type[Quantity], ...]:
-    """``kinds`` with those that are cheap to prepare too, so that a next question has no wait."""
+    """``kinds``, and other cheap ones to compile with them so that a next question has no wait."""
     common: list[type[Quantity]] = [Scale, Location, Quantile, Survival]
     common += [Shape, Spread] if with_shape else []
     common += [Mean] if family in FAMILIES.values() else []

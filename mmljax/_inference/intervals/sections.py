@@ -1,7 +1,7 @@
-"""Profile likelihood intervals from the region's section at each shape.
+"""Profile likelihood intervals from the likelihood ratio region's section at each shape.
 
-With inspection data or late entry the region can be curved or unbounded, which rays from its
-peak would miss.
+A section is the range of locations that the region holds at one shape. With inspection data or late
+entry the region can be curved or unbounded, which rays from its peak would miss.
 """
 
 import math

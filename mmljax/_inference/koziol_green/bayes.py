@@ -39,7 +39,14 @@ class _Question:
 
 
 class KoziolGreenPosterior(WithStatus):
-    """The posterior of ``(shape, rate, beta)``. A mean that does not exist is ``inf``."""
+    """The result of ``koziol_green``: the posterior of ``(shape, rate, beta)``.
+
+    Attributes:
+        mean: the posterior means, as a named tuple of those three. A mean that does not exist is
+            ``inf``.
+        effective_sample_size: that of the importance sampler, or ``None`` for the exact method.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+    """
 
     mean: KoziolGreenParams
     effective_sample_size: PerDataset  # None unless importance sampling was used
@@ -49,18 +56,31 @@ class KoziolGreenPosterior(WithStatus):
     _question: _Question = eqx.field(static=True)
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Numeric, Numeric]:
-        """The highest posterior density interval of a parameter."""
+        """The highest posterior density interval of a parameter, as ``(lower, upper)``.
+
+        Args:
+            name: ``"shape"``, ``"rate"`` or ``"beta"``.
+            level: the posterior probability that it holds.
+        """
         choice(name, "parameter", KoziolGreenParams._fields)
         return self._ask("interval", name, probability(level, "level"))
 
     def sample(self, key: Any, draws: int) -> KoziolGreenParams:
-        """Posterior draws, on a new last axis."""
+        """Posterior draws of ``(shape, rate, beta)``, on a new last axis.
+
+        Args:
+            key: a JAX random key or an integer seed.
+            draws: how many to make for each dataset.
+        """
         return self._ask("draw", whole_number(draws, "draws"), as_key(key))
 
     def expect(self, function: Callable[[KoziolGreenParams], Numeric]) -> Numeric:
         """The posterior mean of an elementwise ``function`` of the parameters.
 
         Quadrature suits smooth functions. For a step, average over ``sample`` instead.
+
+        Args:
+            function: takes a named tuple of arrays ``(shape, rate, beta)``, and uses JAX.
         """
         params, weights = self._ask("atoms", None, None)
         precision = Precision.of((params, weights))
@@ -92,15 +112,35 @@ def koziol_green(
 ) -> KoziolGreenPosterior:
     """The posterior of the Koziol-Green model under the Jeffreys or the reference prior.
 
-    ``method="exact"`` is quadrature. ``"importance"`` is the paper's sampler, with ``draws``
-    proposals from ``key``; it warns when fewer than 100, or 10%, of them are effective.
-
-    >>> import mmljax as mml
-    >>> days, died = mml.load_dataset("pbc_group4")
-    >>> print("%.6f %.6f %.6f" % mml.koziol_green(days / 1000, died).mean)
-    1.293110 0.933244 0.180328
+    In this model lives have the Weibull survival ``exp(-rate * t ** shape)``, and censoring times
+    have that survival to the power ``beta``. ``henze_test`` tests it.
 
     Reference: Ajmal, Danish and Tahira (2022), Kybernetika 58, 25-42.
+
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+        prior: ``"jeffreys"`` or ``"reference"``.
+        method: ``"exact"`` is quadrature. ``"importance"`` is the paper's sampler, which warns when
+            fewer than 100, or 10%, of its draws are effective.
+        key: a JAX random key or an integer seed, for ``"importance"`` only.
+        draws: how many proposals ``"importance"`` makes.
+
+    Returns:
+        A ``KoziolGreenPosterior``, with the posterior ``mean``, intervals and draws.
+
+    Raises:
+        DataError: for a faulty row, no failures, or times that are all equal. In a batch or under a
+            JAX transformation, such a dataset gets a status and NaN instead.
+        ValueError: if ``"importance"`` has no ``key``, or ``"exact"`` has one.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> days, died = mml.load_dataset("pbc_group4")
+        >>> print("%.6f %.6f %.6f" % mml.koziol_green(days / 1000, died).mean)
+        1.293110 0.933244 0.180328
     """
     data = Data.right_censored("koziol_green", time, event, count)
     sampled = choice(method, "method", ("exact", "importance")) == "importance"

@@ -118,7 +118,7 @@ class ExactPosterior(NamedTuple):
         return law.shortest_interval_of_exp(level)
 
     def atoms(self) -> tuple[KoziolGreenParams, Array]:
-        """A product rule for expectations: points along the first axis, and their weights."""
+        """The nodes of a product rule for expectations, along the first axis, and their weights."""
         n = self.times.n
         shapes, betas = self.log_shape_law(64), self.log_beta_law(40)
         gammas = Tabulated.of(

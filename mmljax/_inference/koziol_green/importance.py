@@ -63,5 +63,5 @@ class WeightedDraws(NamedTuple):
 
 
 def weighted_sum(values: Array, weights: Array, axis: int) -> Array:
-    """A point whose weight has underflowed adds nothing, even if its value has overflowed."""
+    """The sum of ``values * weights``, where a weight of 0 cancels even an infinite value."""
     return jnp.sum(jnp.where(weights > 0, values, 0) * weights, axis)

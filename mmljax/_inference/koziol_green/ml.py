@@ -18,7 +18,14 @@ from ..with_status import WithStatus
 
 
 class KoziolGreenParams(NamedTuple):
-    """Survival is ``exp(-rate * t ** shape)``; that of censoring times is its power ``beta``."""
+    """The parameters of the Koziol-Green model, as a named tuple.
+
+    Attributes:
+        shape: the Weibull shape of the lives, whose survival is ``exp(-rate * t ** shape)``.
+        rate: the Weibull scale to the power ``-shape``.
+        beta: the odds of being censored. The censoring times' survival is that of the lives to this
+            power.
+    """
 
     shape: PerDataset
     rate: Numeric
@@ -26,7 +33,13 @@ class KoziolGreenParams(NamedTuple):
 
 
 class KoziolGreenFit(WithStatus):
-    """ML estimates, with the expected information of ``(shape, rate, beta)``."""
+    """The result of ``koziol_green_ml``.
+
+    Attributes:
+        params: the ML estimates, as a named tuple ``(shape, rate, beta)``.
+        log_likelihood: that of the times and of which units failed, at ``params``.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+    """
 
     params: KoziolGreenParams
     log_likelihood: PerDataset
@@ -36,12 +49,20 @@ class KoziolGreenFit(WithStatus):
 
     @property
     def fisher_information(self) -> Numeric:
+        """The expected information about ``(shape, rate, beta)``, on two last axes of 3."""
         return evaluate(_information, self)
 
     def interval(
         self, name: str, level: float = 0.95, *, log_scale: bool = True
     ) -> tuple[Numeric, Numeric]:
-        """The Wald interval. ``log_scale=False`` is the paper's, which can reach below 0."""
+        """The Wald interval of a parameter, as ``(lower, upper)``.
+
+        Args:
+            name: ``"shape"``, ``"rate"`` or ``"beta"``.
+            level: the confidence level.
+            log_scale: whether it is symmetric in the parameter's log. ``False`` gives the paper's
+                interval, which can reach below 0.
+        """
         choice(name, "parameter", KoziolGreenParams._fields)
         return evaluate(_wald, self, probability(level, "level"), name=name, log_scale=log_scale)
 
@@ -52,13 +73,27 @@ class KoziolGreenFit(WithStatus):
 def koziol_green_ml(time: Observed, event: Observed, *, count: Observed = None) -> KoziolGreenFit:
     """Maximum likelihood for the Koziol-Green model (Ajmal, Danish and Tahira 2022).
 
-    The observed times are a complete Weibull sample with rate ``rate * (1 + beta)``, and
-    ``beta`` is the odds of being censored.
+    The observed times are a complete Weibull sample with rate ``rate * (1 + beta)``, and ``beta``
+    is the odds of being censored.
 
-    >>> import mmljax as mml
-    >>> days, died = mml.load_dataset("pbc_group4")
-    >>> print("%.6f %.6f %.6f" % mml.koziol_green_ml(days / 1000, died).params)
-    1.296469 0.946485 0.161290
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+
+    Returns:
+        A ``KoziolGreenFit``, with ``params`` and their Wald intervals.
+
+    Raises:
+        DataError: for a faulty row, no failures, no survivors, or times that are all equal. In a
+            batch or under a JAX transformation, such a dataset gets a status and NaN instead.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> days, died = mml.load_dataset("pbc_group4")
+        >>> print("%.6f %.6f %.6f" % mml.koziol_green_ml(days / 1000, died).params)
+        1.296469 0.946485 0.161290
     """
     result = fit(time, event, count=count, method="ml", censoring=RandomCensoring())
     data = result._data
@@ -76,7 +111,7 @@ def _converted(values: tuple[Weibull, Array, Array], ok: Array) -> tuple:
 
 
 def _coupling(result: KoziolGreenFit) -> Array:
-    """The paper's ``k``."""
+    """The term that couples the shape to the rate in the information: the paper's ``k``."""
     return 1 - np.euler_gamma - result._log_rate - jnp.log1p(result.params.beta)
 
 

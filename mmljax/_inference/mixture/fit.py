@@ -37,12 +37,21 @@ _FEWEST_FAILURES = 2.5
 
 
 class MixtureResult(FittedLaw):
-    """The chosen mixture, with its components in order of location on the last axis.
+    """The result of ``fit_mixture``, with the predictions and intervals of a ``FittedLaw``.
 
-    For a batch or under a trace that axis has ``max_components`` places; unused ones have
-    weight 0 and NaN parameters. ``codelengths[k - 1]`` is the best found for ``k``
-    components, and ``inf`` if they have no estimate, or one has under 2.5 failures. Bounds take
-    the chosen number as known.
+    The components are in order of location on the last axis. For a batch or under a trace that axis
+    has ``max_components`` places; unused ones have weight 0 and NaN parameters. Bounds take the
+    chosen number as known.
+
+    Attributes:
+        n_components: the chosen number of components, or 0 where there is no estimate.
+        weights: each component's share of the units.
+        components: their distributions, as one ``Family`` with arrays of parameters.
+        codelength: that of the chosen mixture, in nats.
+        codelengths: at ``[..., k - 1]``, the best found for ``k`` components. It is ``inf`` if they
+            have no estimate, or one of them has under 2.5 failures.
+        log_likelihood: that of the chosen mixture.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
     """
 
     n_components: PerDataset
@@ -56,10 +65,17 @@ class MixtureResult(FittedLaw):
 
     @property
     def law(self) -> Mixture:
+        """The chosen mixture, as one distribution."""
         return evaluate(_as_one_law, self.weights, self.components)
 
     def interval(self, name: str, level: float = 0.95, **options: Any) -> Interval:
-        """For ``"mean"``; or for one dataset, for a parameter such as ``"weight1"``."""
+        """An interval for the mean life or, for one concrete dataset, for a parameter.
+
+        Args:
+            name: ``"mean"``, or a key of ``law.to_dict()`` such as ``"weight1"``.
+            level: the confidence level.
+            **options: ``side`` and ``method``, as for ``FittedLaw.interval``.
+        """
         if name == "mean":
             return self._from_the_chosen(lambda fit: fit.interval(name, level, **options))
         chosen = self._chosen("A parameter's interval")
@@ -68,12 +84,15 @@ class MixtureResult(FittedLaw):
         return chosen.interval(name, level, **options)
 
     def forecast(self, horizon: Numeric, level: float = 0.95, **options: Any) -> Forecast:
+        """Further failures under the chosen mixture, as for ``FittedLaw.forecast``."""
         return self._from_the_chosen(lambda fit: fit.forecast(horizon, level, **options))
 
     def standard_errors(self) -> dict[str, Numeric]:
+        """The standard errors of the chosen mixture's ML estimates, for one concrete dataset."""
         return self._chosen("A standard error").standard_errors()
 
     def goodness_of_fit(self, seed: Numeric = 0, *, replicates: int = 999) -> GoodnessOfFit:
+        """A test of the chosen mixture, as for ``FittedLaw.goodness_of_fit``."""
         return self._from_the_chosen(lambda fit: fit.goodness_of_fit(seed, replicates=replicates))
 
     def _interval(self, *question: Any) -> Interval:
@@ -148,7 +167,7 @@ class MixtureResult(FittedLaw):
 
 
 def _as_one_law(weights: Array, components: Family) -> Mixture:
-    """Unused places repeat the first component, with their weight of 0."""
+    """The ``Mixture`` of these components. Unused places repeat the first, with weight 0."""
     places = range(weights.shape[-1])
     parts = [
         jax.tree.map(
@@ -175,16 +194,37 @@ def fit_mixture(
 ) -> MixtureResult:
     """Fit mixtures of 1 to ``max_components`` and keep the one with the shortest message.
 
-    The rows are as for ``fit``. ``criterion="bic"`` fits by ML and reports half the BIC as
-    the codelength. Each size is searched from ``restarts`` starts, of which ``seed`` places those
-    after the sixth. docs/laws.md has the priors.
+    The manual gives the priors where it describes mixtures.
 
-    >>> import numpy as np, mmljax as mml
-    >>> rng = np.random.default_rng(0)
-    >>> time = np.concatenate([10 * rng.weibull(3, 60), 100 * rng.weibull(5, 140)])
-    >>> result = mml.fit_mixture(time, max_components=2)
-    >>> print(result.n_components, result.weights.round(2))
-    2 [0.3 0.7]
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"`` or a ``Family`` subclass.
+        max_components: the greatest number of components that is tried.
+        restarts: from how many starts each size is searched.
+        criterion: ``"mml"``, or ``"bic"``, which fits by ML and reports half the BIC as the
+            codelength.
+        seed: places the starts after the sixth.
+
+    Returns:
+        A ``MixtureResult``, with ``n_components``, ``weights`` and ``components``.
+
+    Raises:
+        DataError: for a faulty row, or data that one component cannot fit. In a batch or under a
+            JAX transformation, such a dataset gets a status and NaN instead.
+        ValueError: for the exponential family, whose spread is not free.
+
+    Examples:
+        >>> import numpy as np, mmljax as mml
+        >>> rng = np.random.default_rng(0)
+        >>> time = np.concatenate([10 * rng.weibull(3, 60), 100 * rng.weibull(5, 140)])
+        >>> result = mml.fit_mixture(time, max_components=2)
+        >>> print(result.n_components, result.weights.round(2))
+        2 [0.3 0.7]
     """
     data, part = Data.of(time, event, count, "auto", upper, entry), as_family(family)
     if part is Exponential:
@@ -221,7 +261,10 @@ def fit_mixture(
 
 
 def _unless_unsupported(score: Numeric, fit: FitResult) -> Numeric:
-    """Infinite if a component accounts for too few failures, as one made for an outlier does."""
+    """``score``, or infinity if a component accounts for too few failures.
+
+    A component that was made for an outlier is one such.
+    """
     data, xp = fit._data, library_of(score)
     seen = data.time if data.upper is None else xp.where(data.upper < np.inf, data.upper, data.time)
     last = (seen if data.count is None else xp.where(data.count > 0, seen, 0)).max(-1)

@@ -31,10 +31,15 @@ from .likelihood import interleaved, modes_likelihood
 
 
 class ModesFit(FittedLaw):
-    """A fit for each mode in ``modes``, and in ``params`` the law of a unit that has them all.
+    """The result of ``fit_modes``: a fit for each mode, and the law of a unit that has them all.
 
-    The modes are taken to act independently. Predictions and their bounds are the unit's. In
-    ``params`` and in ``interval`` the modes are numbered from 1, in the order of ``modes``.
+    The modes are taken to act independently. The predictions and bounds, as for a ``FittedLaw``,
+    are the unit's. In ``params`` and in ``interval`` the modes are numbered from 1, in the order of
+    ``modes``.
+
+    Attributes:
+        modes: each mode's ``FitResult``, by its label.
+        params: the unit's law, a ``Competing`` of the modes.
     """
 
     _fits: tuple[FitResult, ...]
@@ -43,7 +48,7 @@ class ModesFit(FittedLaw):
 
     @property
     def modes(self) -> dict[Any, FitResult]:
-        """By label: the fit in which the other modes' failures count as survivors."""
+        """Each mode's fit by its label. In it, the other modes' failures count as survivors."""
         return dict(zip(self._labels, self._fits, strict=True))
 
     @property
@@ -54,24 +59,30 @@ class ModesFit(FittedLaw):
 
     @property
     def params(self) -> Competing:
+        """The law of the unit, which fails at the first of its modes."""
         return evaluate(nan_unless, self.ok, Competing([fit.params for fit in self._fits]))
 
     @property
     def log_likelihood(self) -> Numeric:
-        """Of the times and the labels together."""
+        """The log likelihood of the times and the labels together."""
         return sum(fit.log_likelihood for fit in self._fits)
 
     @property
     def codelength(self) -> Numeric:
-        """Of the times and the labels together, in nats."""
+        """The codelength of the times and the labels together, in nats."""
         return sum(fit.codelength for fit in self._fits)
 
     @property
     def method(self) -> str:
+        """The name of the estimation method, ``"mml"`` or ``"ml"``."""
         return self._fits[0].method
 
     def without(self, *labels: Any) -> "ModesFit":
-        """What the life would be if these modes were designed out, and the others unchanged."""
+        """What the life would be if these modes were designed out, and the others unchanged.
+
+        Args:
+            *labels: keys of ``modes``. At least one mode must remain.
+        """
         if unknown := [label for label in labels if label not in self._labels]:
             raise ValueError(f"There is no mode {unknown[0]!r}. The modes are {self._labels}.")
         kept = {label: fit for label, fit in self.modes.items() if label not in labels}
@@ -152,15 +163,33 @@ def fit_modes(
 ) -> ModesFit:
     """Fit a distribution to each way of failing, and combine them into the unit's law.
 
-    ``mode`` labels each failure, with text or numbers. A survivor has 0, ``""`` or a missing
-    value. By ``"mml"``, one failure is enough for a mode. The other arguments are ``fit``'s.
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        mode: each failure's label, as text or a number. A survivor has 0, ``""`` or a missing
+            value.
+        count: how many units each row stands for, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"`` or a ``Family`` subclass.
+        method: ``"mml"``, for which one failure is enough for a mode, or ``"ml"``.
+        prior: as for ``fit``, but the default is ``"exposure"``.
 
-    >>> import mmljax as mml
-    >>> hours = [90, 410, 620, 700, 760, 810, 850, 900, 900]
-    >>> mode = ["seal", "seal", "wear", "wear", "seal", "wear", "wear", None, None]
-    >>> result = mml.fit_modes(hours, mode)
-    >>> print(f"{result.quantile(0.1):.0f} {result.without('seal').quantile(0.1):.0f}")
-    228 633
+    Returns:
+        A ``ModesFit``, with each mode's fit in ``modes`` and the unit's predictions.
+
+    Raises:
+        DataError: if no row has a mode, or one concrete dataset has a faulty row or a mode with no
+            estimate.
+        TypeError: if ``mode`` is traced.
+        ValueError: for the exponential family, whose spread is not free.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> hours = [90, 410, 620, 700, 760, 810, 850, 900, 900]
+        >>> mode = ["seal", "seal", "wear", "wear", "seal", "wear", "wear", None, None]
+        >>> result = mml.fit_modes(hours, mode)
+        >>> print(f"{result.quantile(0.1):.0f} {result.without('seal').quantile(0.1):.0f}")
+        228 633
     """
     if is_traced(mode):
         raise TypeError("mode must be concrete, since it says which modes there are.")

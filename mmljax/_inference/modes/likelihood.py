@@ -24,7 +24,10 @@ def interleaved(samples: list[Data]) -> Data:
 
 
 def modes_likelihood(blueprint: Blueprint, data: Data) -> Likelihood:
-    """For ``interleaved`` data. A point holds each mode's coordinates in turn."""
+    """The joint likelihood of all the modes, from one dataset that is ``interleaved``.
+
+    A point holds each mode's coordinates in turn.
+    """
     family, count = blueprint.settings
     units = len(data.time) // count
     samples = jax.tree.map(lambda x: x[: units * count].reshape(units, count).T, data)

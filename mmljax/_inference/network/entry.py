@@ -44,23 +44,28 @@ def fit_network(
 ) -> NetworkFit:
     """Train a network from covariates to a lifetime law, by minimising ``network_codelength``.
 
-    The weights pay for themselves, so all the data train and none are kept for validation.
-    Inputs are standardised, and outputs are measured from the law that fits without covariates,
-    so the answer depends on no unit. The data set the precision, whatever the network's. It needs
-    Optax: the ``networks`` extra.
+    The weights pay for themselves, so all the data train and none are kept for validation. Inputs
+    are standardised, and outputs are measured from the law that fits without covariates, so the
+    answer depends on no unit. The data set the precision, whatever the network's. It needs Optax:
+    the ``networks`` extra.
 
     Args:
-        time, event, count, upper, entry: one dataset, as for ``fit``.
+        time: the times of one dataset, as for ``fit``.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
         x: covariates, as for ``regress``. A column of text or categories gives an input for each
             level but its first.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
         family: as for ``fit``, except for the laws with a threshold.
         network: an Equinox module from one row of inputs to the law's coordinates, such as
-            ``(location, log spread)``. With a single output, only the location varies. Default:
-            a linear term and 16 tanh units.
-        steps: of Adam, whose rate falls from ``learning_rate`` to 0.
+            ``(location, log spread)``. With a single output, only the location varies. Default: a
+            linear term and 16 tanh units.
+        steps: how many steps Adam takes, while its rate falls from ``learning_rate`` to 0.
         learning_rate: the largest step in a weight, as a share of its prior's width.
         batch_size: with more rows than this, each step draws so many at random.
-        widest, block_size: as for ``network_codelength``.
+        widest: the greatest width of a weight's prior, as for ``network_codelength``.
+        block_size: up to how many weights the determinant is exact, as for ``network_codelength``.
         seed: for the default network's first weights, and for the batches.
         progress: whether to show a bar. Default: on a terminal.
 
@@ -68,17 +73,18 @@ def fit_network(
         A ``NetworkFit``, with ``at(x)``, ``codelength`` and ``effective_parameters``.
 
     Raises:
-        DataError: for a faulty row, a missing or constant covariate, data that ``fit`` refuses,
-            or training that does not stay finite.
+        DataError: for a faulty row, a missing or constant covariate, data that ``fit`` refuses, or
+            training that does not stay finite.
         TypeError: under ``jit``, ``vmap`` or ``grad``, where ``network_codelength`` serves.
 
-    >>> import numpy as np, mmljax as mml
-    >>> rng = np.random.default_rng(0)
-    >>> load = rng.uniform(-2, 2, 200)
-    >>> hours = 1000 * np.exp(-(load**2)) * rng.weibull(3, 200)
-    >>> result = mml.fit_network(hours, x={"load": load}, steps=200)
-    >>> print(result.at({"load": [-1.0, 0.0, 1.0]}).mean() > 600)
-    [False  True False]
+    Examples:
+        >>> import numpy as np, mmljax as mml
+        >>> rng = np.random.default_rng(0)
+        >>> load = rng.uniform(-2, 2, 200)
+        >>> hours = 1000 * np.exp(-(load**2)) * rng.weibull(3, 200)
+        >>> result = mml.fit_network(hours, x={"load": load}, steps=200)
+        >>> print(result.at({"load": [-1.0, 0.0, 1.0]}).mean() > 600)
+        [False  True False]
     """
     law, data = inputs.network_law(family), Data.of(time, event, count, "auto", upper, entry, x=x)
     inputs.require_one_dataset(data)
@@ -145,7 +151,10 @@ def fit_network(
 
 @advising(REGRESSION_OPTIONS)
 def _head(law: Blueprint, data: Data) -> Head:
-    """Centred on the fit without covariates. The location moves in units of its spread."""
+    """The map from outputs to a law's coordinates, centred on the fit without covariates.
+
+    The location moves in units of that fit's spread.
+    """
     plain = fit(**data.options(), family=law, prior="exposure").params  # type: ignore[arg-type]
     centre = plain.to_unconstrained()[: free_coordinates(law)]
     scale = np.ones_like(centre)

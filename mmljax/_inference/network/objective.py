@@ -40,21 +40,25 @@ def network_codelength(
 ) -> Numeric:
     """The nats that state a network's weights, and then the lifetimes given them.
 
-    Each weight ``v`` has a centred normal prior of width ``s``. With ``S`` the diagonal matrix
-    of the widths and ``J`` the expected information about the weights, the result is
+    Each weight ``v`` has a centred normal prior of width ``s``. With ``S`` the diagonal matrix of
+    the widths and ``J`` the expected information about the weights, the result is
     ``-log likelihood + |v / s|^2 / 2 + log det(I + S J S) / 2``. Minimise it by gradient in
     ``network`` and ``log_widths`` together. No validation set is needed.
 
     Args:
-        network: maps one row of ``x`` to a law's coordinates, as ``to_unconstrained`` gives
-            them: ``(location, log spread)`` for the Weibull. It is an Equinox module, or
-            ``jax.tree_util.Partial(function, weights)`` for a ``function(weights, row)``.
-            Every array of floats in it is paid for; arrays that it only closes over are not.
-        log_widths: the log of ``s``. A vector with an entry for each array of weights, in the
-            order of ``jax.tree.leaves``; or a pytree with a leaf for each, which may give parts
-            of an array their own widths by broadcasting; or one number for all.
-        time, event, count, upper, entry: one dataset, as for ``fit``. It may have no failures.
+        network: maps one row of ``x`` to a law's coordinates, as ``to_unconstrained`` gives them:
+            ``(location, log spread)`` for the Weibull. It is an Equinox module, or
+            ``jax.tree_util.Partial(function, weights)`` for a ``function(weights, row)``. Every
+            array of floats in it is paid for; arrays that it only closes over are not.
+        log_widths: the log of ``s``. A vector with an entry for each array of weights, in the order
+            of ``jax.tree.leaves``; or a pytree with a leaf for each, which may give parts of an
+            array their own widths by broadcasting; or one number for all.
+        time: the times of one dataset, as for ``fit``. It may have no failures.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
         x: numbers, with a row for each time on the first axis. Standardise them first.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
         family: as for ``fit``, except for the laws with a threshold.
         offset: coordinates that are added to every output, and so the law to which small weights
             lead. ``fit(time, event).params.to_unconstrained()`` suits, and makes the result
@@ -63,22 +67,24 @@ def network_codelength(
         widest: the greatest width. One above it counts as ``widest``, and adds the log of its
             excess so that gradients lead back. The default suits standardised ``x``. Under a much
             wider prior a unit such as tanh can saturate, and then seems to cost nothing.
-        block_size: the determinant is exact for up to this many weights. Beyond, it is the
-            product over blocks of at most this size within each array, which is never smaller.
-            By default it is exact up to 1,024 weights, and blocks then shrink as weights grow.
+        block_size: the determinant is exact for up to this many weights. Beyond, it is the product
+            over blocks of at most this size within each array, which is never smaller. By default
+            it is exact up to 1,024 weights, and blocks then shrink as weights grow.
 
     Returns:
         One number. Traced data with a fault give NaN, and a zero gradient.
 
     Raises:
         DataError: for a fault in concrete data, even while the network is being differentiated.
-        TypeError, ValueError: if the network, its outputs or the widths have the wrong form.
+        TypeError: if the network is not callable, or holds no weights.
+        ValueError: if its outputs, the widths or the offset have the wrong form.
 
-    >>> import jax, numpy as np, mmljax as mml
-    >>> line = jax.tree_util.Partial(lambda weights, row: weights @ row, np.array([[0.5]]))
-    >>> rows = {"x": [[1.0], [-1.0]], "family": "exponential"}
-    >>> print(f"{mml.network_codelength(line, 0.0, [2.0, 0.5], **rows):.4f}")
-    2.7117
+    Examples:
+        >>> import jax, numpy as np, mmljax as mml
+        >>> line = jax.tree_util.Partial(lambda weights, row: weights @ row, np.array([[0.5]]))
+        >>> rows = {"x": [[1.0], [-1.0]], "family": "exponential"}
+        >>> print(f"{mml.network_codelength(line, 0.0, [2.0, 0.5], **rows):.4f}")
+        2.7117
     """
     law, data = inputs.network_law(family), Data.of(time, event, count, "auto", upper, entry, x=x)
     inputs.require_one_dataset(data)
@@ -141,7 +147,7 @@ def _offset(offset: Numeric, law: Blueprint) -> Numeric:
 
 
 def _units(data: Data, x: Numeric, precision: Precision) -> tuple[NetworkRows, Array]:
-    """Concrete rows are checked at once, even if the weights are traced."""
+    """The screened rows and their status. Concrete faults raise even if weights are traced."""
     own = precision._replace(traced=is_traced((data, x)), on_host=False)
     if isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind == "f":
         for place, column in enumerate(x.T):

@@ -52,18 +52,23 @@ class NetworkFit(eqx.Module):
 
     @property
     def names(self) -> list[str]:
-        """Those of the network's inputs."""
+        """The names of the network's inputs, with categories coded."""
         return self._coding.names
 
     @property
     def family(self) -> str:
+        """The name of the lifetime law."""
         return self._law.name
 
     def at(self, x: Any) -> Any:
-        """The distribution of life at each row of ``x``, given as ``fit_network`` got it.
+        """The distribution of life at each row of ``x``.
 
-        Raises ``DataError`` for a missing column or an unknown level, and ``ValueError`` for a
-        missing value.
+        Args:
+            x: one row of covariates or many, given as ``fit_network`` got them.
+
+        Raises:
+            DataError: for a missing column or an unknown level.
+            ValueError: for a missing value.
         """
         rows = checked(self._coding.matrix(x), "x", np.isfinite, "finite, with no value missing")
         weights, scaling = weights_of(self.network), (rows, self._mean, self._deviation)

@@ -32,13 +32,13 @@ _JACOBIAN_ENTRIES, _FEWEST_ROWS, _MOST_ROWS = 2**21, 256, 1024
 
 
 class Head(NamedTuple):
-    """From a network's outputs to coordinates: ``centre + intercept + scale * outputs``."""
+    """The map from a network's outputs to coordinates: ``centre + intercept + scale * outputs``."""
 
     centre: Array
     scale: Array
 
     def point(self, intercept: Array, outputs: Array) -> Array:
-        """Coordinates beyond the last output are common to all units."""
+        """The law's coordinates for one row. Those beyond the last output are common to all."""
         size = len(self.centre)
         outputs = jnp.pad(outputs[:size], (0, max(size - len(outputs), 0)))
         return self.centre + intercept + self.scale * outputs
@@ -57,7 +57,7 @@ class TrainingTask(NamedTuple):
     log_widest: Array
 
     def network(self, parameters: Trainable) -> Weighted:
-        """With the intercept as a last array of weights."""
+        """The network at these parameters, with the intercept as a last array of weights."""
         width = jnp.full_like(self.head.scale, _OTHER_WIDTH).at[0].set(_LOCATION_WIDTH)
         return Weighted(
             lambda weights, row: self.head.point(weights[-1], self.function(weights[:-1], row)),
@@ -92,7 +92,7 @@ def _optimiser() -> Any:
 
 
 def _start(weights: list[np.ndarray], task: TrainingTask) -> Trainable:
-    """Each width starts as the size of its array's weights."""
+    """The first parameters. Each prior's width is the root mean square of its weights."""
     like, widest = task.head.centre, math.exp(task.log_widest)
     widths = [min(math.sqrt(np.mean(x * x)) if x.any() else 0.1, widest) for x in weights]
     standard = [x / width for x, width in zip(weights, widths, strict=True)]

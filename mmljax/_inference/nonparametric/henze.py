@@ -16,6 +16,14 @@ from ..with_status import WithStatus
 
 
 class HenzeResult(WithStatus):
+    """The result of ``henze_test``.
+
+    Attributes:
+        runs: the number of runs of failures and of survivors, in order of time.
+        p_value: the chance of so few runs. A small value speaks against the Koziol-Green model.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+    """
+
     runs: PerDataset
     p_value: PerDataset
     status: PerDataset
@@ -24,14 +32,28 @@ class HenzeResult(WithStatus):
 def henze_test(time: Observed, event: Observed, *, count: Observed = None) -> HenzeResult:
     """Test the Koziol-Green model, in which failing is independent of the observed time.
 
-    The statistic is the number of runs of failures and of survivors in order of time, and
-    the exact p-value is the chance of so few (Henze 1993). At a tie failures come first,
-    so heavy ties between the two kinds distort the test.
+    The statistic is the number of runs of failures and of survivors in order of time, and the exact
+    p-value is the chance of so few (Henze 1993). At a tie failures come first, so heavy ties
+    between the two kinds distort the test.
 
-    >>> import mmljax as mml
-    >>> result = mml.henze_test(*mml.load_dataset("pbc_group4"))
-    >>> print(result.runs, f"{result.p_value:.6f}")
-    9 0.476604
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, in whole numbers.
+
+    Returns:
+        A ``HenzeResult``, with ``runs`` and ``p_value`` for each dataset.
+
+    Raises:
+        DataError: for a faulty row, no failures, no survivors, or counts that are not whole. In a
+            batch or under a JAX transformation, such a dataset gets a status and NaN instead.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.henze_test(*mml.load_dataset("pbc_group4"))
+        >>> print(result.runs, f"{result.p_value:.6f}")
+        9 0.476604
     """
     data = Data.right_censored("henze_test", time, event, count)
     result = map_datasets(_henze_block, None, Precision.of(data), data)

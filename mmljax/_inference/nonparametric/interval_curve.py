@@ -13,11 +13,18 @@ from .turnbull import drops_of
 
 
 class Turnbull(StepCurve):
-    """The curve falls to ``survival`` somewhere in each ``(start, time]``, and is level between.
+    """The result of ``turnbull``: a curve that falls within certain intervals.
 
-    ``start`` equals ``time`` for a fall at an exact time, and for a last entry that marks the
-    greatest age seen. The data do not say where in an interval the curve falls: ``at`` and
-    ``quantile`` put the fall at its end. In a batch, shorter curves repeat their last entry.
+    The data do not say where in an interval the curve falls: ``at`` and ``quantile`` put the fall
+    at its end. Between intervals it is level. The intervals are on the last axis, and in a batch
+    shorter curves repeat their last entry.
+
+    Attributes:
+        start: where each interval ``(start, time]`` opens. It equals ``time`` for a fall at an
+            exact time, and for a last entry that marks the greatest age seen.
+        time: where each interval closes.
+        survival: the curve's value from ``time`` on.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
     """
 
     start: Numeric
@@ -31,13 +38,29 @@ def turnbull(
 ) -> Turnbull:
     """The survival curve of greatest likelihood, for units that failed in ``(time, upper]``.
 
-    The arguments are ``fit``'s, and ``time`` may be a ``scipy.stats.CensoredData``. With late
-    entry the curve is that of units which live to the first entry age. It needs concrete data.
+    Args:
+        time: the age at which each unit was last seen working, which may be 0, or a
+            ``scipy.stats.CensoredData``. Leading axes are datasets.
+        upper: the age by which it had failed: ``time`` for an exact failure, and ``inf`` for a
+            survivor. Default: every failure is exact.
+        count: how many units each row stands for, as for ``fit``.
+        entry: the age at which watching began. The curve is then that of units which live to the
+            first entry age.
 
-    >>> import numpy as np, mmljax as mml
-    >>> curve = mml.turnbull([0, 0, 100, 200], upper=[100, 200, 200, np.inf], count=[1, 4, 3, 2])
-    >>> print(curve.time, curve.survival.round(4))
-    [100. 200.] [0.8 0.2]
+    Returns:
+        A ``Turnbull`` curve for each dataset.
+
+    Raises:
+        DataError: for a faulty row, or if the maximum is not reached. In a batch, such a dataset
+            gets a status and NaN instead.
+        TypeError: under ``jit``, ``vmap`` or ``grad``, since it needs concrete data.
+
+    Examples:
+        >>> import numpy as np, mmljax as mml
+        >>> time, upper = [0, 0, 100, 200], [100, 200, 200, np.inf]
+        >>> curve = mml.turnbull(time, upper=upper, count=[1, 4, 3, 2])
+        >>> print(curve.time, curve.survival.round(4))
+        [100. 200.] [0.8 0.2]
     """
     data = Data.of(time, None, count, "auto", upper, entry)
     if is_traced(data):

@@ -41,6 +41,7 @@ class StepCurve(WithStatus):
         return evaluate(_quantile, self.time, self.survival, probability(p, "p"))
 
     def median(self) -> Numeric:
+        """The median life, or NaN if the curve never falls to a half."""
         return self.quantile(0.5)
 
     def to_frame(self) -> Any:
@@ -70,7 +71,15 @@ class StepCurve(WithStatus):
 
 
 class KaplanMeier(StepCurve):
-    """The survival curve and Greenwood's standard error at each row's time, in order."""
+    """The result of ``kaplan_meier``: the survival curve at each row's time.
+
+    Attributes:
+        time: the rows' times in order, on the last axis.
+        survival: the curve's value from each time on. Tied rows all have the value after the last
+            of them.
+        standard_error: Greenwood's standard error of ``survival``.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+    """
 
     time: Observed
     survival: Observed
@@ -78,7 +87,12 @@ class KaplanMeier(StepCurve):
     status: PerDataset
 
     def band(self, level: float = 0.95, method: str = "log-log") -> tuple[Numeric, Numeric]:
-        """Greenwood's pointwise limits, on the ``"log-log"`` or the ``"linear"`` scale."""
+        """Greenwood's pointwise limits on ``survival``, as ``(lower, upper)``.
+
+        Args:
+            level: the two-sided confidence level.
+            method: the scale on which they are symmetric, ``"log-log"`` or ``"linear"``.
+        """
         linear = choice(method, "method", ("log-log", "linear")) == "linear"
         level = probability(level, "level")
         return evaluate(_band, self.survival, self.standard_error, level, linear=linear)
@@ -86,9 +100,14 @@ class KaplanMeier(StepCurve):
     def quantile_interval(
         self, p: Numeric, level: float = 0.95, method: str = "log-log"
     ) -> tuple[Numeric, Numeric]:
-        """The times at which ``band`` holds ``1 - p``.
+        """An interval for ``quantile(p)``: the times at which ``band`` holds ``1 - p``.
 
         A bound beyond the data is the last time if it is the lower, and infinite if the upper.
+
+        Args:
+            p: the fraction failed, which broadcasts against the datasets.
+            level: as for ``band``.
+            method: as for ``band``.
         """
         band = self.band(level, method)
         return evaluate(_quantile_bounds, self.time, self.survival, band, probability(p, "p"))
@@ -97,16 +116,30 @@ class KaplanMeier(StepCurve):
 def kaplan_meier(
     time: Observed, event: Observed = None, *, count: Observed = None, entry: Observed = None
 ) -> KaplanMeier:
-    """The product-limit estimate (Kaplan and Meier 1958). At a tie, failures come first.
+    """The product-limit estimate of the survival curve (Kaplan and Meier 1958).
 
-    A unit with an ``entry`` age is at risk only after it. The curve is then that of units which
-    live to the first entry age.
+    At a tie, failures come first. For failures in intervals, use ``turnbull``.
 
-    >>> import mmljax as mml
-    >>> mml.kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0]).survival
-    array([0.75 , 0.75 , 0.375, 0.375])
-    >>> print(mml.kaplan_meier([0, 8, 13]).median())  # a time may be 0
-    8.0
+    Args:
+        time: times, which may be 0. The last axis is observations, and leading axes are datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+        entry: the age after which each unit is at risk. The curve is then that of units which live
+            to the first entry age.
+
+    Returns:
+        A ``KaplanMeier`` curve for each dataset, with its standard errors.
+
+    Raises:
+        DataError: for left- or interval-censored rows, or a faulty row. In a batch or under a JAX
+            transformation, a dataset with a faulty row gets a status and NaN instead.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> mml.kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0]).survival
+        array([0.75 , 0.75 , 0.375, 0.375])
+        >>> print(mml.kaplan_meier([0, 8, 13]).median())  # a time may be 0
+        8.0
     """
     data = Data.of(time, event, count, entry=entry)
     if data.upper is not None:
@@ -119,7 +152,7 @@ def kaplan_meier(
 
 
 def status_of_rows(data: Data) -> Array:
-    """A curve needs valid rows, but no failure."""
+    """Each dataset's status for a curve, which needs valid rows but no failure."""
     status = data.screen().status
     return jnp.where(status == Status.NO_FAILURES.value, 0, status)
 

@@ -25,7 +25,7 @@ class Drops(NamedTuple):
 
 
 def drops_of(data: Data) -> Drops:
-    """For one valid dataset, on the host."""
+    """Where Turnbull's curve falls, and to what, for one valid dataset of NumPy arrays."""
     time = data.time
     count = np.ones_like(time) if data.count is None else data.count
     upper = np.where(data.failed > 0, time, np.inf) if data.upper is None else data.upper
@@ -34,7 +34,10 @@ def drops_of(data: Data) -> Drops:
 
 
 def turnbull(time: np.ndarray, upper: np.ndarray, entry: np.ndarray, count: np.ndarray) -> Drops:
-    """For valid rows with positive counts. The curve is given survival to the first entry."""
+    """Turnbull's curve, for valid rows with positive counts.
+
+    It is conditional on survival to the first entry age.
+    """
     # An exact time is an interval that opens just before it.
     opens = np.where(time == upper, np.nextafter(time, 0), time)
     entry, failed = np.minimum(entry, opens), upper < np.inf
@@ -67,7 +70,10 @@ def _places(opens: np.ndarray, closes: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _in_two_parts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every sum of the first part is exact, so large values cost small ones no digits."""
+    """``values`` as a coarse part plus a remainder.
+
+    Every sum of the coarse part is exact, so large values cost small ones no digits.
+    """
     large = 4 * np.abs(values).sum()
     coarse = (values + large) - large
     return coarse, values - coarse
@@ -83,7 +89,11 @@ def _totals(first: np.ndarray, stop: np.ndarray, weights: np.ndarray, places: in
 
 
 class _Likelihood(NamedTuple):
-    """``failures`` lie in the places from ``first`` up to ``stop``. Each place was ``outlived``."""
+    """The log likelihood in the cumulative hazards of the places where the curve can fall.
+
+    Each range of places, from ``first`` up to ``stop``, holds so many ``failures``. ``outlived``
+    counts the units that were seen to survive each place.
+    """
 
     first: np.ndarray
     stop: np.ndarray
@@ -94,7 +104,7 @@ class _Likelihood(NamedTuple):
     def of(
         cls, first: np.ndarray, stop: np.ndarray, count: np.ndarray, outlived: np.ndarray
     ) -> "_Likelihood":
-        """With equal ranges merged."""
+        """The likelihood of these ranges of places, with equal ones merged."""
         keys, which = np.unique(first * (len(outlived) + 1) + stop, return_inverse=True)
         first, stop = np.divmod(keys, len(outlived) + 1)
         return cls(first, stop, np.bincount(which, count), outlived)
@@ -110,7 +120,7 @@ class _Likelihood(NamedTuple):
         return _totals(self.first, self.stop, values, len(self.outlived))
 
     def climb(self, hazard: np.ndarray, slope: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Towards ``target``, as far as the log likelihood rises well."""
+        """The hazards after a step towards ``target``, halved until the likelihood rises well."""
         odds = np.expm1(self.by_range(hazard))
         for halvings in range(30):
             step = np.maximum((target - hazard) / 2**halvings, -hazard)
@@ -146,7 +156,10 @@ def _maximise(likelihood: _Likelihood) -> tuple[np.ndarray, bool]:
 def _minorant_target(
     likelihood: _Likelihood, hazard: np.ndarray, slope: np.ndarray, bends: np.ndarray
 ) -> np.ndarray:
-    """Newton's step for each running total by itself, with the totals kept in order."""
+    """The hazards that the iterative convex minorant proposes.
+
+    It takes Newton's step for each running total by itself, and keeps the totals in order.
+    """
     from scipy.optimize import isotonic_regression  # slow to import
 
     own = np.bincount(
@@ -161,7 +174,10 @@ def _minorant_target(
 def _newton_target(
     likelihood: _Likelihood, hazard: np.ndarray, slope: np.ndarray, bends: np.ndarray
 ) -> np.ndarray:
-    """By conjugate gradients, with the places that are about to empty moved by themselves."""
+    """The hazards after Newton's step, which is found by conjugate gradients.
+
+    Places that are about to empty are moved by themselves.
+    """
     from scipy.sparse.linalg import LinearOperator, cg
 
     diagonal = likelihood.by_place(bends)

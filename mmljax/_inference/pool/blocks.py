@@ -51,7 +51,7 @@ def over_groups(
 
 
 def overview_block(_: None, data: Data, each: None, shared: None) -> tuple[Overview, Array]:
-    """For all the rows as one dataset, with its status."""
+    """The ``Overview`` of all the groups' rows taken as one dataset, and its status."""
     sample = data.screen()
     several_tied = sample.tied & (sample.failures >= 2)
     status = unless_failed(sample.status, *degeneracies(sample, False, several_tied))

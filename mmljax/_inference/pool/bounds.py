@@ -35,12 +35,12 @@ class BoundsRequest(NamedTuple):
 
     @classmethod
     def of(cls, family: type[Family], kind: type[Quantity]) -> "BoundsRequest":
-        """The usual kinds share one program, so that a second question has no wait."""
+        """The request for ``kind``. The usual kinds share a program, which compiles only once."""
         return cls(family, _USUAL_KINDS if kind in _USUAL_KINDS else (kind,))
 
 
 def checked_tail(level: float, side: str, method: str = "auto") -> float:
-    """The chance that each bound may fail."""
+    """The chance that each bound may fail, once the options are known to suit pooled groups."""
     choice(method, "interval method for pooled groups", ("auto",))
     tail = tail_probability(level, side)
     if min(tail, 1 - tail) < _LEAST_TAIL:

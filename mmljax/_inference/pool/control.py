@@ -46,13 +46,13 @@ _traced = jax.jit(_each, static_argnums=(0, 1, 2))
 
 
 def precision_of(tree: Any) -> Precision:
-    """For arrays that have their dtype already, and that are NumPy's unless they are traced."""
+    """The precision of arrays that have their dtype, and are NumPy's unless traced."""
     traced = is_traced(tree)
     return Precision(jax.tree.leaves(tree)[0].dtype, traced, not traced)
 
 
 def in_own_precision(function: Callable, *arguments: Any, **static: Any) -> Any:
-    """Like ``evaluate``, for such arrays."""
+    """Like ``evaluate``, for arrays that have their dtype and are NumPy's unless traced."""
     precision = precision_of(arguments)
     return precision.deliver(run(function, precision, arguments, **static))
 

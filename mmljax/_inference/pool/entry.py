@@ -40,28 +40,35 @@ def pool(
     learnt from all the groups. Estimates and bounds come from the posterior.
 
     Args:
-        time, event, count, upper, entry: as for ``fit``. Without ``group``, the last axis but one
-            is the groups, and ``count=0`` pads them. Any further axes are separate datasets.
+        time: as for ``fit``. Without ``group``, the last axis but one is the groups. Any further
+            axes are separate datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for. 0 pads groups to one length.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
         group: a label for each row on the last axis, as text or numbers.
         family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"`` or a ``Family`` subclass.
 
     Returns:
-        A result with a law for each group in ``params``, in the order of ``groups``, which is that
-        of the axis or of the sorted labels. It has ``fit``'s predictions and intervals. Its
-        ``population`` predicts a new group, and ``differ`` says whether the codelength prefers
-        related groups to one law for all.
+        A ``PooledFit`` with a law for each group in ``params``, in the order of ``groups``, which
+            is that of the axis or of the sorted labels. It has ``fit``'s predictions and intervals.
+            Its ``population`` predicts a new group, and ``differ`` says whether the codelength
+            prefers related groups to one law for all.
 
     Raises:
         DataError: if a row is faulty, no group has a failure, or the failures leave the spread
-            undetermined. In a batch or under a JAX transformation, such a dataset gets a
-            ``status`` and NaN estimates instead.
+            undetermined. In a batch or under a JAX transformation, such a dataset gets a ``status``
+            and NaN estimates instead.
+        TypeError: if ``group`` is traced.
+        ValueError: for the exponential family, whose spread is not free.
 
-    >>> import mmljax as mml
-    >>> hours = [310, 640, 900, 1000, 820, 1000, 1000]
-    >>> failed, units = [1, 1, 1, 0, 1, 0, 0], [1, 1, 1, 17, 1, 19, 20]
-    >>> lots = mml.pool(hours, failed, count=units, group=list("aaaabbc"))
-    >>> print(lots.groups, lots.quantile(0.1).round(-2), lots.differ)
-    ('a', 'b', 'c') [1000. 1400. 1800.] False
+    Examples:
+        >>> import mmljax as mml
+        >>> hours = [310, 640, 900, 1000, 820, 1000, 1000]
+        >>> failed, units = [1, 1, 1, 0, 1, 0, 0], [1, 1, 1, 17, 1, 19, 20]
+        >>> lots = mml.pool(hours, failed, count=units, group=list("aaaabbc"))
+        >>> print(lots.groups, lots.quantile(0.1).round(-2), lots.differ)
+        ('a', 'b', 'c') [ 900. 1500. 2600.] False
     """
     law = as_family(family)
     if issubclass(law, Exponential):

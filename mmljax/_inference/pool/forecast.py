@@ -27,7 +27,7 @@ _JOINT_DRAWS = 2048
 
 
 def _log_survival(law: Any, location: Array, log_spread: Array, unit: Array) -> LogSurvival:
-    """At each of one group's nodes, in the family of ``law``."""
+    """The log survival function at each of one group's nodes, in the family of ``law``."""
 
     def w_at(ages: Array) -> Array:
         return (log_ratio(ages, unit[None, None]) - location[None]) * jnp.exp(-log_spread)[None]
@@ -60,7 +60,10 @@ def by_group(
 def drawn_by_group(
     populations: int, posterior: GroupPosteriors, data: Data, each: tuple, _: None
 ) -> tuple[Array, Moments, Array]:
-    """As ``by_group``, with the counts' moments at some draws for each of the ``populations``."""
+    """For a block of groups: the expected counts, their moments, and the units at risk.
+
+    The moments are at some draws of the group's law for each of the ``populations``.
+    """
     laws, units, horizons, numbers = each
     *nodes, unit = lax.stop_gradient(posterior)
     repeats = -(-_JOINT_DRAWS // populations)

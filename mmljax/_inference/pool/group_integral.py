@@ -133,7 +133,10 @@ def _peak(
 
 
 def _jet(misfit_at: Callable[[Array], Callable[[Array], Array]], p: Array, q: Array) -> Jet:
-    """By forward derivatives alone, which store nothing for each row."""
+    """The misfit at ``(p, q)``, with its gradient and Hessian.
+
+    They come by forward derivatives alone, which store nothing for each row.
+    """
     pp = derivatives(misfit_at(q), p)[2]
     (value, by_p), (by_q, pq), (qq, _) = derivatives(lambda q: slope_of(misfit_at(q), p), q)
     return Jet(value, (by_p, by_q), (pp, pq, qq))

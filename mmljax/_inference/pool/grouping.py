@@ -27,7 +27,7 @@ class Labelled(NamedTuple):
 
 
 def by_axis(data: Data, labels: Any = None) -> Labelled:
-    """For data with the groups on their last axis but one."""
+    """The rows of all groups on one axis, from data with the groups on their last axis but one."""
     if not data.batch:
         raise DataError(
             "pool needs several groups. Give group= a label for each row, or give time a row for "
@@ -40,7 +40,10 @@ def by_axis(data: Data, labels: Any = None) -> Labelled:
 
 
 def by_label(data: Data, group: Any, **columns: Any) -> Labelled:
-    """``columns`` are the user's own, whose order must agree with that of ``group``."""
+    """The rows with the number of each one's group, from its label in ``group``.
+
+    ``columns`` are the user's own, whose order must agree with that of ``group``.
+    """
     if is_traced(group):
         raise TypeError(
             "group must be concrete, since it says which groups there are. Close over it, or put "
@@ -76,7 +79,7 @@ def _in_order(labels: set) -> list:
 
 
 def _with_defaults(data: Data) -> Data:
-    """With a count, and an event or an upper bound, so that one program serves all such data."""
+    """``data`` with a count, and an event or upper bound, so that one program serves all."""
     ones = np.broadcast_to(np.int8(1), data.time.shape)
     event = ones if data.event is None and data.upper is None else data.event
     if event is not None and event.dtype == bool:
@@ -104,7 +107,7 @@ def merged(rows: Labelled) -> Labelled:
 
 
 def in_batches(rows: Labelled) -> tuple[tuple[Data, ...], tuple[int, ...]]:
-    """The batches, and the group of each of their rows in turn."""
+    """Padded batches of groups of similar size, and the group in each of their rows in turn."""
     numbers = {"row": np.arange(len(rows.group)), "count": np.ones(len(rows.group), bool)}
     batches, order = [], []
     for members, taken in buckets(rows.group, numbers, _PADDING_COST):
@@ -121,7 +124,7 @@ def _taking(places: np.ndarray) -> Callable:
 
 
 def _padded_length(rows: int) -> int:
-    """One of a few lengths, since each has its own program."""
+    """``rows`` rounded up to one of a few lengths, since each has its own program."""
     power = max(1 << (rows - 1).bit_length(), _LEAST_ROWS)
     step = power if power <= 8 * ROWS_AT_ONCE else power // 8
     return step * -(-rows // step)

@@ -34,7 +34,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, unit: Array, family: type[Family]) -> "Groups":
-        """From rows without faults. A group may have no failures, or no units at all."""
+        """The groups in rows without faults. One may have no failures, or no units at all."""
         sample = data.screen()
         # A group without units has no largest time, and any will do.
         empty = sample.largest == 0
@@ -50,12 +50,13 @@ class Groups(NamedTuple):
         return log_ratio(self.sample.largest, self.unit)
 
     def section(self, log_spread: Array) -> Section:
+        """The log likelihood as a function of the location, at these log spreads."""
         if self.family.proportional_hazards and self.sample.brackets is None:
             return self.section_by_sums(log_spread)
         return self.section_by_rows(log_spread)
 
     def section_by_rows(self, log_spread: Array) -> Section:
-        """For any family and any kind of row."""
+        """``section`` from each row's own term, which suits any family and any kind of row."""
         slope = jnp.exp(-log_spread)
 
         def log_likelihood(location: Array) -> Array:
@@ -68,7 +69,7 @@ class Groups(NamedTuple):
         return log_likelihood
 
     def section_by_sums(self, log_spread: Array) -> Section:
-        """The same, only quicker, where the hazard is a power of age and no row is an interval.
+        """A quicker ``section``, where the hazard is a power of age and no row is an interval.
 
         The location then scales every unit's cumulative hazard alike, so the rows are summed once.
         """

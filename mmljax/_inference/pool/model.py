@@ -18,7 +18,10 @@ from ..._runtime.precision import library_of
 
 
 class Normal(NamedTuple):
-    """Independent normal laws for a location and a log spread. A field may list many."""
+    """A population: independent normal laws for a group's location and log spread.
+
+    A field may be an array, for many populations.
+    """
 
     location: Array
     log_spread: Array
@@ -26,7 +29,7 @@ class Normal(NamedTuple):
     log_spread_width: Array
 
     def log_density(self, location_gap: Array, log_spread_gap: Array) -> Array:
-        """At these distances from the centre, which keep their digits when a width is tiny."""
+        """The log density at these gaps from the centre, which keep digits at tiny widths."""
         squares = (location_gap / self.location_width) ** 2
         squares += (log_spread_gap / self.log_spread_width) ** 2
         area = 2 * math.pi * self.location_width * self.log_spread_width
@@ -56,7 +59,7 @@ _FEW_FAILURES, _FAILING_POWER = 10, 2
 
 
 class Overview(NamedTuple):
-    """What the centre's prior knows of the data."""
+    """The summary of all the groups' rows on which the prior of the population's centre depends."""
 
     unit: Array  # the failures' geometric mean time, from whose log locations are measured
     log_age: Array  # of the units' root mean square age when last seen, over the unit

@@ -26,13 +26,16 @@ from .solve import Populations
 
 
 class Population(eqx.Module):
-    """The law that the groups were drawn from, which predicts a new one.
-
-    ``typical`` is the law at its centre. ``location_width`` and ``log_spread_width`` are the
-    standard deviations between groups. All three are posterior means.
+    """The law that pooled groups were drawn from, which predicts a new one.
 
     ``survival``, ``cdf``, ``log_prob`` and ``quantile`` are of a unit from a new group. The
-    intervals hold that group's own value. Both allow for the error in the centre and the widths.
+    intervals hold that group's own value, and take ``level`` and ``side`` as a fit's do. Both allow
+    for the error in the centre and the widths.
+
+    Attributes:
+        typical: the law at the population's centre, from its posterior mean.
+        location_width: the posterior mean of the standard deviation of the groups' locations.
+        log_spread_width: the posterior mean of the standard deviation of their log spreads.
     """
 
     typical: Any

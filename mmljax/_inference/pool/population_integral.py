@@ -22,9 +22,10 @@ _PAIRS = np.triu_indices(4)
 
 
 class Frame(NamedTuple):
-    """To first order, a standard point ``x`` is carried to ``centre + factor @ x``.
+    """The map that carries standard lattice points to where the population's posterior lies.
 
-    The location then moves further, by ``lean`` times the change in the log spread.
+    To first order, ``x`` goes to ``centre + factor @ x``. The location then moves further, by
+    ``lean`` times the change in the log spread.
     """
 
     centre: Array
@@ -95,7 +96,7 @@ def _moved(frame: Frame, move: Array, growth: Array) -> Frame:
 
 
 def populations(frame: Frame, size: int) -> tuple[Normal, Array]:
-    """The nodes, and the logs of their volumes times the widths' prior."""
+    """The population at each node, and the log of the node's volume times the widths' prior."""
     xp = library_of(frame.centre)
     standard, log_volume = _standard_points(size, frame.centre.dtype)
     point, stretches = _carried(frame, standard)
@@ -110,7 +111,10 @@ def effective_share(weights: Array) -> Array:
 
 
 def first_frame(location: Array, log_spread: Array, lean: Array, failures: Array) -> Frame:
-    """About one law for all groups, whose location has the slope ``lean`` in its log spread."""
+    """A frame to start the search from, centred on one law for all groups.
+
+    ``lean`` is the slope of that law's location in its log spread.
+    """
     xp = library_of(location)
     zero = xp.zeros_like(location)
     # That law's spread holds any differences between the groups' locations too.

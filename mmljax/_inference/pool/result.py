@@ -28,11 +28,19 @@ _SHOWN_GROUPS = 10
 
 
 class PooledFit(FittedLaw):
-    """A law for each of several related groups. A pytree, so it passes through ``jit``.
+    """The result of ``pool``: a law for each of several related groups.
 
-    ``params`` has the groups on its last axis, in the order of ``groups``, and so has every
-    prediction and bound. ``population`` predicts a new group. ``codelength`` is that of the data
-    as related groups, and ``one_law_codelength`` that with one law for all, both in nats.
+    It is a pytree, so it passes through ``jit``. It has the predictions and intervals of a
+    ``FittedLaw``, with the groups on their last axis, but only the ``"auto"`` interval method, and
+    no standard errors or test of fit.
+
+    Attributes:
+        params: the groups' laws, with the groups on the last axis in the order of ``groups``.
+        population: the ``Population`` that they were drawn from, which predicts a new group.
+        codelength: that of the data as related groups, in nats.
+        one_law_codelength: that of the data with one law for all, in nats.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+        groups: the groups' labels.
     """
 
     params: Any
@@ -59,10 +67,18 @@ class PooledFit(FittedLaw):
         count: Numeric = None,
         total: bool = False,
     ) -> Forecast:
-        """How many working units of each group will fail within a further time, as for a fit.
+        """How many working units of each group will fail within a further time.
 
-        ``ages`` and ``count`` have a last axis of units, after any for the groups. With ``total``
-        it is the number over all groups, whose bounds are narrower than the sum of theirs.
+        Args:
+            horizon: the further time that each unit runs. Without ``total`` it broadcasts against
+                the groups, so for several horizons add a last axis of 1.
+            level: the chance that the number lies within the bounds, at most 0.999.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+            ages: the ages of other units, in place of the groups' own survivors. It has a last axis
+                of units, after any for the groups.
+            count: how many units have each of ``ages``.
+            total: whether to give the number over all groups, whose bounds are narrower than the
+                sum of theirs.
         """
         batch, groups = np.shape(self.status), len(self.groups)
         request = ForecastRequest.of(horizon, batch if total else (*batch, groups), level, side)

@@ -76,12 +76,15 @@ class _Dataset(NamedTuple):
 
 
 def _node_count(groups: int) -> int:
-    """The more groups there are, the less of each one's uncertainty is the population's."""
+    """How many nodes the population's posterior takes.
+
+    The more groups there are, the less of each one's uncertainty is the population's.
+    """
     return 512 if groups <= 32 else 256 if groups <= 1024 else 128
 
 
 def overview_of(batches: Sequence[Data]) -> tuple[Overview, Array]:
-    """With the status of the rows of all groups together."""
+    """The ``Overview`` of the rows of all groups together, and their status."""
     xp = library_of(batches[0].time)
     whole = jax.tree.map(lambda *x: xp.concatenate([y.reshape(1, -1) for y in x], 1), *batches)
     return jax.tree.map(lambda x: x[0], over_groups(blocks.overview_block, None, [whole], cost=1))
@@ -92,7 +95,7 @@ def solve(
 ) -> Pooling:
     """Pool the groups, which are the rows of all the ``batches`` in turn.
 
-    Unless the dataset is ``sound``, its rows are benign ones and nothing is searched for.
+    Unless the dataset is ``sound``, its rows are harmless stand-ins and nothing is searched for.
     """
     dataset, xp = _Dataset(batches, overview, family, sound), library_of(overview.unit)
     failures, tied = dataset.failures()

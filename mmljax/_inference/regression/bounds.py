@@ -1,7 +1,8 @@
 """Standard errors and bounds from a regression's likelihood, for a block of datasets.
 
-Fixing any quantity that is asked about confines the point to a plane. A bound is where the best
-point of that plane is just too unlikely. docs/covariates.md gives the formulas.
+Fixing any quantity that is asked about confines the parameters to a plane. A bound is where the
+best point of that plane is just too unlikely. The manual gives the formulas where it describes
+regression.
 """
 
 import dataclasses

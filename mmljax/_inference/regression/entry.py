@@ -36,18 +36,42 @@ def regress(
     method: str = "mml",
     prior: Any = "exposure",
 ) -> Regression:
-    """Fit ``log T = intercept + x . coefficients + spread * w``, by ``"mml"`` or ``"ml"``.
+    """Fit the accelerated failure time model ``log T = intercept + x . coefficients + spread * w``.
 
-    ``x`` has shape ``(..., n, p)``, or is a pandas, Polars or Arrow table or a dict of columns.
-    Those give the coefficients their names, and a column of text or categories gets a coefficient
-    for each level but its first. ``prior`` is that of the distribution at the mean of ``x``. The
-    other arguments are ``fit``'s, and with no covariates so is the result.
+    ``w`` has the family's standard law. With no covariates the estimates are those of ``fit`` under
+    the same prior.
 
-    >>> import mmljax as mml
-    >>> hours = [310, 520, 640, 900, 41, 70, 96, 150]
-    >>> result = mml.regress(hours, x={"load": [1, 1, 1, 1, 2, 2, 2, 2]}, method="ml")
-    >>> print(f"{result.coefficients[0]:.3f} {result.at({'load': 0.5}).quantile(0.1):.0f}")
-    -1.845 715
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        x: covariates, of shape ``(..., n, p)``, or a pandas, Polars or Arrow table or a dict of
+            columns. Those give the coefficients their names, and a column of text or categories
+            gets a coefficient for each level but its first.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"exponential"`` or a ``Family``
+            subclass.
+        method: ``"mml"`` or ``"ml"``.
+        prior: the prior of the distribution at the mean of ``x``. The choices are ``fit``'s, but
+            the default is ``"exposure"``.
+
+    Returns:
+        A ``Regression``, with the estimates, their intervals, and ``at(x)`` for the distribution of
+            life at any covariates.
+
+    Raises:
+        DataError: for a faulty row, a missing, constant or collinear covariate, or data with no
+            estimate. In a batch or under a JAX transformation, such a dataset gets a status and NaN
+            instead.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> hours = [310, 520, 640, 900, 41, 70, 96, 150]
+        >>> result = mml.regress(hours, x={"load": [1, 1, 1, 1, 2, 2, 2, 2]}, method="ml")
+        >>> print(f"{result.coefficients[0]:.3f} {result.at({'load': 0.5}).quantile(0.1):.0f}")
+        -1.845 715
     """
     model = RegressionPlan(as_family(family), choice(method, "method", ("mml", "ml")))
     data = Data.of(time, event, count, "auto", upper, entry, x=x)
@@ -76,7 +100,7 @@ class Inputs(NamedTuple):
 
 @advising(REGRESSION_OPTIONS)
 def estimate(inputs: Inputs, used: Numeric = None) -> Regression:
-    """With the coefficients that are not ``used`` held at 0."""
+    """The regression of these inputs, with the coefficients that are not ``used`` held at 0."""
     model, cases, coding, prior, precision = inputs
     plain = None
     if coding.terms:
@@ -130,6 +154,6 @@ def _kept(cases: Cases, precision: Precision) -> Cases:
 
 
 def _copy_of_own_values(x: np.ndarray) -> np.ndarray:
-    """Axes that are only broadcast stay so."""
+    """A copy of ``x`` in which axes that are only broadcast stay so, and take no memory."""
     own = x[tuple(slice(None) if stride else slice(1) for stride in x.strides)]
     return np.broadcast_to(own.copy(), x.shape)

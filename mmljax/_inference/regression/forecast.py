@@ -64,7 +64,7 @@ def _log_student(points: Array, used: Array, freedom: int) -> Array:
 
 
 def _draws(peak: Peak) -> tuple[Array, Array]:
-    """For a block of one dataset: points with the draws on their last axis, and their weights."""
+    """Posterior draws for a block of one dataset, along the last axis, and their weights."""
     design, family, sample = peak.design, peak.model.family, peak.design.sample
     centre, free = peak.point[:, 0], design.free[:, 0]
     covariance = peak.covariance(peak.misfit(peak.point).hessian)[0][..., 0]

@@ -1,7 +1,7 @@
 """Skovgaard's (1996) correction, which makes a likelihood's signed root nearly standard normal.
 
-It needs the covariances, under the fit, of the scores and log likelihoods at two points.
-docs/covariates.md gives the formula.
+It needs the covariances, under the fit, of the scores and log likelihoods at two points. The manual
+gives the formula where it describes regression.
 """
 
 from typing import NamedTuple
@@ -75,7 +75,7 @@ class Outcomes(NamedTuple):
         return cls(peak, units, jnp.where(used, later, 0))
 
     def scores(self, point: Vector) -> _Scores:
-        """At a point in the design's own coordinates."""
+        """Each outcome's log likelihood and score, at a point in the design's coordinates."""
         design, family, last = self.peak.design, self.peak.model.family, point[-1:]
         own = design.standardised(point)
         w = own[None] + self.later * last[None]

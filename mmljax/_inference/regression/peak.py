@@ -54,7 +54,10 @@ class Basis(enum.IntEnum):
 
 
 class Peak(NamedTuple):
-    """The likelihood, and the ``point`` where it is highest.
+    """A regression's likelihood, and the ``point`` where it is highest.
+
+    A point holds the offset, the coefficients and the shape, in the coordinates of the ``design``:
+    the covariates and log times, centred and scaled.
 
     Two faint penalties give a maximum to a likelihood that has only a limit: a ``ridge`` on the
     point's squared length, and a ``barrier`` on minus the log of its shape. If ``of_mean``, a
@@ -108,13 +111,19 @@ class Peak(NamedTuple):
         return 1 / self.design.shape(point) > self._widest_spread()
 
     def _widest_spread(self) -> Each:
-        """Just short of 1 if the mean is infinite from there on, as the log-logistic's is."""
+        """The greatest spread at which the mean is taken to be finite.
+
+        It is just short of 1 if the mean is infinite from there on, as the log-logistic's is.
+        """
         one = jnp.ones_like(self.ridge)
         finite = jnp.isfinite(self.model.family.log_standard_mean(one))
         return jnp.where(finite, jnp.inf, one - np.finfo(one.dtype).eps ** 0.25)
 
     def _w_of_mean(self, last: Each) -> Each:
-        """Past the widest spread the log of the mean goes on straight, to keep searches finite."""
+        """The standardised log time of the mean life, given a point's ``last`` coordinate.
+
+        Past the widest spread the log of the mean goes on straight, to keep searches finite.
+        """
         spread = self.design.scale[-1] / last
         held = jnp.minimum(spread, self._widest_spread())
         log_mean, slope = slope_of(self.model.family.log_standard_mean, held)
@@ -146,7 +155,7 @@ class Peak(NamedTuple):
         return stacked([normal[:-1], normal[-1] + normal[0] * slope], normal)
 
     def best(self, start: Vector, plane: Plane | None = None) -> tuple[Vector, Each]:
-        """The best point, on the plane if given, as a constant; and whether it was found."""
+        """The likeliest point, on ``plane`` if given, with no derivative; and if it was found."""
         design, normal = lax.stop_gradient((self.design, plane and plane[0]))
         faint = jnp.maximum(self.ridge, self.barrier)
         best = minimise(
@@ -160,7 +169,10 @@ class Peak(NamedTuple):
         return benign_point(best.converged, best.point), best.converged
 
     def settled(self, point: Vector, plane: Plane | None = None) -> Vector:
-        """The ``best`` point, with its derivative: a Newton step from it goes nowhere."""
+        """The ``point`` that ``best`` found, with its derivative in the data.
+
+        A Newton step from it goes nowhere, but carries that derivative.
+        """
         here, design, normal = self.misfit(point), self.design, None
         gradient, hessian = here.gradient, lax.stop_gradient(here.hessian)
         if plane is not None:

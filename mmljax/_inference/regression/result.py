@@ -48,12 +48,19 @@ _MANY_FAILURES = 2000
 
 
 class Regression(WithStatus):
-    """``log T = intercept + x . coefficients + spread * w``, and a status, for each dataset.
+    """The result of ``regress``: ``log T = intercept + x . coefficients + spread * w``.
 
-    New covariates are given as ``regress`` got them: one row, or an array or table of rows,
-    whose axis comes after the datasets'. Intervals and standard errors come from the likelihood,
-    whichever method gave the estimates. Intervals take ``level``, ``side`` and ``method``
-    (``"auto"``, ``"matching"``, ``"profile"`` or ``"wald"``), and are ``(lower, upper)``.
+    New covariates are given as ``regress`` got them: one row, or an array or table of rows, whose
+    axis comes after the datasets'. Intervals and standard errors come from the likelihood,
+    whichever method gave the estimates. Each interval is ``(lower, upper)``.
+
+    Attributes:
+        intercept: the location of log life where ``x`` is 0.
+        coefficients: each covariate's effect on log life, on a last axis in the order of ``names``.
+        spread: the factor on ``w``. For the Weibull it is 1 over the shape.
+        log_likelihood: the log likelihood at these estimates.
+        iterations: how many steps the solver took.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
     """
 
     intercept: PerDataset
@@ -72,15 +79,17 @@ class Regression(WithStatus):
 
     @property
     def names(self) -> list[str]:
-        """Those of the coefficients."""
+        """The names of the coefficients."""
         return self._coding.names
 
     @property
     def family(self) -> str:
+        """The name of the family."""
         return self._model.family.name
 
     @property
     def method(self) -> str:
+        """The name of the estimation method, ``"mml"`` or ``"ml"``."""
         return self._model.method
 
     @property
@@ -114,7 +123,10 @@ class Regression(WithStatus):
 
     @advising(REGRESSION_OPTIONS)
     def standard_errors(self) -> dict[str, Numeric]:
-        """Of the ML ``intercept``, ``coefficients`` and ``log_spread``, by observed information."""
+        """The standard errors of the ML estimates, from the observed information.
+
+        The keys are ``intercept``, ``coefficients`` and ``log_spread``.
+        """
         if self._plain is not None:
             errors = self._plain.standard_errors()
             found = (errors["location"], self.coefficients, errors["log_spread"])
@@ -127,7 +139,15 @@ class Regression(WithStatus):
     def interval(
         self, name: str, level: float = 0.95, *, side: str = "two-sided", method: str = "auto"
     ) -> Interval:
-        """For ``"intercept"``, ``"spread"``, all the ``"coefficients"``, or one by its name."""
+        """An interval for a parameter.
+
+        Args:
+            name: ``"intercept"``, ``"spread"``, one of ``names``, or ``"coefficients"`` for all of
+                those on a last axis.
+            level: the confidence level.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+            method: ``"auto"``, ``"matching"``, ``"profile"`` or ``"wald"``.
+        """
         choice(name, "parameter", ["intercept", "spread", "coefficients", *self.names])
         if self._plain is not None:
             if name == "coefficients":
@@ -153,7 +173,15 @@ class Regression(WithStatus):
         side: str = "two-sided",
         method: str = "auto",
     ) -> Interval:
-        """For the time by which a fraction ``p`` of units at ``x`` has failed."""
+        """An interval for the time by which a fraction ``p`` of units at ``x`` has failed.
+
+        Args:
+            p: the fraction, which broadcasts against the rows of ``x``.
+            x: one row of covariates or many.
+            level: the confidence level.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+            method: ``"auto"``, ``"matching"``, ``"profile"`` or ``"wald"``.
+        """
         require_same_order({"p": p} | columns_of(x))
         return self._life_bounds(probability(p, "p"), self._rows(x), level, side, method)
 
@@ -169,7 +197,7 @@ class Regression(WithStatus):
     def mean_interval(
         self, x: Any, level: float = 0.95, *, side: str = "two-sided", method: str = "auto"
     ) -> Interval:
-        """For the mean life of units at ``x``."""
+        """An interval for the mean life of units at ``x``. The options are ``interval``'s."""
         rows = self._rows(x)
         if self._plain is not None:
             with advising(REGRESSION_OPTIONS):
@@ -188,7 +216,15 @@ class Regression(WithStatus):
         side: str = "two-sided",
         method: str = "auto",
     ) -> Interval:
-        """For the probability that a unit at ``x`` survives past ``time``."""
+        """An interval for the probability that a unit at ``x`` survives past ``time``.
+
+        Args:
+            time: an age, which broadcasts against the rows of ``x``.
+            x: one row of covariates or many.
+            level: the confidence level.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+            method: ``"auto"``, ``"matching"``, ``"profile"`` or ``"wald"``.
+        """
         require_same_order({"time": time} | columns_of(x))
         time, rows = checked_age(time), self._rows(x)
         if self._plain is not None:
@@ -208,10 +244,15 @@ class Regression(WithStatus):
         count: Numeric = None,
         x: Any = None,
     ) -> Forecast:
-        """How many working units will fail within a further time, as for a fit.
+        """How many working units will fail within a further time, each at its own covariates.
 
-        Each survivor stays at its own covariates. Other units need ``ages`` and ``x``, with one
-        row for all of them or a row for each.
+        Args:
+            horizon: the further time that each unit runs, as for ``FittedLaw.forecast``.
+            level: the chance that the number lies within the bounds, at most 0.999.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+            ages: the ages of other units, in place of the fit's own survivors. They need ``x``.
+            count: how many units have each of ``ages``.
+            x: those units' covariates, with one row for all of them or a row for each.
 
         Raises:
             DataError: if the likelihood has no maximum, as when a level has no failures.
@@ -303,7 +344,7 @@ class Regression(WithStatus):
         return {name: tuple(rows[name]) for name in itertools.compress(rows, shown)}, method
 
     def _rows(self, x: Any) -> Numeric:
-        """Coded, with the datasets' axes in front."""
+        """The covariates ``x`` coded as numbers, with the datasets' axes in front."""
         rows, batch = self._coding.matrix(x), np.shape(self.status)
         checked(rows, "x", np.isfinite, "finite, with no value missing")
         try:

@@ -29,6 +29,11 @@ class _Trial(NamedTuple):
 
 
 class Scorer(NamedTuple):
+    """Finds the value of a quantity at which its normal score reaches a target.
+
+    The score is the signed root of the likelihood ratio, plus Skovgaard's ``correction`` if given.
+    """
+
     peak: Peak
     lowest: Each  # the misfit there
     covariance: Matrix
@@ -82,7 +87,10 @@ class Scorer(NamedTuple):
         point: Vector,
         converged: Each,
     ) -> tuple[_Trial, Each]:
-        """From the best ``point`` with this value. Then comes the slope of the signed root."""
+        """The score of ``value``, and the slope there of the likelihood's signed root.
+
+        ``point`` is the likeliest one at which the quantity has this value.
+        """
         peak, side = self.peak, jnp.sign(value - estimate)
         (normal, _), (turn, rise) = slope_of(quantity.plane, value)
         here, normal = peak.misfit(point), jnp.where(peak.design.free, normal, 0)

@@ -33,10 +33,15 @@ EXHAUSTIVE_TERMS = 12
 
 
 class CovariateSelection(WithStatus):
-    """``selected`` marks the columns of ``x`` that were kept, a categorical one as a whole.
+    """The result of ``select_covariates``.
 
-    ``fit`` is the regression on all the columns, with the others' coefficients held at 0.
-    ``score`` is the winner's, and ``margin`` its lead in nats over the best other subset tried.
+    Attributes:
+        selected: on its last axis, whether each column of ``x`` was kept. A categorical column is
+            kept or dropped as a whole.
+        score: the winning subset's codelength in nats, or its BIC or AIC.
+        margin: its lead over the best other subset tried, in nats whatever the criterion.
+        fit: the ``Regression`` on all the columns, with the others' coefficients held at 0.
+        criterion: ``"mml"``, ``"bic"`` or ``"aic"``.
     """
 
     selected: Numeric
@@ -47,11 +52,12 @@ class CovariateSelection(WithStatus):
 
     @property
     def status(self) -> Numeric:
+        """The ``Status`` code of each dataset's chosen regression."""
         return self.fit.status
 
     @property
     def names(self) -> list:
-        """Those of the columns that one dataset kept."""
+        """The names of the columns that were kept, for one dataset."""
         if np.ndim(self.status):
             raise ValueError("names is for one dataset. For a batch, use selected.")
         return [
@@ -94,17 +100,37 @@ def select_covariates(
     criterion: str = "mml",
     prior: Any = "exposure",
 ) -> CovariateSelection:
-    """Choose among the columns of ``x``, by ``"mml"``, ``"bic"`` or ``"aic"``.
+    """Choose which columns of ``x`` belong in a regression.
 
-    MML's score is the codelength plus ``log(P + 1) + log C(P, k)``, which names ``k`` columns of
-    ``P``. Up to 12 columns, every subset is fitted. Beyond that, columns are added and dropped one
-    at a time, from none and from all. Subsets that are constant, collinear or too large for the
-    failures are passed over. The other arguments are ``regress``'s.
+    Up to 12 columns, every subset is fitted. Beyond that, columns are added and dropped one at a
+    time, from none and from all. Subsets that are constant, collinear or too large for the failures
+    are passed over.
 
-    >>> import mmljax as mml
-    >>> x = {"load": [1, 1, 1, 1, 2, 2, 2, 2], "shift": ["a", "b"] * 4}
-    >>> mml.select_covariates([310, 520, 900, 640, 70, 41, 96, 150], x=x).names
-    ['load']
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        x: the candidate covariates, as for ``regress``.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        family: as for ``regress``.
+        criterion: ``"mml"``, or ``"bic"`` or ``"aic"``, which fit by ML. MML's score is the
+            codelength plus ``log(P + 1) + log C(P, k)``, which names ``k`` columns of ``P``.
+        prior: as for ``regress``.
+
+    Returns:
+        A ``CovariateSelection``, with the ``selected`` columns and their ``fit``.
+
+    Raises:
+        DataError: if ``x`` has no columns, or one concrete dataset has a faulty row or no estimate
+            for its best subset.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> x = {"load": [1, 1, 1, 1, 2, 2, 2, 2], "shift": ["a", "b"] * 4}
+        >>> mml.select_covariates([310, 520, 900, 640, 70, 41, 96, 150], x=x).names
+        ['load']
     """
     choice(criterion, "criterion", ("mml", "bic", "aic"))
     model = RegressionPlan(as_family(family), "mml" if criterion == "mml" else "ml")
@@ -141,7 +167,7 @@ def _selection_block(contest: _Contest, cases: Cases, _: None, prior: Prior | No
     naming = [math.log((terms + 1) * math.comb(terms, k)) for k in range(terms + 1)]
 
     def score(chosen: Array) -> Array:
-        """In nats, of a subset for each dataset."""
+        """Each dataset's score in nats for its ``chosen`` columns, or infinity if unusable."""
         chosen = jnp.broadcast_to(chosen, (terms, len(sample.n)))
         own = design.using(chosen[np.array(owners)])
         found = search(model, own, watch, prior, verdict)

@@ -47,20 +47,42 @@ def select(
 ) -> Selection:
     """Choose between families, for one dataset or a batch.
 
-    ``"mml"`` scores the codelength. ``"bic"`` and ``"aic"`` score ``-2 log L`` plus
-    ``p log n`` or ``2 p``. ``"si"`` scores minus the log of the likelihood integrated over
-    the location at the ML spread (Quesenberry and Kent 1982).
+    If any candidate is not a ``Family``, a law with no estimate is passed over, with a score of
+    infinity. Under ``"mml"`` a score then includes a cost for naming the law, and the default prior
+    gives way to ``"exposure"``, so that all have one prior on the location and spread.
 
-    ``families="all"`` weighs the Weibull, lognormal and log-logistic, alone and with a cure, a
-    mixture, competing modes or a threshold, and the two gammas. With any of those beyond the first
-    three, every law has the exposure prior, a score includes a cost for naming the law, and a law
-    with no estimate is passed over, with a score of infinity.
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        criterion: ``"mml"`` scores the codelength. ``"bic"`` and ``"aic"`` score ``-2 log L`` plus
+            ``p log n`` or ``2 p``. ``"si"`` scores minus the log of the likelihood integrated over
+            the location at the ML spread (Quesenberry and Kent 1982).
+        families: two or more of ``fit``'s families. ``"all"`` weighs the Weibull, lognormal and
+            log-logistic, alone and with a cure, a mixture, competing modes or a threshold, and the
+            two gammas.
+        prior: as for ``fit``.
+        censoring: as for ``fit``.
+        solver: ``"newton"`` or ``"lbfgs"``.
 
-    >>> import mmljax as mml
-    >>> time, event = mml.load_dataset("genfan")
-    >>> choice = mml.select(time, event)
-    >>> print(f"{choice.best} by {choice.margin:.2f} nats: {choice.strength}")
-    lognormal by 0.39 nats: cannot tell
+    Returns:
+        A ``Selection``, with the ``best`` family, its ``margin``, and every score and fit.
+
+    Raises:
+        DataError: if a single concrete dataset has a faulty row or no winner. In a batch or under a
+            JAX transformation it gets a status instead.
+        ValueError: if there are not two different families, or the criterion or the prior does not
+            apply to them or to the data.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> time, event = mml.load_dataset("genfan")
+        >>> choice = mml.select(time, event)
+        >>> print(f"{choice.best} by {choice.margin:.2f} nats: {choice.strength}")
+        lognormal by 0.39 nats: cannot tell
     """
     choice(criterion, "criterion", CRITERIA)
     if isinstance(families, str):
@@ -117,7 +139,7 @@ def named_codelength(result: FitResult, naming_cost: float) -> Numeric:
 
 
 def failures_of(result: FitResult) -> Numeric:
-    """How many each dataset has, or 1 where it has no estimate."""
+    """The number of failures in each dataset, or 1 where it has no estimate."""
     data, xp = result._data, library_of(result.log_likelihood)
     failed: Any = True if data.event is None else data.event == 1
     failed = failed if data.upper is None else data.upper < np.inf

@@ -28,7 +28,12 @@ def passes_over(fits: Sequence[FitResult]) -> bool:
 
 
 class Selection(WithStatus):
-    """The families' scores, where lower wins, and their fits."""
+    """The result of ``select``: the families' scores, where lower wins, and their fits.
+
+    Attributes:
+        families: the names of the families that were compared.
+        criterion: ``"mml"``, ``"bic"``, ``"aic"`` or ``"si"``.
+    """
 
     _scores: tuple[Numeric, ...]
     _fits: tuple[FitResult, ...]
@@ -37,10 +42,12 @@ class Selection(WithStatus):
 
     @property
     def scores(self) -> dict[str, Numeric]:
+        """Each family's score, by its name."""
         return dict(zip(self.families, self._scores, strict=True))
 
     @property
     def fits(self) -> dict[str, FitResult]:
+        """Each family's fit, by its name: by MML for that criterion, and otherwise by ML."""
         return dict(zip(self.families, self._fits, strict=True))
 
     @property
@@ -81,12 +88,16 @@ class Selection(WithStatus):
 
     @property
     def decisive(self) -> Numeric:
-        """False where the margin is under 1 nat, so that the data cannot tell."""
+        """Whether the margin is at least 1 nat. Below that, the data cannot tell."""
         return self.margin >= _STRENGTHS["moderate"]
 
     @property
     def strength(self) -> Any:
-        """``"cannot tell"``, ``"moderate"``, ``"strong"`` or ``"very strong"``."""
+        """The margin in words, on Kass and Raftery's (1995) scale.
+
+        It is ``"cannot tell"`` below 1 nat, then ``"moderate"``, ``"strong"`` from 3 nats, and
+        ``"very strong"`` from 5. Where there is no winner it is ``""``.
+        """
         index = sum((self.margin >= least) * 1 for least in _STRENGTHS.values()) - 1
         return _words([*_STRENGTHS, ""], index, "strength", "margin")
 
@@ -106,6 +117,7 @@ class Selection(WithStatus):
         return {"criterion": self.criterion, **tables.plain_values(choice), "scores": scores}
 
     def to_dict(self) -> dict[str, Any]:
+        """``summary()``, with each family's fit as plain values under ``"fits"``."""
         return self.summary() | {"fits": {name: fit.to_dict() for name, fit in self.fits.items()}}
 
     def _columns(self) -> dict[str, Any]:

@@ -25,7 +25,10 @@ from ..fit.block import Fitted
 def fit_shifted(
     family: type[Family], precision: Precision, data: Data, prior: Prior | None
 ) -> tuple[Fitted, PerDataset]:
-    """By MML under ``prior``, or by ML without; and whether the threshold shortens the message."""
+    """Each dataset's threshold law, and whether the threshold shortens the message.
+
+    The estimate is by MML under ``prior``, or by ML if that is ``None``.
+    """
     if prior is not None and not isinstance(prior, ExposurePrior):
         text = "A threshold is integrated out under a prior of its own. Use {prior:exposure}."
         raise ValueError(Message(text))

@@ -14,7 +14,10 @@ from .likelihood import matching_surface
 
 
 def quantile_bounds(family: type[Family], shifts: Shifts, p: Array, tail: Array) -> Array:
-    """Quantiles of a mixture over the thresholds, and over there being none; shaped (p, 2)."""
+    """The posterior bounds on each ``p`` quantile of life, shaped (p, 2).
+
+    The posterior is a mixture over the thresholds, and over there being none.
+    """
     law, with_threshold, without, *_ = message(family, shifts)
     chance = lax.logistic(without - with_threshold)
     log_gaps = jnp.append(law.nodes, shifts.at_zero)

@@ -31,11 +31,19 @@ from .likelihood import likelihood_parts
 
 
 class ThresholdFit(FittedLaw):
-    """``law`` is the distribution of life, and ``params`` is that of ``time - threshold``.
+    """The result of ``fit_threshold``, with the predictions and intervals of a ``FittedLaw``.
 
-    ``warranted`` is whether ``codelength``, the message with a threshold, is shorter than the
-    message without. Neither it nor the intervals depend on the method of the estimate. The
-    default intervals allow for there being no threshold.
+    Neither ``warranted`` nor the intervals depend on the method of the estimate. The default
+    intervals allow for there being no threshold.
+
+    Attributes:
+        threshold: the age before which nothing fails.
+        params: the distribution of ``time - threshold``. That of life itself is ``law``.
+        log_likelihood: the log likelihood at these estimates.
+        codelength: the length of the message with a threshold, in nats.
+        warranted: whether that is shorter than the message without one.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+        method: ``"mml"`` or ``"ml"``.
     """
 
     threshold: PerDataset
@@ -49,12 +57,13 @@ class ThresholdFit(FittedLaw):
 
     @property
     def law(self) -> Threshold:
+        """The fitted distribution of life, with its threshold."""
         return Threshold(self.params, self.threshold)
 
     def quantile_interval(
         self, p: Numeric, level: float = 0.95, *, side: str = "two-sided", method: str = "auto"
     ) -> Interval:
-        """Bounds on ``quantile(p)``. Any axes of ``p`` come before the datasets'."""
+        """An interval for ``quantile(p)``. Any axes of ``p`` come before the datasets'."""
         p, batch = probability(p, "p"), self._data.batch
         if method not in ("auto", "matching") or self._data.windowed:
             p = p.reshape(p.shape + (1,) * len(batch))
@@ -112,15 +121,35 @@ def fit_threshold(
 ) -> ThresholdFit:
     """Fit the three-parameter Weibull, or another family shifted, and say if it is warranted.
 
-    The data and the estimates are those of ``fit(..., family="weibull_threshold")``.
-    ``"mml"`` gives a threshold between 0 and the first failure, under the exposure prior.
-    ``"ml"`` gives the likelihood's local maximum, which may be negative and often does not exist.
-    docs/thresholds.md derives the message.
+    The estimates are those of ``fit(..., family="weibull_threshold")``. The manual derives the
+    message where it describes thresholds.
 
-    >>> import mmljax as mml
-    >>> result = mml.fit_threshold([103, 105, 108, 110, 114, 119, 126, 135, 151, 178, 230])
-    >>> print(result.warranted, 95 < result.threshold < 103)
-    True True
+    Args:
+        time: positive times, as for ``fit``. The last axis is observations, and leading axes are
+            datasets.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"`` or a ``Family`` subclass.
+        method: ``"mml"`` gives a threshold between 0 and the first failure, under the exposure
+            prior. ``"ml"`` gives the likelihood's local maximum, which may be negative and often
+            does not exist.
+
+    Returns:
+        A ``ThresholdFit``, with the ``threshold`` and whether it is ``warranted``.
+
+    Raises:
+        DataError: for a faulty row, failures at fewer than three different times, or no local
+            maximum under ``"ml"``. In a batch or under a JAX transformation, such a dataset gets a
+            status and NaN instead.
+        ValueError: for the exponential family, whose spread is not free.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit_threshold([103, 105, 108, 110, 114, 119, 126, 135, 151, 178, 230])
+        >>> print(result.warranted, 95 < result.threshold < 103)
+        True True
     """
     data, law = Data.of(time, event, count, "auto", upper, entry), as_family(family)
     if law is Exponential:

@@ -31,7 +31,7 @@ _SIZEABLE = 0.4
 
 
 def likelihood_parts(family: type[Family], sample: Sample, chance: float = _SIZEABLE) -> tuple:
-    """The fields of a ``Likelihood``. ``chance`` is the prior's, of a threshold above 0."""
+    """The fields of a ``Likelihood``. ``chance`` is the prior one of a threshold above 0."""
     shifts = Shifts.of(sample)
 
     def peak() -> tuple[Array, Array]:
@@ -63,7 +63,11 @@ def _student_points() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draws(family: type[Family], shifts: Shifts, chance: float) -> Draws:
-    """Quantiles of the message's law of the gap, and at each the matching posterior."""
+    """Weighted draws of threshold laws from the posterior.
+
+    The gap between the threshold and the first failure takes quantiles of its law under the
+    message. At each gap, the family's parameters are drawn from their matching posterior.
+    """
     stated, dtype = message(family, shifts), shifts.first.dtype
     # The levels crowd at both ends, where bounds lie.
     angles = (np.arange(_GAPS) + 0.5) * np.pi / _GAPS

@@ -55,7 +55,10 @@ def _between(low: float, high: float) -> float:
 
 
 def level_order(levels: np.ndarray, score: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Rows by level, and levels by their mean score: the best split keeps to that order."""
+    """The order of the rows by level, with the levels sorted by their mean score.
+
+    The best split keeps to that order.
+    """
     codes = levels.astype(int)
     mean = np.bincount(codes, score) / np.maximum(np.bincount(codes, weight), 1e-300)
     return np.lexsort((codes, mean[codes]))

@@ -25,7 +25,11 @@ from .nodes import Node
 
 
 class Tree(eqx.Module):
-    """``leaves`` holds each leaf's fit, from left to right. The tree prints as rules."""
+    """The result of ``fit_tree``: a survival tree, which prints as rules.
+
+    Attributes:
+        leaves: each leaf's ``FitResult``, from left to right.
+    """
 
     leaves: tuple[FitResult, ...]
     _root: Node = eqx.field(static=True)
@@ -33,15 +37,17 @@ class Tree(eqx.Module):
 
     @property
     def n_leaves(self) -> int:
+        """The number of leaves."""
         return len(self.leaves)
 
     @property
     def codelength(self) -> float:
-        """Of the structure, the splits, the leaves' parameters and the data, in nats."""
+        """The nats that state the structure, the splits, the leaves' parameters and the data."""
         return self._root.length
 
     @property
     def log_likelihood(self) -> float:
+        """The log likelihood of all the rows, each under its own leaf's distribution."""
         return sum(leaf.log_likelihood for leaf in self.leaves)
 
     def leaf_of(self, x: Any) -> Numeric:
@@ -133,15 +139,34 @@ def fit_tree(
 ) -> Tree:
     """Divide one dataset by its covariates, with a distribution for each part.
 
-    The arguments are ``regress``'s. A split is kept only if it shortens the whole message, so there
-    is nothing to tune. Every leaf has an estimate of its own, and so a failure.
+    A split is kept only if it shortens the whole message, so there is nothing to tune. Every leaf
+    has an estimate of its own, and so a failure.
 
-    >>> import numpy as np, mmljax as mml
-    >>> rng = np.random.default_rng(0)
-    >>> x = {"line": np.repeat(["a", "b", "c"], 30), "load": rng.random(90)}
-    >>> tree = mml.fit_tree(np.where(x["line"] == "b", 50, 400) * rng.weibull(2, 90), x=x)
-    >>> print(tree.n_leaves, tree.leaf_of({"line": ["a", "b", "c"], "load": 0.5}))
-    2 [0 1 0]
+    Args:
+        time: the times of one dataset, as for ``fit``.
+        event: 1 for a failure and 0 for a censored unit, as for ``fit``.
+        x: covariates, as for ``regress``. A column of text or categories is split by its levels.
+        count: how many units each row stands for, as for ``fit``.
+        upper: for a failure in ``(time, upper]``, the interval's end, as for ``fit``.
+        entry: the age at which watching began, as for ``fit``.
+        family: as for ``regress``.
+        prior: the prior of each leaf's distribution. The choices are ``fit``'s, but the default is
+            ``"exposure"``.
+
+    Returns:
+        A ``Tree``, with its ``leaves``, and ``at(x)`` for the distribution at any covariates.
+
+    Raises:
+        DataError: for a batch, a missing covariate, or data that ``fit`` refuses.
+        TypeError: under ``jit``, ``vmap`` or ``grad``, since a tree's shape depends on the data.
+
+    Examples:
+        >>> import numpy as np, mmljax as mml
+        >>> rng = np.random.default_rng(0)
+        >>> x = {"line": np.repeat(["a", "b", "c"], 30), "load": rng.random(90)}
+        >>> tree = mml.fit_tree(np.where(x["line"] == "b", 50, 400) * rng.weibull(2, 90), x=x)
+        >>> print(tree.n_leaves, tree.leaf_of({"line": ["a", "b", "c"], "load": 0.5}))
+        2 [0 1 0]
     """
     data, law = Data.of(time, event, count, "auto", upper, entry, x=x), as_family(family)
     coding = Coding.of(x, data.time.shape[-1], data.count)

@@ -39,6 +39,8 @@ class Part(NamedTuple):
 
 
 class Trial(NamedTuple):
+    """A split, the nats that name it, and the fit of each side."""
+
     split: Split
     cost: float
     parts: tuple[Part, Part]
@@ -50,6 +52,8 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass
 class Grower:
+    """Grows a tree over one dataset, whose covariates are the columns of ``values``."""
+
     data: Data  # on the host, with a count
     values: np.ndarray
     levels: list[int]  # for each column; 0 if it is numeric
@@ -57,7 +61,7 @@ class Grower:
     prior: Any
 
     def fit(self, rows: np.ndarray, count: np.ndarray | None = None) -> FitResult:
-        """With a ``count`` for each of several datasets, a batch."""
+        """The fit of these rows. A ``count`` with a first axis of datasets makes it a batch."""
         own = self._only(rows)
         own = own if count is None else own._replace(count=count)
         return fit(**own.options(), family=self.family, prior=self.prior)
@@ -86,7 +90,7 @@ class Grower:
         return Node(trial.cost + sum(x.length for x in children), trial.split, children)
 
     def _trials(self, part: Part) -> list[Trial]:
-        """The best splits found, in order."""
+        """The best splits of ``part`` that were found, from the shortest codelength up."""
         rows = part.rows
         count, values = self.data.count[rows], self.values[rows]
         _, *scores, weight = (x[0] for x in self._row_terms(rows, [part]))
@@ -139,7 +143,7 @@ class Grower:
         return [(ordering, new) for ordering, new, old in moved if new != old]
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
-        """Repeats of the last row, up to one of the few lengths that programs are made for."""
+        """``rows`` with the last repeated, up to one of the few lengths that programs have."""
         size = max(2 ** math.ceil(math.log2(len(self.data.time))), 2048)
         while size // 4 >= max(len(rows), 2048):
             size //= 4
@@ -156,7 +160,11 @@ class Grower:
     def _fitted(
         self, rows: np.ndarray, chosen: list[tuple[Ordering, int]], cost: float
     ) -> list[Trial]:
-        """Both sides of every split, as one batch in which counts of 0 hide the other side."""
+        """A trial of each ``chosen`` cut.
+
+        Both sides of all the splits are fitted as one batch, in which counts of 0 hide the other
+        side.
+        """
         splits = [ordering.split(place, self.levels[ordering.column]) for ordering, place in chosen]
         left = [split.goes_left(self.values[rows, split.column]) for split in splits]
         sides, padded = np.array([side for x in left for side in (x, ~x)]), self._padded(rows)

@@ -22,7 +22,7 @@ class Split(NamedTuple):
         return library_of(values).isin(values, np.array(self.levels, values.dtype))
 
     def conditions(self, term: Term, digits: int = 8) -> tuple[str, str]:
-        """In words, for the left and the right."""
+        """The conditions in words for going left and for going right."""
         if term.levels is None:
             return f"{term.name} <= {self.cut:.{digits}g}", f"{term.name} > {self.cut:.{digits}g}"
         left, right = (
@@ -33,7 +33,7 @@ class Split(NamedTuple):
 
 
 class Node(NamedTuple):
-    """``length`` is the codelength of this part of the tree, and of its data."""
+    """A leaf, or a split with its two children. ``length`` is the nats for it and its data."""
 
     length: float
     split: Split | None = None

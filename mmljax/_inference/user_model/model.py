@@ -24,6 +24,19 @@ from ..with_status import WithStatus
 
 
 class ModelFit(WithStatus):
+    """The result of ``Model.fit``.
+
+    ``to_dict`` and ``to_frame`` name each number in ``params`` by its path, such as ``mu`` or
+    ``slopes[0]``. A lone number is ``value``.
+
+    Attributes:
+        params: the estimate, with the structure of the start. It is NaN if none was found.
+        codelength: the MML87 codelength there, in nats.
+        log_likelihood: the log likelihood there.
+        iterations: how many steps the search took.
+        status: ``Status.OK``, or ``Status.NOT_CONVERGED`` if no minimum was found.
+    """
+
     params: Any
     codelength: Numeric
     log_likelihood: Numeric
@@ -31,7 +44,7 @@ class ModelFit(WithStatus):
     status: Numeric
 
     def _columns(self) -> dict[str, Any]:
-        """With each number in ``params`` under its path, such as ``mu`` or ``slopes[0]``."""
+        """The fields, with each number in ``params`` under its path, such as ``slopes[0]``."""
         params = {}
         for path, leaf in jax.tree.leaves_with_path(self.params):
             name = re.sub(r"\['(.*?)'\]", r".\1", jax.tree_util.keystr(path))
@@ -44,26 +57,27 @@ class ModelFit(WithStatus):
 class Model(eqx.Module):
     """The MML87 codelength of any smooth model, and its minimum.
 
+    Reference: Wallace and Freeman (1987), Estimation and inference by compact coding.
+
     Args:
         log_likelihood: ``(params, data) -> number``. Both may be any pytrees of arrays.
         log_prior: ``params -> number``, a density in the same parameters.
         fisher: ``(params, data) -> matrix``, the expected information, in the order of
-            ``jax.flatten_util.ravel_pytree(params)``. Or ``"observed"`` for the Hessian
-            at the data, an approximation that depends on the parameterisation.
-        outcomes: instead of ``fisher``, ``(params, data) -> (outcomes, weights)``: possible
-            data along a first axis, and how often each is expected. The information is then
-            the weighted sum of the squared autodiff scores.
+            ``jax.flatten_util.ravel_pytree(params)``. Or ``"observed"`` for the Hessian at the
+            data, an approximation that depends on the parameterisation.
+        outcomes: instead of ``fisher``, ``(params, data) -> (outcomes, weights)``: possible data
+            along a first axis, and how often each is expected. The information is then the weighted
+            sum of the squared autodiff scores.
 
-    >>> import jax.numpy as jnp, mmljax as mml
-    >>> coin = mml.Model(
-    ...     log_likelihood=lambda p, flips: jnp.sum(jnp.log(jnp.where(flips == 1, p, 1 - p))),
-    ...     log_prior=lambda p: 0.0,
-    ...     outcomes=lambda p, flips: (jnp.array([1, 0]), len(flips) * jnp.array([p, 1 - p])),
-    ... )
-    >>> print(f"{coin.fit(0.5, [1, 0, 0, 0]).params:.4f}")  # (1 + 1/2) / (4 + 1)
-    0.3000
-
-    Reference: Wallace and Freeman (1987), Estimation and inference by compact coding.
+    Examples:
+        >>> import jax.numpy as jnp, mmljax as mml
+        >>> coin = mml.Model(
+        ...     log_likelihood=lambda p, flips: jnp.sum(jnp.log(jnp.where(flips == 1, p, 1 - p))),
+        ...     log_prior=lambda p: 0.0,
+        ...     outcomes=lambda p, flips: (jnp.array([1, 0]), len(flips) * jnp.array([p, 1 - p])),
+        ... )
+        >>> print(f"{coin.fit(0.5, [1, 0, 0, 0]).params:.4f}")  # (1 + 1/2) / (4 + 1)
+        0.3000
     """
 
     log_likelihood: Callable
@@ -87,16 +101,31 @@ class Model(eqx.Module):
         self.fisher, self.outcomes = fisher, outcomes
 
     def fisher_information(self, params: Any, data: Any) -> Numeric:
+        """The information matrix at ``params``, in the order of ``ravel_pytree(params)``."""
         return self._run(Model._information, params, data)
 
     def codelength_parts(self, params: Any, data: Any) -> CodelengthParts:
+        """The nats that state ``params``, and those that state ``data`` given them."""
         return self._run(Model._parts, params, data)
 
     def codelength(self, params: Any, data: Any) -> Numeric:
+        """The MML87 codelength in nats, or NaN if the information is not positive definite."""
         return self._run(Model._codelength, params, data)
 
     def fit(self, start: Any, data: Any) -> ModelFit:
-        """The nearest minimum downhill from ``start``, with implicit derivatives."""
+        """Find the codelength's nearest minimum downhill from ``start``.
+
+        Args:
+            start: the first parameters, at which the codelength must be finite.
+            data: what ``log_likelihood`` takes as its second argument.
+
+        Returns:
+            A ``ModelFit``, which has implicit derivatives.
+
+        Raises:
+            DataError: if no minimum is found. Under a JAX transformation the result has a status
+                and NaN instead.
+        """
         result = self._run(Model._fit, start, data)
         if not is_traced(result) and not result.ok:
             raise DataError(
