@@ -16,7 +16,8 @@ from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.roots import find_root
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import as_numeric, checked, probability
-from ..._runtime.precision import evaluate, is_traced
+from ..._runtime.precision import evaluate
+from .. import tables
 from ..intervals import quantities
 from ..intervals.entry import Interval, on_side
 from .bounds import BoundsRequest, checked_tail, posterior_bounds
@@ -25,13 +26,16 @@ from .solve import Populations
 
 
 class Population(eqx.Module):
-    """The law that the groups were drawn from, which predicts a new one.
-
-    ``typical`` is the law at its centre. ``location_width`` and ``log_spread_width`` are the
-    standard deviations between groups. All three are posterior means.
+    """The law that pooled groups were drawn from, which predicts a new one.
 
     ``survival``, ``cdf``, ``log_prob`` and ``quantile`` are of a unit from a new group. The
-    intervals hold that group's own value. Both allow for the error in the centre and the widths.
+    intervals hold that group's own value, and take ``level`` and ``side`` as a fit's do. Both allow
+    for the error in the centre and the widths.
+
+    Attributes:
+        typical: the law at the population's centre, from its posterior mean.
+        location_width: the posterior mean of the standard deviation of the groups' locations.
+        log_spread_width: the posterior mean of the standard deviation of their log spreads.
     """
 
     typical: Any
@@ -72,9 +76,24 @@ class Population(eqx.Module):
         time = checked(time, "time", lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
         return self._interval(quantities.Survival, time, level, side)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The typical law's parameters and the widths: numbers for one dataset, else arrays."""
+        return {"family": self.typical.name} | tables.plain_values(self._columns())
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row for each dataset."""
+        return tables.batch_frame(self.to_dict())
+
+    def _columns(self) -> dict[str, Numeric]:
+        widths = {"location_width": self.location_width, "log_spread_width": self.log_spread_width}
+        return self.typical.to_dict() | widths
+
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.location_width):
-            return f"Population({self.typical.name}, shape {np.shape(self.location_width)})"
+        if tables.is_abstract(self, self.location_width):
+            return f"Population({self.typical.name}, traced)"
+        if np.ndim(self.location_width):
+            title = f"{self.typical.name} populations of shape {np.shape(self.location_width)}"
+            return f"{title}\n{tables.first_rows(self._columns())}"
         return (
             f"Population(typical={self.typical!r}, location_width={self.location_width:.3g}, "
             f"log_spread_width={self.log_spread_width:.3g})"

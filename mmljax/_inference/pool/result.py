@@ -11,7 +11,7 @@ import numpy as np
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import as_numeric
 from ..._observations.data import Data, broadcast
-from ..._runtime.precision import evaluate, is_traced, library_of
+from ..._runtime.precision import evaluate, library_of
 from .. import tables
 from ..answers import FittedLaw
 from ..forecast.request import ForecastRequest, given_units
@@ -28,11 +28,19 @@ _SHOWN_GROUPS = 10
 
 
 class PooledFit(FittedLaw):
-    """A law for each of several related groups. A pytree, so it passes through ``jit``.
+    """The result of ``pool``: a law for each of several related groups.
 
-    ``params`` has the groups on its last axis, in the order of ``groups``, and so has every
-    prediction and bound. ``population`` predicts a new group. ``codelength`` is that of the data
-    as related groups, and ``one_law_codelength`` that with one law for all, both in nats.
+    It is a pytree, so it passes through ``jit``. It has the predictions and intervals of a
+    ``FittedLaw``, with the groups on their last axis, but only the ``"auto"`` interval method, and
+    no standard errors or test of fit.
+
+    Attributes:
+        params: the groups' laws, with the groups on the last axis in the order of ``groups``.
+        population: the ``Population`` that they were drawn from, which predicts a new group.
+        codelength: that of the data as related groups, in nats.
+        one_law_codelength: that of the data with one law for all, in nats.
+        status: a ``Status`` code for each dataset, which is 0 where it has an answer.
+        groups: the groups' labels.
     """
 
     params: Any
@@ -59,10 +67,18 @@ class PooledFit(FittedLaw):
         count: Numeric = None,
         total: bool = False,
     ) -> Forecast:
-        """How many working units of each group will fail within a further time, as for a fit.
+        """How many working units of each group will fail within a further time.
 
-        ``ages`` and ``count`` have a last axis of units, after any for the groups. With ``total``
-        it is the number over all groups, whose bounds are narrower than the sum of theirs.
+        Args:
+            horizon: the further time that each unit runs. Without ``total`` it broadcasts against
+                the groups, so for several horizons add a last axis of 1.
+            level: the chance that the number lies within the bounds, at most 0.999.
+            side: ``"two-sided"``, ``"lower"`` or ``"upper"``.
+            ages: the ages of other units, in place of the groups' own survivors. It has a last axis
+                of units, after any for the groups.
+            count: how many units have each of ``ages``.
+            total: whether to give the number over all groups, whose bounds are narrower than the
+                sum of theirs.
         """
         batch, groups = np.shape(self.status), len(self.groups)
         request = ForecastRequest.of(horizon, batch if total else (*batch, groups), level, side)
@@ -79,10 +95,6 @@ class PooledFit(FittedLaw):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values, with arrays for the groups."""
-        population = self.population.typical.to_dict() | {
-            "location_width": self.population.location_width,
-            "log_spread_width": self.population.log_spread_width,
-        }
         totals = {
             "differ": self.differ,
             "codelength": self.codelength,
@@ -93,20 +105,20 @@ class PooledFit(FittedLaw):
             "family": self.params.name,
             "groups": list(self.groups),
             "params": tables.plain_values(self.params.to_dict()),
-            "population": tables.plain_values(population),
+            "population": tables.plain_values(self.population._columns()),
         } | tables.plain_values(totals)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row for each group of each dataset."""
-        return tables.batch_frame(self._columns()).infer_objects()
+        return tables.batch_frame(self._by_group()).infer_objects()
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if tables.is_abstract(self, self.status):
             return f"PooledFit({self.params.name}, traced)"
         title = f"{self.params.name} fit to {len(self.groups):,} pooled groups"
         if np.ndim(self.status) or not self.ok:
             return f"{title}, datasets: {tables.status_summary(self.status)}"
-        columns = self._columns() | {"B10": self.quantile(0.1)}
+        columns = self._by_group() | {"B10": self.quantile(0.1)}
         rows = zip(*(np.asarray(x)[:_SHOWN_GROUPS].tolist() for x in columns.values()), strict=True)
         more = "\n..." if len(self.groups) > _SHOWN_GROUPS else ""
         margin = abs(float(self.codelength - self.one_law_codelength))
@@ -114,7 +126,7 @@ class PooledFit(FittedLaw):
         table = tables.text_table([list(columns), *rows])
         return f"{title}\n{table}{more}\n{verdict}, by {margin:.1f} nats."
 
-    def _columns(self) -> dict[str, Any]:
+    def _by_group(self) -> dict[str, Any]:
         def totals(columns: Any) -> np.ndarray:
             sums = np.concatenate([np.sum(x, -1, float) for x in columns], -1)
             return sums[..., np.argsort(self._order)]
