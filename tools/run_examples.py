@@ -2,21 +2,31 @@
 
     python tools/run_examples.py [--save] [FILE ...]
 
-A page's ``python`` blocks run in order as one script, in an empty folder. In ``console``
-blocks, lines after ``$`` run in a shell, and any output shown must match. ``sh`` blocks
-(set-up and long benchmarks) are not run. ``--save`` stores the notebooks' outputs.
+A page's ``python`` blocks run in order as one script, in a folder that holds the files of
+docs/data. A ``text`` block straight after one shows what it prints. In ``console`` blocks, lines
+after ``$`` run in a shell, and any lines below show what they print. Words must match, and numbers
+to three digits. ``sh`` blocks (set-up and long benchmarks) are not run. ``--save`` stores the
+outputs of the notebooks, and rewrites those that the pages show.
 """
 
 import argparse
+import math
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+_BODY = r"((?:(?!```).*\n)*)```"
+_PYTHON = re.compile(rf"^```python\n{_BODY}(?:\n\n```text\n{_BODY})?", re.M)
+_CONSOLE = re.compile(rf"^```console\n{_BODY}", re.M)
+_STEP = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.M)
+_NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 def _run(command: list[str], folder: str) -> str:
@@ -28,17 +38,29 @@ def _run(command: list[str], folder: str) -> str:
     return done.stdout
 
 
-def run_page(page: Path) -> None:
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def _agrees(shown: str, printed: str) -> bool:
+    """The last digits may change with the processor and the version of JAX."""
+    words, others = ("".join(_NUMBER.sub("#", x).split()) for x in (shown, printed))
+    pairs = zip(*(map(float, _NUMBER.findall(x)) for x in (shown, printed)), strict=False)
+    return words == others and all(math.isclose(x, y, rel_tol=2e-3, abs_tol=1e-9) for x, y in pairs)
+
+
+def run_page(page: Path, save: bool) -> None:
+    text = page.read_text(encoding="utf-8")
+    blocks = list(_PYTHON.finditer(text))
+    steps = [x for block in _CONSOLE.finditer(text) for x in _STEP.finditer(text, *block.span(1))]
     with tempfile.TemporaryDirectory() as folder:
-        script = "\n".join(code for kind, code in blocks if kind == "python")
-        _run([sys.executable, "-W", "error::UserWarning", "-c", script], folder)
-        session = "".join(code for kind, code in blocks if kind == "console")
-        for step in re.split(r"^\$ ", session, flags=re.M)[1:]:
-            command, _, shown = step.partition("\n")
-            printed = _run(["bash", "-o", "pipefail", "-c", command], folder)
-            if shown and shown.split() != printed.split():
-                raise RuntimeError(f"{command} printed:\n{printed}")
+        shutil.copytree(ROOT / "docs/data", folder, dirs_exist_ok=True)
+        script = "print(end='\\0')\n".join(block[1] for block in blocks)
+        outputs = _run([sys.executable, "-W", "error::UserWarning", "-c", script], folder)
+        found = list(zip(blocks, outputs.split("\0"), strict=False))
+        found += [(x, _run(["bash", "-o", "pipefail", "-c", x[1]], folder)) for x in steps]
+    for example, printed in sorted(found, key=lambda x: -x[0].start()):
+        if example[2] and not _agrees(example[2], printed):
+            if not save:
+                raise RuntimeError(f"{example[1][-200:]}\nprinted:\n{printed}")
+            text = text[: example.start(2)] + printed + text[example.end(2) :]
+            page.write_text(text, encoding="utf-8")
 
 
 def run_notebook(path: Path, save: bool) -> None:
@@ -52,15 +74,16 @@ def main() -> int:
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--save", action="store_true")
     arguments = parser.parse_args()
-    everything = [*ROOT.glob("notebooks/*.ipynb"), ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    everything = [*ROOT.glob("notebooks/*.ipynb"), ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
 
     def passes(path: Path) -> bool:
+        start = time.monotonic()
         try:
-            run_page(path) if path.suffix == ".md" else run_notebook(path.resolve(), arguments.save)
+            (run_page if path.suffix == ".md" else run_notebook)(path.resolve(), arguments.save)
         except RuntimeError as error:
             print(f"FAILED {path.name}: {error}", flush=True)
             return False
-        print(f"ok {path.name}", flush=True)
+        print(f"ok {path.name}, {time.monotonic() - start:.0f} s", flush=True)
         return True
 
     with ThreadPoolExecutor(2) as pool:

@@ -1,4 +1,4 @@
-"""The simulations behind docs/studies.md and docs/intervals.md.
+"""The simulations behind the pages of docs/methods.
 
     python -m benchmarks.accuracy NAME [NAME ...] [--out docs/results]
 

@@ -55,7 +55,7 @@ def hostile_batch(rng: np.random.Generator, rows: int, smallest: int, largest: i
 
 
 def expected_status(batch: Batch, criterion: str) -> np.ndarray:
-    """The rules of docs/methods.md for when no estimate exists."""
+    """The rules of docs/methods/formulas.md for when no estimate exists."""
     failed = batch.event & (batch.count > 0)
     failures = failed.sum(1)
     tied = np.where(failed, batch.time, np.inf).min(1) == np.nanmax(batch.time, axis=1)

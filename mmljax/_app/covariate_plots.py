@@ -36,6 +36,27 @@ def plot_life(
 
     The axis reaches the condition ``at``, and other covariates are held there, or else at their
     means. Each observed time is moved to those values, as the fit would move it.
+
+    Args:
+        result: one dataset's regression.
+        covariate: its name, or its place among an array's columns.
+        ax: the Matplotlib axes to draw on. By default, new ones.
+        at: one value for each covariate, as for the regression's ``at``.
+        p: the fractions failed whose lives are drawn.
+        level: that of the band, or ``None`` for no band.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a batch, an unknown covariate, or several conditions.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> x = {"load": [1, 1, 1, 2, 2, 2]}
+        >>> result = mml.regress([610, 820, 990, 150, 210, 260], x=x)
+        >>> mml.plot_life(result, "load", level=None).get_xlabel()
+        'load'
     """
     rows, x = _rows(result)
     terms = result._coding.terms
@@ -101,7 +122,25 @@ def _draw_times(ax: Any, x: np.ndarray, rows: Data, factor: np.ndarray) -> None:
 
 
 def plot_residuals(result: Regression, ax: Any = None) -> Any:
-    """Standardised residuals on the family's paper. If the model holds, they follow the line."""
+    """Standardised residuals on the family's paper. If the model holds, they follow the line.
+
+    Args:
+        result: one dataset's regression.
+        ax: the Matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a batch, or a fit with no estimate.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> x = {"load": [1, 1, 1, 2, 2, 2]}
+        >>> result = mml.regress([610, 820, 990, 150, 210, 260], x=x)
+        >>> mml.plot_residuals(result).get_xlabel()
+        'standardised residual'
+    """
     rows, x = _rows(result)
     ax, law, family = given_or_new(ax), result._at_rows(x), result._model.family
 
@@ -124,7 +163,25 @@ def plot_residuals(result: Regression, ax: Any = None) -> Any:
 
 
 def plot_tree(tree: Tree, ax: Any = None) -> Any:
-    """The splits from left to right, and each leaf's distribution."""
+    """The splits from left to right, and each leaf's distribution.
+
+    Args:
+        tree: the result of ``fit_tree``.
+        ax: the Matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for any other result.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> x = {"load": [1, 1, 1, 2, 2, 2]}
+        >>> tree = mml.fit_tree([610, 820, 990, 150, 210, 260], x=x)
+        >>> mml.plot_tree(tree).axison
+        False
+    """
     if not isinstance(tree, Tree):
         raise ValueError("This plot needs the result of fit_tree.")
     ax, text = given_or_new(ax), {"fontsize": "small", "parse_math": False}

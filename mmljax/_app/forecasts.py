@@ -55,10 +55,14 @@ def plot_forecast(forecast: Forecast, ax: Any = None) -> Any:
     Returns:
         The axes.
 
-    >>> import numpy as np, mmljax as mml
-    >>> result = mml.fit(*mml.load_dataset("genfan"), prior="exposure")
-    >>> mml.plot_forecast(result.forecast(np.linspace(0, 5000, 21))).get_ylabel()
-    'further failures among 58 units'
+    Raises:
+        ValueError: for a batch, groups, or a single horizon.
+
+    Examples:
+        >>> import numpy as np, mmljax as mml
+        >>> result = mml.fit(*mml.load_dataset("genfan"), prior="exposure")
+        >>> mml.plot_forecast(result.forecast(np.linspace(0, 5000, 21))).get_ylabel()
+        'further failures among 58 units'
     """
     if not isinstance(forecast, Forecast) or np.ndim(forecast.units) or np.size(forecast.lower) < 2:
         raise ValueError(

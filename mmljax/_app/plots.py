@@ -215,6 +215,23 @@ def plot_probability(
     The paper is the fitted family's, on which its distributions are straight lines. A law made
     from a family gets that family's, and any other the Weibull's. Of a selection the best three
     are drawn, on the winner's paper and with its band.
+
+    Args:
+        result: a fit or a selection, of one dataset.
+        ax: the Matplotlib axes to draw on. By default, new ones.
+        level: that of the band, or ``None`` for no band.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a batch, or a fit with no estimate.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit([16, 34, 53, 75, 93, 120])
+        >>> mml.plot_probability(result).get_ylabel()
+        'percent failed (weibull paper)'
     """
     fits, ax = fits_to_draw(result), given_or_new(ax)
     law, rows = fits[0].law, _rows(fits[0])
@@ -244,7 +261,25 @@ def plot_probability(
 def plot_survival(
     result: FittedLaw | Selection, ax: Any = None, *, level: float | None = 0.95
 ) -> Any:
-    """The fitted survival curve and its band, against Kaplan and Meier's or Turnbull's estimate."""
+    """The fitted survival curve and its band, against Kaplan and Meier's or Turnbull's estimate.
+
+    Args:
+        result: a fit or a selection, of one dataset.
+        ax: the Matplotlib axes to draw on. By default, new ones.
+        level: that of the band, or ``None`` for no band.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a batch, or a fit with no estimate.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit([16, 34, 53, 75, 93, 120])
+        >>> mml.plot_survival(result).get_ylabel()
+        'probability of survival'
+    """
     fits, ax = fits_to_draw(result), given_or_new(ax)
     rows = _rows(fits[0])
     times = _last_time(rows) * 1.05 * np.linspace(0, 1, _CURVE_POINTS) ** 1.5
@@ -261,7 +296,24 @@ def plot_survival(
 
 
 def plot_hazard(result: FittedLaw | Selection, ax: Any = None) -> Any:
-    """The fitted failure rate over the times observed."""
+    """The fitted failure rate over the times observed.
+
+    Args:
+        result: a fit or a selection, of one dataset.
+        ax: the Matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a batch, or a fit with no estimate.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit([16, 34, 53, 75, 93, 120])
+        >>> mml.plot_hazard(result).get_xlabel()
+        'time'
+    """
     fits, ax = fits_to_draw(result), given_or_new(ax)
     times = _last_time(_rows(fits[0])) * 1.05 * np.linspace(0.005, 1, _CURVE_POINTS)
     _curves(ax, fits, times, lambda law: law.hazard(times))
@@ -277,7 +329,25 @@ def plot_hazard(result: FittedLaw | Selection, ax: Any = None) -> Any:
 
 
 def plot_codelength(result: FitResult, ax: Any = None, *, prior: Any = "invariant") -> Any:
-    """Contours of the codelength, in nats above the fit's. Pass the ``prior`` of the fit."""
+    """Contours of the codelength, in nats above the fit's.
+
+    Args:
+        result: one dataset's fit, of a law with two free parameters.
+        ax: the Matplotlib axes to draw on. By default, new ones.
+        prior: the one that the fit was given.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for another kind of result, or another prior than the fit's.
+
+    Examples:
+        >>> import mmljax as mml
+        >>> result = mml.fit([16, 34, 53, 75, 93, 120])
+        >>> mml.plot_codelength(result).get_ylabel()
+        'shape'
+    """
     law = fits_to_draw(result)[0].law
     if not isinstance(result, FitResult) or result.known_shape or law.blueprint.size != 2:
         raise ValueError(

@@ -125,6 +125,12 @@ def test_a_batch_has_each_datasets_own_forecast_in_any_unit_and_precision():
     assert not np.any(slope[1:])
 
 
+def test_failures_mostly_before_the_first_inspection_still_get_bounds():
+    time, upper, count = [0, 100, 200], [100, 200, np.inf], [[5, 1, 300], [5, 4, 300]]
+    batch = mml.fit([time] * 2, upper=upper, count=count, prior="exposure").forecast(100)
+    assert np.all((batch.lower <= batch.expected) & (batch.expected < batch.upper))
+
+
 def test_a_regression_mixes_over_its_posterior():
     rng, load = np.random.default_rng(1), np.array([0, 1, 1, 0, 1, 1, 0, 1, 0.0])
     result = mml.regress(TIME, EVENT, count=COUNT, x={"load": load}, family="exponential")

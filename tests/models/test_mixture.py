@@ -19,7 +19,7 @@ def pair(rng, shape):
 
 
 def documented_codelength(point, time, event, end):
-    """The formulas of docs/methods.md, for two Weibull components under type I censoring."""
+    """The formulas of docs/methods/laws.md, for two Weibull components under type I censoring."""
 
     def log_terms(x, time):
         weights = special.softmax([0, x[4]])

@@ -18,7 +18,7 @@ def _kernel(grid, centres, scale, most, order):
 
 
 def centre_prior(law, rows, m, s, tau):
-    """As docs/pooling.md states it."""
+    """As docs/methods/pooling.md states it."""
     time, upper, entry, count = rows
     n, failures, sigma = count.sum(), count[upper < np.inf].sum(), np.exp(s)
     log_age = np.log(count @ np.where(upper < np.inf, upper, time) ** 2 / n) / 2

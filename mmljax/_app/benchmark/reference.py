@@ -1,6 +1,6 @@
 """The right answers, by NumPy alone in double precision.
 
-Nothing here shares code or a device with the estimators under test. docs/methods.md has the
+Nothing here shares code or a device with the estimators under test. The manual has the
 formulas. An estimate is an array of shapes stacked on an array of scales.
 """
 

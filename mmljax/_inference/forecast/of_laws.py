@@ -70,18 +70,23 @@ def _bounds(fitted: FittedData, units: Units, request: ForecastRequest) -> tuple
     """
     law, asked = fitted.params, (units, request.horizons)
 
-    def by_draws() -> tuple[Numeric, Numeric]:
+    def by_draws(data: Data, asked: tuple) -> tuple[Numeric, Numeric]:
         static = LawRequest(fitted.likelihood_of or Likelihood.of, law.blueprint)
-        return fitted.map(_law_block, static, asked, request.shared, 16 * LAW_COST)
+        return fitted.map(_law_block, static, asked, request.shared, 16 * LAW_COST, data)
 
     if not isinstance(law, Family) or (fitted.data.entry is not None and not fitted.known_shape):
-        return by_draws()
+        return by_draws(fitted.data, asked)
     each = (*asked, per_dataset(fitted.shape, fitted.data.batch, "shape"))
     ends, status = fitted.map(_family_block, type(law), each, request.shared, _FAMILY_COST)
     unserved = status == Status.TOO_FEW_FAILURES.value
     if fitted.data.upper is None or (is_readable(status) and not unserved.any()):
         return ends, status
-    (other, outcome), xp = by_draws(), library_of(ends)
+    if isinstance(status, np.ndarray) and status.ndim:
+        # Draws are far slower, so only the datasets that need them get them.
+        few = jax.tree.map(lambda x: x[unserved], (fitted.data, asked))
+        ends[unserved], status[unserved] = by_draws(*few)
+        return ends, status
+    (other, outcome), xp = by_draws(fitted.data, asked), library_of(ends)
     return xp.where(unserved[..., None, None], other, ends), xp.where(unserved, outcome, status)
 
 

@@ -13,11 +13,10 @@ from ..._observations.data import Data, broadcast
 from ..._observations.labels import require_same_order
 from ..._observations.named_columns import columns_of
 from ..._runtime.precision import evaluate, library_of
-from ..intervals.entry import tail_probability
+from ..intervals.entry import LEAST_TAIL, tail_probability
 from .counts import Units
 from .result import Forecast
 
-_LEAST_TAIL = 0.00049
 # One dataset's horizons are padded to a multiple of this, so that one program serves them all.
 _HORIZON_PLACES = 32
 _LEAST_UNITS = 8
@@ -38,7 +37,7 @@ class ForecastRequest(NamedTuple):
         cls, horizon: Numeric, batch: tuple[int, ...], level: float, side: str
     ) -> "ForecastRequest":
         tail = tail_probability(level, side)
-        if min(tail, 1 - tail) < _LEAST_TAIL:
+        if min(tail, 1 - tail) < LEAST_TAIL:
             raise ValueError("A forecast's bounds cannot reach a level beyond 0.999.")
         horizon = checked(horizon, "horizon", lambda x: x >= 0, "zero or more")
         lists = horizon.shape[: max(horizon.ndim - len(batch), 0)]

@@ -35,7 +35,8 @@ Interval = tuple[Numeric, Numeric]
 # One dataset's questions are padded to a multiple of this, so that one program serves them all.
 _QUESTION_PLACES = 128
 _MANY_DATASETS = 2048
-_LEAST_TAIL = 0.00049
+# Draws and fixed nodes resolve no smaller tail than that of a two-sided level of 0.999.
+LEAST_TAIL = 0.00049
 _LAW_REFUSALS = {
     Status.NO_MAXIMUM: (
         "The likelihood has no maximum, so there are no standard errors, and no Wald or profile "
@@ -59,7 +60,7 @@ def bounds(
     if (
         methods == ["matching"]
         and not isinstance(fitted.params, Family)
-        and min(tail, 1 - tail) < _LEAST_TAIL
+        and min(tail, 1 - tail) < LEAST_TAIL
     ):
         text = "Matching bounds on the {name} family come from draws, which cannot reach a level "
         raise ValueError(

@@ -10,6 +10,8 @@ from jax import Array
 from ..._numerics.shapes import Numeric
 
 _HIDDEN = 16
+# What the hidden layer must gain, in nats: 1.5 to state each of its four arrays' prior widths.
+HIDDEN_COST = 6.0
 
 
 class SmallNetwork(eqx.Module):
@@ -33,6 +35,12 @@ class SmallNetwork(eqx.Module):
             rng.normal(0, 0.5, _HIDDEN),
             rng.normal(0, 0.2, _HIDDEN),
             rng.normal(0, 0.03, (outputs - 1, _HIDDEN)),
+        )
+
+    def flattened(self) -> Self:
+        """The same network with a hidden layer too faint for training to revive."""
+        return eqx.tree_at(
+            lambda x: (x.to_location, x.to_others), self, replace_fn=lambda x: x / 1e7
         )
 
     def __call__(self, row: Array) -> Array:

@@ -19,7 +19,7 @@ from ..._runtime.precision import Precision, is_traced, run
 from ..._runtime.traced_function import TracedFunction
 from ..fit.entry import fit
 from . import inputs
-from .default import SmallNetwork
+from .default import HIDDEN_COST, SmallNetwork
 from .result import NetworkFit
 from .training import Head, TrainingSchedule, TrainingTask, train
 
@@ -60,7 +60,8 @@ def fit_network(
         family: as for ``fit``, except for the laws with a threshold.
         network: an Equinox module from one row of inputs to the law's coordinates, such as
             ``(location, log spread)``. With a single output, only the location varies. Default: a
-            linear term and 16 tanh units.
+            linear term and 16 tanh units. It is trained again without those units, which are kept
+            only if they shorten the message by 6 nats.
         steps: how many steps Adam takes, while its rate falls from ``learning_rate`` to 0.
         learning_rate: the largest step in a weight, as a share of its prior's width.
         batch_size: with more rows than this, each step draws so many at random.
@@ -108,8 +109,10 @@ def fit_network(
     head = _head(law, cases.data)
     mean, deviation = _moments(cases, coding)
     rng, size = np.random.default_rng(whole_number(seed, "seed", 0)), free_coordinates(law)
+    rival = None
     if network is None:
         network = SmallNetwork.of(len(mean), size, rng)
+        rival = network.flattened()
     standardised = (cases.x - mean) / deviation
     function = _traced(law, network, standardised, precision, coding)
     with precision.scope():
@@ -121,6 +124,11 @@ def fit_network(
         block_size = inputs.checked_block_size(block_size, [*weights, head.centre])
         task = TrainingTask(function, head, units, precision.cast(log_widest))
         found, history = train(law, block_size, task, weights, schedule, rng, progress)
+        if rival is not None:
+            weights = precision.cast(inputs.weights_of(rival))
+            linear = train(law, block_size, task, weights, schedule, rng, progress)
+            if linear[0].codelength < found.codelength + HIDDEN_COST:
+                found, history = linear
         found, history, head = precision.deliver((found, history, head))
     if (
         not np.isfinite(found.codelength)

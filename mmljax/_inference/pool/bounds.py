@@ -12,11 +12,10 @@ from ..._numerics.elementary import slope_of
 from ..._numerics.roots import find_root
 from ..._observations.arguments import choice
 from ..intervals import quantities
-from ..intervals.entry import tail_probability
+from ..intervals.entry import LEAST_TAIL, tail_probability
 from ..intervals.quantities import LOG_OF_INFINITY, OneOf, Quantity
 from .posterior import GroupPosteriors
 
-_LEAST_TAIL = 0.00049
 # Each node is smeared over so much of the logit of the posterior's cdf, either way.
 _SMEAR = 0.25
 _USUAL_KINDS = (
@@ -43,7 +42,7 @@ def checked_tail(level: float, side: str, method: str = "auto") -> float:
     """The chance that each bound may fail, once the options are known to suit pooled groups."""
     choice(method, "interval method for pooled groups", ("auto",))
     tail = tail_probability(level, side)
-    if min(tail, 1 - tail) < _LEAST_TAIL:
+    if min(tail, 1 - tail) < LEAST_TAIL:
         raise ValueError("Pooled bounds come from nodes that cannot reach a level beyond 0.999.")
     return tail
 
