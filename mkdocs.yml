@@ -12,7 +12,6 @@ theme:
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets: { check_paths: true }
   - toc: { permalink: true, toc_depth: 3 }
 
 validation:

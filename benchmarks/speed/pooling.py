@@ -42,7 +42,7 @@ def _dataset(design: Design, groups: int) -> dict[str, np.ndarray]:
 
 
 def _model(family: str, data: dict[str, np.ndarray]) -> Callable[[], None]:
-    """The model of docs/methods/pooling.md for exact failures and survivors, written without mmljax."""
+    """The manual's model for exact failures and survivors, written without mmljax."""
     import numpyro
     from numpyro import distributions as laws
 

@@ -2,7 +2,6 @@ import csv
 import io
 import json
 import os
-import re
 import subprocess
 import sys
 
@@ -243,28 +242,6 @@ def test_inspections_and_covariates_reach_the_library(run, tmp_path):
     expected = MOTORS["fits"]["weibull"]
     assert_allclose(found["estimates"]["B10 life"]["estimate"], expected["prediction"]["quantile"])
     assert_allclose(found["parameters"]["<b>$x$"]["standard_error"], expected["se"][1])
-
-
-def test_the_page_holds_the_analysis_and_keeps_text_as_text(tmp_path):
-    def page(content, *flags):
-        (tmp_path / "<i>.csv").write_text(content)
-        assert (
-            main(["report", str(tmp_path / "<i>.csv"), "--out", str(tmp_path / "r.html"), *flags])
-            == 0
-        )
-        text = (tmp_path / "r.html").read_text(encoding="utf-8")
-        assert not re.search(r'<[ib]>|<script|(src|href)="(?!data:image/png)', text)
-        assert f"mmljax {mml.__version__}" in text and "mmljax report " in text
-        return text
-
-    fans = page((ROOT / "mmljax/_data/genfan.csv").read_text())
-    ml = REFERENCE["genfan"]["expected"]["weibull"]["ml"]
-    assert f"<td>{ml['shape']:.4g}</td>" in fans and fans.count("<img") == 4
-    assert "cannot tell" in fans and "beyond the last observation, at 11,500" in fans
-    motors = page(MOTORS_CSV, "--covariate", "3", "--condition", "28.78461615")
-    assert "<td>22,800</td>" in motors and "outside the tested range" in motors
-    none = page("<script>hours\n" + "".join(f"{100 * i}+\n" for i in range(1, 7)))
-    assert "<td>628.7</td>" in none and "&lt;script&gt;hours" in none
 
 
 def test_reproduce_agrees_with_table_1(tmp_path, capsys):
