@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 
 import jax
@@ -14,6 +15,13 @@ os.environ["XLA_FLAGS"] = (
 ) + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(50_000)
+
+
+def pytest_runtest_teardown():
+    """JAX's caches hold millions of objects, which every full collection would scan again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

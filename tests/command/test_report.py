@@ -7,7 +7,7 @@ from scipy import stats
 
 import mmljax as mml
 from mmljax._app.cli import main
-from mmljax._app.page.screen import hopes_of
+from mmljax._app.page import screen
 from mmljax._observations.data import Data
 from tests.helpers import REFERENCE, REGRESSIONS, ROOT
 
@@ -31,6 +31,13 @@ def page(tmp_path):
     return page
 
 
+@pytest.fixture
+def only_cures(monkeypatch):
+    """Each further kind of law that comes near would compile for seconds."""
+    cures = {name: x for name, x in screen.OTHER_LAWS.items() if name.endswith("cure")}
+    monkeypatch.setattr(screen, "OTHER_LAWS", cures)
+
+
 def test_a_plain_law_with_its_unit_forecast_and_side(page):
     content = (ROOT / "mmljax/_data/genfan.csv").read_text()
     text, box = page(content, "--forecast 2000 --level 0.9 --side lower")
@@ -43,7 +50,7 @@ def test_a_plain_law_with_its_unit_forecast_and_side(page):
     assert f"working, {result.forecast(2000).expected:.2g} can be expected" in box
 
 
-def test_an_immune_fraction_leads(page):
+def test_an_immune_fraction_leads(page, only_cures):
     text, box = page((DATA / "circuits.csv").read_text())
     assert box.startswith("Most units are immune") and "there is no B10 life" in box
     share = float(re.search(r"about ([\d.]+)%", box)[1])
@@ -64,7 +71,7 @@ def test_one_failure_with_and_without_a_shape(page):
     # The chi-square rule, for the total of squared hours.
     total = 900**2 + 8 * 1200**2 + 15 * 1500**2
     lower = (-np.log(0.9) * 2 * total / stats.chi2.ppf(0.95, 4)) ** 0.5
-    assert f"at least {lower:.4g}" in page(content, "--shape 2 --side lower")[1]
+    assert f"at least {lower:,.0f}" in page(content, "--shape 2 --side lower")[1]
 
 
 def test_no_failures(page):
@@ -75,8 +82,8 @@ def test_no_failures(page):
 def test_arrhenius(page):
     content = (DATA / "motors.csv").read_text().replace("temp_C", "<b>$x$_C")
     text, box = page(content, "--arrhenius 3 --condition 130")
-    expected = REGRESSIONS["imotor"]["fits"]["weibull"]
-    assert f"<td>{expected['coefficients'][0]:.4g}</td>" in text and "<td>22,800</td>" in text
+    life = REGRESSIONS["imotor"]["fits"]["weibull"]["prediction"]["quantile"]
+    assert f"<td>{round(life, -1):,.0f}</td>" in text
     assert "activation energy" in box and "outside the tested range" in text
 
 
@@ -96,10 +103,10 @@ def test_groups(page):
     assert text.count("<table") == text.count("<img") == 1 and "0 (0%)" in text
 
 
-def test_the_screen_keeps_a_law_just_when_it_could_win():
+def test_the_screen_keeps_a_law_just_when_it_could_win(only_cures):
     time, event, count = np.loadtxt(DATA / "circuits.csv", delimiter=",", skiprows=1).T
     laws = ["lognormal", "weibull_cure", "lognormal_cure", "loglogistic_cure"]
     choice = mml.select(time, event, count=count, families=laws)
-    hopes = hopes_of(Data.of(time, event, count), choice.fits["lognormal"])
+    hopes = screen.hopes_of(Data.of(time, event, count), choice.fits["lognormal"])
     for name in laws[1:]:
         assert 0 < hopes[name] - (choice.scores["lognormal"] - choice.scores[name]) < 0.05

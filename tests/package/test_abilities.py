@@ -32,7 +32,7 @@ def takes(name, time=TIME, **rows):
         return False
     if name == "fit_network" and rows:
         # Training compiles for seconds. It takes the rows that its objective does.
-        network = jax.tree_util.Partial(lambda w, row: w * row, np.ones(1))
+        network = jax.tree_util.Partial(lambda w, row: w * row, np.ones(2))
         model = functools.partial(mml.network_codelength, network, np.zeros(1))
     try:
         if name in CONCRETE_ONLY and (name != "fit_network" or not rows):
