@@ -122,6 +122,12 @@ def test_a_warranty_chart(run, content):
     assert "looks like a total" in total
 
 
+@pytest.mark.parametrize("row", ["Jan,n/a,3,5,8,9", "Jan,,1,2,3,4", "Jan,100,3x,5,8,9"])
+def test_a_faulty_first_shipment_is_not_taken_for_the_heading(run, row):
+    rest = "Feb,120,,4,6,9\nMar,110,,,2,7\nApr,130,,,,5\n"
+    assert "Line 2" in run(f"month,shipped,Feb,Mar,Apr,May\n{row}\n{rest}")
+
+
 def test_totals_of_running_time_get_no_flag_that_would_fit_them(run):
     content = (
         "model,drives,drive days,failures\nA,1200,910000,14\nB,3400,2100000,51\nC,80,45000,3\n"

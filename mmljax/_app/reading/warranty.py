@@ -7,7 +7,7 @@ import numpy as np
 from .columns import is_missing
 from .leftovers import is_summary, summary_error
 from .numbers import EXACT_POINT
-from .options import ReadOptions
+from .options import FileError, ReadOptions
 from .rows import Rows
 from .sources import Row
 
@@ -54,11 +54,27 @@ def read_chart(rows: list[Row], options: ReadOptions, notes: list[str]) -> Rows 
         span = _first_and_last(returns) if titled and 0 < first < 8 else None
         if span is None or np.any(np.nansum(returns, 1) > shipped):
             continue
+        _require_heading(body[first - 1], table[first - 1], place)
         if total:
             raise summary_error(rows[-1][0], repr(rows[-1][1][0][:40]))
         lines = np.array([line for line, _ in body[first:]])
         return _units(shipped, np.nan_to_num(returns), *span, lines, notes)
     return None
+
+
+def _require_heading(row: Row, counts: np.ndarray, place: int) -> None:
+    """A shipment with a faulty cell must not pass for the heading above the others."""
+    line, cells = row
+    periods = counts[place + 1 :][counts[place + 1 :] >= 0]
+    heading = cells[place] if len(cells) > place else ""
+    named = not is_missing(heading) and not re.search(r"\d", heading)
+    # Months such as 202412 and 202501 are numbers too, but unevenly spaced.
+    in_turn = np.all(np.diff(periods) == 1) or np.all(periods > 190_000)
+    if counts[place] >= 0 or (len(periods) and not (named and in_turn)):
+        raise FileError(
+            f"Line {line}: this looks like a shipment in a warranty chart, but not all its cells "
+            f"are counts. Correct it, or give --skip-line {line} if it is no shipment."
+        )
 
 
 def _units(
