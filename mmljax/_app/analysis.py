@@ -18,6 +18,7 @@ from .._inference.selection.entry import compare
 from .._inference.selection.result import Selection
 from .._model.families.base import Family
 from .._model.families.by_name import OTHER_LAWS
+from .._model.families.distribution import Distribution
 from .._model.priors import ExposurePrior, HalfCauchyPrior
 from .._observations.arguments import checked, positive
 from .._observations.data import Data
@@ -179,12 +180,14 @@ def weibayes_of(observed: dict[str, Any], shape: Any, level: float) -> Family:
     return weibayes(time, event, count, shape, level)
 
 
-def _predictions(params: Family, fractions: list, ages: list) -> tuple:
+def _predictions(params: Distribution, fractions: list, ages: list) -> tuple:
     at_ages = [(params.survival(age), params.mean_remaining_life(age)) for age in ages]
     return params.mean(), [params.quantile(p) for p in fractions], at_ages
 
 
-def quantities_of(params: Family, arguments: argparse.Namespace) -> dict[str, tuple[Any, Question]]:
+def quantities_of(
+    params: Distribution, arguments: argparse.Namespace
+) -> dict[str, tuple[Any, Question]]:
     """Each value to report, with the question that bounds it."""
     percents, ages = arguments.b_life or [10.0], arguments.at
     checked(percents, "--b-life", lambda x: (x > 0) & (x < 100), "a percentage between 0 and 100")

@@ -167,7 +167,7 @@ def _mode_methods(found: dict[str, Modes], arguments: argparse.Namespace) -> dic
 def modes_as_dict(
     data: Lifetimes, found: dict[str, Modes], arguments: argparse.Namespace
 ) -> dict[str, Any]:
-    fits = {}
+    fits: dict[str, Any] = {}
     for family, (result, own, whole, without, _) in found.items():
         fits[family] = result.to_dict() | {"estimates": _labelled(whole, "lower", "upper")}
         for mode, values in fits[family]["modes"].items():

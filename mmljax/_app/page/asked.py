@@ -67,7 +67,7 @@ class Asked(argparse.Namespace):
         return f"at least {low}" if side == "lower" else f"at most {figure_text(upper)}"
 
     def cell(
-        self, name: str, value: Any, lower: Any = np.nan, upper: Any = np.nan, side: str = ""
+        self, name: str, value: Any, lower: Any = np.nan, upper: Any = np.nan, *, side: str = ""
     ) -> Markup:
         """An estimate, with any bounds beneath it."""
         text = "never" if value == np.inf and name.startswith("B") else figure_text(value)

@@ -70,16 +70,19 @@ def _analysis(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
         return by_mode(data, asked)
     if data.group is not None:
         comparable = not data.covariates and asked.shape is None and len(data.group_names) > 1
+        why = "Pooling needs several groups, a failure, a free shape and no covariates."
         if comparable and data.failed.any():
-            return by_group(data, asked, arguments)
-        return _each_group(data, arguments)
+            try:
+                return by_group(data, asked, arguments)
+            except DataError as error:
+                why = f"They cannot be pooled. {explained(error, data.lines)}"
+        return _each_group(data, arguments, why)
     if not data.failed.any():
         return without_failures(data, asked)
     return with_failures(findings_of(data, asked, condition_of(arguments.condition, data)))
 
 
-def _each_group(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
-    why = "Pooling needs several groups, a failure, a free shape and no covariates."
+def _each_group(data: Lifetimes, arguments: argparse.Namespace, why: str) -> list[Markup]:
     parts = [box(f"Each group is analysed apart. {why}")]
     for place, name in enumerate(data.group_names):
         own = dataclasses.replace(data.where(np.asarray(data.group) == place), group=None)

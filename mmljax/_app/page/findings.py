@@ -100,7 +100,7 @@ def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Fin
     fitter = functools.partial(regress, x=data.coded()) if condition else fitter
     fitter = functools.partial(fitter, **data.observed, prior="exposure")
     if asked.shape is not None:
-        results = {"weibull": fitter()}
+        results: dict[str, Any] = {"weibull": fitter()}
     elif condition:
         fits = for_each_family(lambda family: fitter(family=family), PLAIN, data.time)
         results, selection = (
@@ -217,7 +217,7 @@ def bounds_of(result: Any, questions: dict[str, Any], asked: Asked, method: str)
         # A mean is often infinite here, and would have a program of its own to compile.
         lives = {k: x for k, x in lives.items() if k.startswith(("B", "survival"))}
     parts = [(parameters, "two-sided"), (lives, asked.side)]
-    found = {}
+    found: dict[str, tuple] = {}
     for part, side in [(parameters | lives, asked.side)] if asked.side == "two-sided" else parts:
         ends = entry.bounds(kept, list(part.values()), asked.level, side, method) if part else []
         found |= dict(zip(part, ends, strict=True))

@@ -69,7 +69,7 @@ def _hope(law: Blueprint, data: Data, log_likelihood: float, codelength: float) 
     def of(function: Callable, *others: Any) -> Any:
         return evaluate(function, *others, data, place, law=shared)
 
-    peaks = minimise_by_differences(lambda x: sum(of(_misfit_and_prior, x)), of(_starts))[0]
+    peaks = minimise_by_differences(lambda x: np.add(*of(_misfit_and_prior, x)), of(_starts))[0]
     gains = -np.nan_to_num(of(_misfit_and_prior, _filled(peaks))[0], nan=np.inf) - log_likelihood
     gains = gains[: len(peaks)]
     if not gains.max() > 0:

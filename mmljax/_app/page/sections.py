@@ -92,11 +92,14 @@ def _columns(found: Findings, *kinds: str) -> Markup:
     if "lives" in kinds and found.observed is not None:
         columns["Observed"] = {x: figure_text(found.observed.figure(x)) for x in names}
     for law, candidate in found.candidates.items():
-        mml, ml = {}, {}
+        mml, ml = dict[str, str](), dict[str, str]()
         for kind in kinds:
             for name, x in getattr(candidate, kind).items():
                 side = "" if kind == "lives" else "two-sided"
-                mml[name], ml[name] = found.asked.cell(name, *x[:3], side), figure_text(x.ml)
+                mml[name], ml[name] = (
+                    found.asked.cell(name, x.mml, x.lower, x.upper, side=side),
+                    figure_text(x.ml),
+                )
                 if kind == "scores":
                     mml[name], ml[name] = ("" if np.isnan(y) else f"{y:.2f}" for y in (x.mml, x.ml))
         title = law_name(law, capital=True)

@@ -27,7 +27,7 @@ class Stress(NamedTuple):
 
     def coded(self, values: Any) -> Any:
         """What log life is linear in. It is NaN where the law has no meaning."""
-        shift, factor = TEMPERATURE_SCALES.get(self.scale or "K", ())
+        shift, factor = TEMPERATURE_SCALES[self.scale or "K"]
         absolute = (np.asarray(values, float) + shift) * factor
         absolute = np.where(absolute > 0, absolute, np.nan)
         return np.log(absolute) if self.scale is None else 1 / (_BOLTZMANN * absolute)

@@ -116,10 +116,11 @@ def _family_block(family: type[Family], data: Data, each: tuple, shared: tuple) 
 
 def _law_block(request: LawRequest, data: Data, each: tuple, shared: tuple) -> tuple:
     def one(dataset: tuple) -> tuple[Array, Array]:
-        likelihood = request.likelihood_of(request.blueprint, dataset[0])
+        data, (units, horizons) = dataset
+        likelihood = request.likelihood_of(request.blueprint, data)
         draws, tail, status = trusted_draws(likelihood, shared[0])
         log_survival = log_survival_of(draws.laws)
-        ends = bounds_by_horizon(log_survival, draws.weights, *dataset[1], (tail, shared[1]))
+        ends = bounds_by_horizon(log_survival, draws.weights, units, horizons, (tail, shared[1]))
         return ends, status
 
     return _settled(*lax.map(one, lax.stop_gradient((data, each))))

@@ -6,7 +6,7 @@ deviates of the two widths under their priors, the centre's log spread and the c
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -65,7 +65,7 @@ def _centre_errors(point: Array, lean: Array, failures: Array) -> Array:
     return xp.sum(failures / (failures * between[None] + within[None]), 0) ** -0.5
 
 
-def _carried(frame: Frame, standard: Array) -> tuple[Array, Array]:
+def _carried(frame: Frame, standard: Any) -> tuple[Array, Array]:
     """The points for these standard ones, and the factors by which each coordinate is stretched.
 
     The map bends as the posterior does: the centre is vaguer where the widths are greater, and

@@ -81,7 +81,7 @@ def _posterior(groups: Groups, populations: Populations) -> GroupPosteriors:
     parts = (nodes, tuple(shifts(lax.stop_gradient(weights))), weights)
     columns = lax.map(some, jax.tree.map(lambda x: x.reshape(-1, AT_ONCE), parts))
     rows = (x.transpose(3, 1, 2, 0, 4).reshape(x.shape[3], -1) for x in columns)
-    return GroupPosteriors(*rows, unit=unit)
+    return GroupPosteriors._make((*rows, unit))
 
 
 def new_group_posterior(populations: Populations) -> GroupPosteriors:
@@ -97,4 +97,4 @@ def new_group_posterior(populations: Populations) -> GroupPosteriors:
         nodes.log_spread + nodes.log_spread_width * second,
         weights * shares / shares.sum((0, 1), keepdims=True),
     )
-    return GroupPosteriors(*(x.reshape(1, -1) for x in columns), unit=unit)
+    return GroupPosteriors._make((*(x.reshape(1, -1) for x in columns), unit))

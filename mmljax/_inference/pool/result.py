@@ -84,7 +84,7 @@ class PooledFit(FittedLaw):
         request = ForecastRequest.of(horizon, batch if total else (*batch, groups), level, side)
         units = given_units(ages, count, (*batch, groups))
         if not total:
-            each = (self.params, units, request.horizons)
+            each: tuple = (self.params, units, request.horizons)
             return request.answer(*self._map_posteriors(by_group, None, each, request.tail))
         listed = request.horizons[..., None, : request.asked]
         horizons = broadcast(listed, (*batch, groups, listed.shape[-1]))
@@ -150,7 +150,8 @@ class PooledFit(FittedLaw):
         each = jax.tree.map(lambda x: x[(*first, np.array(self._order))], each)
         shared = jax.tree.map(lambda x: broadcast(x, batch + np.shape(x)), shared)
         given = (self._batches, self.population._posterior, each, shared)
-        found = over_datasets(_map_one, (function, static, type(self.params)), batch, given)
+        statics: Any = (function, static, type(self.params))
+        found = over_datasets(_map_one, statics, batch, given)
         return jax.tree.map(lambda x: x[(*first, np.argsort(self._order))], found)
 
     def _interval(self, quantity: type[Quantity], argument: Numeric, *options: Any) -> Interval:
@@ -179,7 +180,9 @@ class PooledFit(FittedLaw):
 
 
 def _map_one(statics: tuple, given: tuple) -> Any:
-    batches, populations, each, shared = given
+    (function, static, family), (batches, populations, each, shared) = statics, given
     ok = ~library_of(populations.unit).isnan(populations.unit)
     batches, populations = benign_unless(ok, (batches, populations))
-    return nan_unless(ok, map_posteriors(*statics, batches, populations, each, shared))
+    return nan_unless(
+        ok, map_posteriors(function, static, family, batches, populations, each, shared)
+    )

@@ -53,7 +53,7 @@ class _Dataset(NamedTuple):
     sound: Array
 
     def held(self) -> "_Dataset":
-        return _Dataset(*held((self.batches, self.overview)), self.family, self.sound)
+        return self._replace(batches=held(self.batches), overview=held(self.overview))
 
     def failures(self) -> tuple[Array, Array]:
         return over_groups(blocks.failures_block, None, held(self.batches), cost=1)

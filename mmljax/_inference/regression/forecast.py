@@ -149,7 +149,7 @@ def _block(model: RegressionPlan, cases: Cases, each: tuple, shared: tuple) -> t
 
             return standard_log_survival(model.family, ages, w_at)
 
-        ends = bounds_by_horizon(log_survival, weights, *dataset[2:], shared)
+        ends = bounds_by_horizon(log_survival, weights, dataset[2], dataset[3], shared)
         thin = ~(1 / jnp.sum(weights**2) > FEWEST_DRAWS) | jnp.any(jnp.isnan(ends))
         no_peak = (basis[0] != Basis.MAXIMUM.value, Status.NO_MAXIMUM)
         status = unless_failed(status[0], no_peak, (thin, Status.NOT_CONVERGED))
