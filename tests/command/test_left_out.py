@@ -197,6 +197,7 @@ def accelerated(heading, levels):
     [
         ("temp_C", [85, 105, 125], "--arrhenius", "covariates"),
         ("Ofen", [850, 1050, 1250], "--covariate", "covariates"),
+        ("ecog", [0, 1, 2], "--covariate", "covariates"),
         ("duty", ["10%", "50 %", "90%"], "--covariate", "covariates"),
         ("maker", ["x", "y", "z"], "--group", "group"),
     ],

@@ -29,7 +29,9 @@ def could_count(values: np.ndarray, rows: np.ndarray) -> bool:
     """``rows`` is equal where two rows have one time and fate, which a count would have merged."""
     distinct = len(np.unique(values))
     repeats = 3 * distinct <= len(values) or len(np.unique(rows)) < len(rows)
-    a_condition = len(values) >= _MANY_ROWS and values.min() > 3 and distinct > 1 and repeats
+    # So many rows of counts would include a few of one unit or so, and none of no units.
+    unlike_counts = values.min() == 0 or values.min() > 3
+    a_condition = len(values) >= _MANY_ROWS and unlike_counts and distinct > 1 and repeats
     return values.max() > 1 and not a_condition
 
 
