@@ -86,9 +86,9 @@ def compiling_for(result: Any, data: Lifetimes) -> contextlib.AbstractContextMan
     return compiling_at_once(rich and len(data.time) <= _FEW_ROWS)
 
 
-def side_by_side(data: Lifetimes, *tasks: Callable[[], Any]) -> list:
-    """So that one is traced while another compiles, unless memory is dear."""
-    if len(data.time) > MANY_ROWS:
+def side_by_side(data: Lifetimes, *tasks: Callable[[], Any], compiling: bool = True) -> list:
+    """Each task's result. Threads pay only if one can compile while another is traced."""
+    if len(data.time) > MANY_ROWS or not compiling:
         return [task() for task in tasks]
     return run_in_threads(lambda task: task(), tasks)
 
@@ -127,6 +127,7 @@ def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Fin
         lambda: forecast_curve(results[best], data, asked),
         *map(candidate, shown),
         lambda: Observed.of(data),
+        compiling=best not in PLAIN or len(data.time) > _FEW_ROWS or data.upper is not None,
     )
     if any(error.status == Status.UNIDENTIFIED_SPREAD for x in candidates for error in x.trouble):
         test = FitTest()

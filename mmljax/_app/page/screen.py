@@ -33,7 +33,7 @@ from ..._runtime.small_programs import never_compiling
 
 # By kind of law: less than its parameters were ever seen to cost beyond a plain family's, in nats.
 _LEAST_COSTS = {
-    "Gamma": -0.4,
+    "Gamma": -0.1,
     "GeneralizedGamma": 0.2,
     "Cure": 0.0,
     "Mixture": 2.0,

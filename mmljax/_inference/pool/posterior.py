@@ -20,7 +20,7 @@ from .solve import AT_ONCE, Populations
 # High enough that only a group or two are in the cache at once, with all their nodes.
 _ROW_COST = 1024
 # A new group's nodes in each direction, and their distance in standard deviations.
-_CELLS, _STEP = 12, 0.8
+_CELLS, _STEP = 24, 0.4
 
 
 class GroupPosteriors(NamedTuple):
