@@ -76,7 +76,7 @@ def cautions(found: Findings) -> Iterator[str]:
 
 def _rivals(found: Findings) -> Iterator[str]:
     """The laws that come near the best, and disagree with it."""
-    if found.selection is None:
+    if found.selection is None or found.test.rejects:
         return
     scores, percents = found.selection.scores, np.array(found.asked.b_life)
     own = found.best.law.quantile(percents / 100)

@@ -14,7 +14,7 @@ from .roles import Roles, is_index, refuse_start_and_end
 from .rows import Rows
 from .times import is_survivor_time, is_time, unit_in
 
-# Under an unknown heading, ages this share of the times could be entry ages that matter.
+# Under an unknown heading, ages that often pass this share of the times could be entry ages.
 _SIZEABLE_ENTRY = 0.1
 _SUMMARY = re.compile(
     r"((grand |sub-? ?)?totals?|sum(me)?|gesamt|mean|average|avg|median|std|st\.? ?dev|all)"
@@ -151,7 +151,9 @@ def _as_an_age(column: Column, time: Column, roles: Roles) -> list[str]:
         ratios = values / ages
     ratios = ratios[(ratios > 0) & (ratios < np.inf)]
     early = len(ratios) > 0 and np.all(values >= 0) and not np.any((values > ages) & (ages > 0))
-    sizeable = early and ratios.max() > _SIZEABLE_ENTRY and not looks_like_events(column)
+    sizeable = (
+        early and np.quantile(ratios, 0.75) > _SIZEABLE_ENTRY and not looks_like_events(column)
+    )
     if not roles.has("entry", "at_risk") and (sizeable or (early and timed)):
         ways.append(f"--entry {flag} if watching began at that age")
     if roles.has("upper", "lower") or len(np.unique(values)) < 2:
