@@ -103,6 +103,7 @@ def windows(path: Path) -> None:
         "late entry": (["life", "entry"], 2**20),
         "intervals": (["lower", "upper"], 2**20),
         "both": (["lower", "upper", "entry"], 2**19),
+        "late entry and a covariate": (["life", "entry", "load"], 2**19),
         "both, and a covariate": (["lower", "upper", "entry", "load"], 2**16),
     }
     table = []

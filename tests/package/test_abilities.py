@@ -14,7 +14,7 @@ import pytest
 import mmljax as mml
 from tests.helpers import ROOT
 
-PAGE = (ROOT / "docs/reference/index.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/index.md").read_text(encoding="utf-8").partition("\n## ")[0]
 ROWS = {x: cells.split(" | ") for x, cells in re.findall(r"^\| `(\w+)` \| (.*) \|$", PAGE, re.M)}
 TIME = np.array([11.0, 17, 23, 31, 38, 47, 55, 70])
 OTHERS = {
