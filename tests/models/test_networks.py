@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import mmljax as mml
+from benchmarks.accuracy.networks import simulated
 from mmljax._model.network import codelength as chunks
 from tests.helpers import central_difference
 from tests.oracles import windows as window_oracle
@@ -255,3 +256,10 @@ def test_training_refuses_what_it_cannot_use():
         jax.jit(lambda time: mml.fit_network(time, x=x))(time)
     with pytest.raises(TypeError, match=r"its inputs are \['volts', 'line\[b\]'"):
         mml.fit_network(time, event, x=x, network=NETWORK)
+
+
+def test_on_a_few_linear_rows_the_hidden_layer_does_not_pay():
+    seen, new = simulated("linear", 150, 6, 0.6, np.random.default_rng([1, 5, 0]))
+    fits = (f(seen.time, seen.event, x=seen.x) for f in (mml.fit_network, mml.regress))
+    network, linear = (mml.log_likelihood(x.at(new.x), *new[:2]) / len(new.x) for x in fits)
+    assert network > linear - 0.02
