@@ -31,6 +31,9 @@ from .reading.lifetimes import Lifetimes
 # An estimate, followed by its lower and upper bounds if they were asked for.
 Estimate = tuple[Any, ...]
 _FEW_FAILURES = 20
+# The flags that neither a regression nor a fit by mode takes, and the defaults of two more.
+PLAIN_FIT_FLAGS = ("shape", "censoring_time", "start", "tolerance", "regress_on", "positions")
+_DEFAULTS = {"censoring": "auto", "solver": "newton"}
 
 
 class Analysis(NamedTuple):
@@ -99,6 +102,18 @@ def prior_of(arguments: argparse.Namespace) -> Any:
     if arguments.prior not in (None, "half_cauchy"):
         raise ValueError("--time-unit belongs to --prior half_cauchy.")
     return HalfCauchyPrior(arguments.time_unit)
+
+
+def stated_or_exposure(arguments: argparse.Namespace) -> Any:
+    """The prior of a model whose default is ``exposure``."""
+    stated = arguments.prior or arguments.time_unit or arguments.shape_range
+    return prior_of(arguments) if stated else "exposure"
+
+
+def first_given(arguments: argparse.Namespace, *names: str) -> str | None:
+    """The first of these flags, or else of ``--censoring`` and ``--solver``, that the user set."""
+    given = (x for x in (*names, *_DEFAULTS) if getattr(arguments, x) != _DEFAULTS.get(x))
+    return next((name.replace("_", "-") for name in given), None)
 
 
 def known_shape(arguments: argparse.Namespace) -> float | None:

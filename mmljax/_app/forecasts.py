@@ -31,8 +31,8 @@ def forecasts_as_text(forecasts: dict[str, Forecast]) -> str:
         [["further failures", "within", "of survivors", *_COLUMNS[2:]], *rows]
     )
     one = next(iter(forecasts.values()))
-    side = one.side if one.side == "two-sided" else f"one-sided {one.side}"
-    return f"{table}\nPrediction bounds: {100 * one.level:g}% {side}. No unit is replaced."
+    level = tables.level_in_words(one.level, one.side)
+    return f"{table}\nPrediction bounds: {level}. No unit is replaced."
 
 
 def forecast_columns(family: str, forecast: Forecast) -> dict[str, np.ndarray]:

@@ -7,12 +7,18 @@ from .._inference.intervals.entry import bounds
 from .._inference.modes.entry import ModesFit, fit_modes
 from .._observations.explain import NO_KNOWN_SHAPE, advising
 from .._observations.status import DataError
-from .analysis import Estimate, estimates_of, families_of, for_each_family, prior_of, quantities_of
+from .analysis import (
+    PLAIN_FIT_FLAGS,
+    Estimate,
+    estimates_of,
+    families_of,
+    first_given,
+    for_each_family,
+    quantities_of,
+    stated_or_exposure,
+)
 from .reading.lifetimes import Lifetimes
 from .voice import explained
-
-_UNSERVED = ("shape", "censoring_time", "start", "tolerance", "regress_on", "positions")
-_UNSERVED += ("criterion", "plot")  # type: ignore[assignment]
 
 
 class Modes(NamedTuple):
@@ -63,16 +69,10 @@ def lives_without(result: ModesFit, asked: argparse.Namespace) -> dict[str, dict
 
 def analyse_modes(arguments: argparse.Namespace, data: Lifetimes) -> dict[str, Modes]:
     check_modes(data)
-    unserved = [name for name in _UNSERVED if getattr(arguments, name) is not None]
-    defaults = {"censoring": "auto", "solver": "newton"}
-    unserved += [name for name, x in defaults.items() if getattr(arguments, name) != x]
-    if unserved:
-        raise ValueError(
-            f"--{unserved[0].replace('_', '-')} does not go with --mode."
-            + " mmljax report draws the modes." * (unserved[0] == "plot")
-        )
-    stated = arguments.prior or arguments.time_unit or arguments.shape_range
-    options = {"method": arguments.method, "prior": prior_of(arguments) if stated else "exposure"}
+    if flag := first_given(arguments, *PLAIN_FIT_FLAGS, "criterion", "plot"):
+        instead = " mmljax report draws the modes." * (flag == "plot")
+        raise ValueError(f"--{flag} does not go with --mode.{instead}")
+    options = {"method": arguments.method, "prior": stated_or_exposure(arguments)}
 
     def one(family: str) -> Modes:
         result, trouble = fit_by_mode(data, family, **options), []

@@ -14,12 +14,19 @@ from .._inference.regression.result import Regression
 from .._inference.selection.entry import compare
 from .._inference.selection.result import Selection
 from .._observations.explain import advising
-from .analysis import Estimate, families_of, for_each_family, prior_of, quantities_of
+from .analysis import (
+    PLAIN_FIT_FLAGS,
+    Estimate,
+    families_of,
+    first_given,
+    for_each_family,
+    quantities_of,
+    stated_or_exposure,
+)
 from .reading.levels import plain_form
 from .reading.lifetimes import Lifetimes
 from .reading.measures import split_measure
 
-_UNSERVED = ("group", "shape", "censoring_time", "start", "tolerance", "regress_on", "positions")
 _MOST_FACTORS = 6
 _POSITIVE = ("spread", "Weibull shape", "acceleration factor")
 
@@ -130,20 +137,12 @@ def bounds_at(
 
 
 def analyse_covariates(arguments: argparse.Namespace, data: Lifetimes) -> Regressions:
-    unserved = [name for name in _UNSERVED if getattr(arguments, name) is not None]
-    unserved += [
-        x for x, y in (("censoring", "auto"), ("solver", "newton")) if getattr(arguments, x) != y
-    ]
-    if unserved or arguments.criterion == "si":
-        flag = unserved[0].replace("_", "-") if unserved else "criterion si"
-        raise ValueError(f"--{flag} does not go with --covariate.")
+    flag = first_given(arguments, "group", *PLAIN_FIT_FLAGS)
+    if flag or arguments.criterion == "si":
+        raise ValueError(f"--{flag or 'criterion si'} does not go with --covariate.")
     families, condition = families_of(arguments), condition_of(arguments.condition, data)
     at = data.coded(condition)
-    stated = arguments.prior or arguments.time_unit or arguments.shape_range
-    shared = data.observed | {
-        "x": data.coded(),
-        "prior": prior_of(arguments) if stated else "exposure",
-    }
+    shared = data.observed | {"x": data.coded(), "prior": stated_or_exposure(arguments)}
     criterion = arguments.criterion or ("bic" if arguments.method == "ml" else "mml")
     judged_by, method = "mml" if criterion == "mml" else "ml", arguments.intervals
 

@@ -36,6 +36,11 @@ def text_table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def level_in_words(level: float, side: str) -> str:
+    """Such as "95% two-sided" or "90% one-sided lower"."""
+    return f"{100 * level:g}% {side if side == 'two-sided' else f'one-sided {side}'}"
+
+
 def status_names(status: Any) -> np.ndarray:
     return np.array([member.name.lower() for member in Status])[np.asarray(status)]
 

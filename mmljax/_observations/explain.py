@@ -28,6 +28,13 @@ def advising(changes: Mapping[str, str | None]) -> Iterator[None]:
         raise
 
 
+def raise_in_own_words(status: Numeric, advice: Mapping[Status, str]) -> None:
+    """For a single concrete dataset, raise the caller's ``advice`` on its status, if it has any."""
+    if not np.ndim(status) and not isinstance(status, jax.core.Tracer) and int(status) in advice:
+        fault = Status(int(status))
+        raise DataError(Message(advice[fault]), fault)
+
+
 def raise_for_status(status: Numeric, data: Data) -> None:
     """Raise a ``DataError`` if a single concrete dataset has failed, naming any row at fault.
 

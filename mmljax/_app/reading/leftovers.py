@@ -31,7 +31,7 @@ def is_summary(text: str) -> bool:
 def knows_fates(roles: Roles) -> bool:
     time = roles.taken.get("time")
     marked = time is not None and any(map(is_survivor_time, time.texts))
-    counted = roles.has("failures") and roles.has("count", "at_risk")
+    counted = roles.failures_out_of_units
     return marked or counted or roles.has("event", "kind", "upper", "suspensions")
 
 
@@ -60,9 +60,7 @@ def _doubted(column: Column) -> bool:
 
 def _refuse_counted_failures(time: Column, columns: list[Column], roles: Roles) -> None:
     """With no survivors in sight, a count of failures beside a larger count hides them."""
-    if roles.has("event", "kind", "suspensions", "at_risk", "mode") or (
-        roles.has("failures") and roles.has("count")
-    ):
+    if roles.has("event", "kind", "suspensions", "mode") or roles.failures_out_of_units:
         return
     if roles.has("failures"):
         counts, others = [roles.taken["failures"]], columns

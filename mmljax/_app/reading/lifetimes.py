@@ -243,8 +243,7 @@ def _remarks(rows: Rows, roles: Roles, rounded: bool) -> Iterator[str]:
         yield f"Column {roles.taken['entry']} is taken as the age at which watching began."
     if roles.has("time") and roles.has("suspensions") and not roles.has("at_risk"):
         yield "Failures and suspensions are counts, and suspensions leave at their row's last time."
-    counted = roles.has("failures") and roles.has("count", "at_risk")
-    if not roles.has("event", "kind", "suspensions", "mode") and not counted:
+    if not roles.has("event", "kind", "suspensions", "mode") and not roles.failures_out_of_units:
         if not np.any(rows.upper == np.inf):
             yield "There is no event column, so every unit is taken to have failed."
         elif roles.has("upper"):

@@ -51,6 +51,11 @@ class Roles:
     ) -> list[Column]:
         return [x for x in self.free if test(x.heading) and (holds is None or x.mostly(holds))]
 
+    @property
+    def failures_out_of_units(self) -> bool:
+        """Whether one column counts failures, and another the units that could have failed."""
+        return self.has("failures") and self.has("count", "at_risk")
+
     def has(self, *roles: str) -> bool:
         return any(role in self.taken for role in roles)
 
@@ -126,7 +131,7 @@ def _check_counts(roles: Roles, options: ReadOptions) -> None:
             "Columns of failures and suspensions take the place of an event and a count column. "
             "Leave one pair out with --ignore."
         )
-    if roles.has("at_risk", "count") and roles.has("failures") and not roles.has("time"):
+    if roles.failures_out_of_units and not roles.has("time"):
         raise FileError("Counts of units and of failures need a column of ages: give --time.")
     if roles.has("at_risk") and not roles.has("failures"):
         raise FileError("--at-risk needs the column that counts failures: give --failures COL.")

@@ -24,6 +24,8 @@ from ..existence import degeneracies
 
 # About how many values of working memory a row takes.
 LAW_COST = 64
+# The mean and deviation of a normal prior that only keeps a posterior proper.
+VAGUE_LOG_SPREAD = (-0.5, 2.5)
 _LONGEST_STEP = 2.0
 # A last step this long, which gains nothing, is along a ridge that rises for ever.
 _FLAT_STEP = 0.01
@@ -70,7 +72,7 @@ def rough_cost(blueprint: Blueprint, point: Array, vague: bool = False) -> Array
     law = blueprint.law(point)
     anchor = law.anchor()
     # The first is the exposure prior's law of the log spread, on complete data.
-    centre, deviation = (-0.5, 2.5) if vague else (-1.6, 1.65)
+    centre, deviation = VAGUE_LOG_SPREAD if vague else (-1.6, 1.65)
     return (0 if anchor is None else ((anchor[1] - centre) / deviation) ** 2 / 2) - law.log_prior()
 
 

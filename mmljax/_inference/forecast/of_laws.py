@@ -14,9 +14,8 @@ from ..._numerics.elementary import log_ratio
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric
 from ..._observations.data import Data, per_dataset
-from ..._observations.explain import raise_for_status
-from ..._observations.status import DataError, Status, unless_failed
-from ..._observations.wording import Message
+from ..._observations.explain import raise_for_status, raise_in_own_words
+from ..._observations.status import Status, unless_failed
 from ..._runtime.precision import evaluate, is_readable, library_of
 from ..fitted_data import FittedData
 from ..intervals.any_law import LawRequest, Likelihood, trusted_draws
@@ -47,8 +46,7 @@ _REFUSALS = {
 def forecast(fitted: FittedData, units: Units, request: ForecastRequest) -> Forecast:
     units = compacted(units)
     ends, status = _bounds(fitted, units, request)
-    if np.ndim(status) == 0 and is_readable(status) and int(status) in _REFUSALS:
-        raise DataError(Message(_REFUSALS[Status(int(status))]), Status(int(status)))
+    raise_in_own_words(status, _REFUSALS)
     raise_for_status(status, fitted.data)
     expected = evaluate(expected_counts, fitted.params, fitted.ok, units, request.horizons)
     return request.answer(expected, evaluate(nan_unless, fitted.ok, ends), units.count.sum(-1))

@@ -42,8 +42,8 @@ class Forecast(eqx.Module):
         if tables.is_abstract(self, self.expected):
             return "Forecast(traced)"
         table = tables.first_rows(self._columns())
-        side = self.side if self.side == "two-sided" else f"one-sided {self.side}"
-        return f"Further failures, with {100 * self.level:g}% {side} bounds\n{table}"
+        level = tables.level_in_words(self.level, self.side)
+        return f"Further failures, with {level} bounds\n{table}"
 
     def _columns(self) -> dict[str, Numeric]:
         return {x: getattr(self, x) for x in ("horizon", "units", "expected", "lower", "upper")}

@@ -14,11 +14,11 @@ from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import whole_number
 from ..._observations.data import Data
-from ..._observations.explain import raise_for_status
-from ..._observations.status import DataError, Status, unless_failed
+from ..._observations.explain import raise_for_status, raise_in_own_words
+from ..._observations.status import Status, unless_failed
 from ..._runtime.cache_blocks import block_rows
 from ..._runtime.keys import as_key
-from ..._runtime.precision import is_readable, is_traced
+from ..._runtime.precision import is_readable
 from ..fitted_data import FittedData
 from ..with_status import WithStatus
 from .distances import distance
@@ -58,8 +58,7 @@ def goodness_of_fit(fitted: FittedData, seed: Numeric, replicates: int) -> Goodn
     test = _Test(refits, replicates, _spare_rows(fitted.data))
     given = fitted.shape if tuned else law.to_unconstrained()
     found = fitted.map(_test_block, test, (given, fitted.ok), as_key(seed), replicates)
-    if not is_traced(found) and np.ndim(found.status) == 0 and int(found.status) in _REFUSALS:
-        raise DataError(_REFUSALS[found.status], Status(int(found.status)))
+    raise_in_own_words(found.status, _REFUSALS)
     raise_for_status(found.status, fitted.data)
     return found
 

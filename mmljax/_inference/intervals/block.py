@@ -22,6 +22,7 @@ from ..._observations.status import Status, unless_failed
 from ..._observations.wording import Message
 from ..._runtime.tangents import jvp_of_moving
 from ..fitted_data import FittedData
+from ..tables import level_in_words
 from .likelihood_surface import COARSE, FINE, Grid, Surface
 from .posterior import (
     conditional,
@@ -210,5 +211,4 @@ def bounds_in_words(method: str, level: float, side: str) -> str:
     """A sentence that says what a table's bounds are."""
     if method == NO_METHOD:
         return "The likelihood has no maximum, so the data set no bounds."
-    side = side if side == "two-sided" else f"one-sided {side}"
-    return f"Bounds: {100 * level:g}% {side}, by the {method} method."
+    return f"Bounds: {level_in_words(level, side)}, by the {method} method."

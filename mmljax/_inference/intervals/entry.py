@@ -13,7 +13,7 @@ from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric
 from ..._observations.arguments import as_numeric, checked, choice
 from ..._observations.data import broadcast, per_dataset
-from ..._observations.explain import raise_for_status
+from ..._observations.explain import raise_for_status, raise_in_own_words
 from ..._observations.status import DataError, Status
 from ..._observations.wording import Message
 from ..._runtime.precision import evaluate, is_readable, is_traced, library_of
@@ -104,9 +104,8 @@ def law_standard_errors(fitted: FittedData) -> dict[str, Numeric]:
 
 
 def _raise_for_bounds(status: Numeric, fitted: FittedData) -> None:
-    alone = np.ndim(status) == 0 and not is_traced(status)
-    if alone and not isinstance(fitted.params, Family) and int(status) in _LAW_REFUSALS:
-        raise DataError(Message(_LAW_REFUSALS[Status(int(status))]), Status(int(status)))
+    if not isinstance(fitted.params, Family):
+        raise_in_own_words(status, _LAW_REFUSALS)
     raise_for_status(status, fitted.data)
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._fitting.general.search import VAGUE_LOG_SPREAD
 from ..._fitting.regression.search import RegressionPlan
 from ..._model.regression.likelihood import misfit
 from ..._numerics.elementary import log, log1p, log_ratio
@@ -20,10 +21,10 @@ from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric
 from ..._observations.cases import Cases, raise_for_column
 from ..._observations.covariates import Coding
-from ..._observations.status import DataError, Status, unless_failed
-from ..._observations.wording import Message
+from ..._observations.explain import raise_in_own_words
+from ..._observations.status import Status, unless_failed
 from ..._runtime.map_datasets import map_datasets
-from ..._runtime.precision import Precision, is_readable
+from ..._runtime.precision import Precision
 from ..forecast.counts import Units, bounds_by_horizon, standard_log_survival
 from ..forecast.request import ForecastRequest
 from ..intervals.any_law import FEWEST_DRAWS
@@ -35,8 +36,6 @@ from .peak import Basis, Peak, peak_of
 _DRAWS = 4096
 _COST = 1024
 _FREEDOM = 4
-# The vague prior on the log spread that any law's draws have, which keeps the posterior proper.
-_USUAL_LOG_SPREAD, _LOG_SPREAD_DEVIATION = -0.5, 2.5
 _REFUSALS = {
     Status.NO_MAXIMUM: (
         "The likelihood has no maximum, so a forecast has no bounds. If a level has no failures, "
@@ -93,9 +92,8 @@ def _draws(peak: Peak) -> tuple[Array, Array]:
         units = sample.count if family.proportional_hazards else sample.survived
         hazard = -jnp.sum(jnp.where(units > 0, units * family.standard_log_survival(w), 0), 0)
         value = tilt.hazard * log(hazard + NO_HAZARD) - misfit(family, design, point)
-        value += (
-            power * log_shape - ((log_shape + _USUAL_LOG_SPREAD) / _LOG_SPREAD_DEVIATION) ** 2 / 2
-        )
+        usual, deviation = VAGUE_LOG_SPREAD
+        value += power * log_shape - ((log_shape + usual) / deviation) ** 2 / 2
         if sample.entry is not None:
             # As for any law: otherwise nothing need keep the location from running away.
             late = sample.entry > 0
@@ -122,8 +120,7 @@ def forecast_bounds(
     with precision.scope():
         shared = precision.cast(request.shared)
     ends, status, column = map_datasets(_block, by_ml, precision, cases, each, shared, _COST)
-    if np.ndim(status) == 0 and is_readable(status) and int(status) in _REFUSALS:
-        raise DataError(Message(_REFUSALS[Status(int(status))]), Status(int(status)))
+    raise_in_own_words(status, _REFUSALS)
     raise_for_column(status, column, cases, coding)
     return ends
 
@@ -143,9 +140,8 @@ def _block(model: RegressionPlan, cases: Cases, each: tuple, shared: tuple) -> t
             level = points[:1] + jnp.matmul(z, points[1:-1], precision="highest")
 
             def w_at(ages: Array) -> Array:
-                return (log_ratio(ages, unit[None, None]) - centre[-1]) / scale[-1] * points[
-                    -1:
-                ] - level
+                y = (log_ratio(ages, unit[None, None]) - centre[-1]) / scale[-1]
+                return y * points[-1:] - level
 
             return standard_log_survival(model.family, ages, w_at)
 
