@@ -34,6 +34,7 @@ class CensoringLaw(NamedTuple):
 Source: TypeAlias = CensoringLaw | Information | Cells
 
 
+@jax.jit
 def kaplan_meier_law(sample: Sample) -> CensoringLaw:
     """The Kaplan-Meier estimate of the censoring law; at a tie, failures come first."""
     order = sample.order()

@@ -76,8 +76,9 @@ class FunctionPrior(Prior):
 
     def _at(self, location: Array, log_spread: Array) -> Array:
         points = jnp.stack(jnp.broadcast_arrays(location, log_spread), -1)
-        density = jax.vmap(self.function)(points.reshape(-1, 2).astype(self.dtype))
-        return density.reshape(points.shape[:-1]).astype(location.dtype)
+        # Given the method itself, JAX would print this whole module to name it.
+        density = jax.vmap(lambda point: self.at(point))(points.reshape(-1, 2))
+        return density.reshape(points.shape[:-1])
 
 
 def _for_any_law(prior: Any, law: Blueprint) -> Any:

@@ -57,6 +57,7 @@ class Cells(eqx.Module):
         return reached & (self.end > 0) & (self.start <= self.end) & (self.start < jnp.inf)
 
 
+@jax.jit
 def cells_of(sample: Sample) -> Cells:
     """The cells of data with upper bounds or entry ages: as declared, or as the rows suggest."""
     if isinstance(sample.scheme, Inspections):

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .backend import on_cpu
+from .jitted_jvp import JittedJvp
 
 
 def polynomial(coefficients: Sequence[Any], z: Array) -> Array:
@@ -28,7 +29,7 @@ def polynomial(coefficients: Sequence[Any], z: Array) -> Array:
 
 # Autodiff through Horner's rule would multiply the graph at each order; this rule keeps
 # every derivative one more polynomial.
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(JittedJvp, statics=1)
 def _piecewise_polynomial(pieces: tuple, z: Array, first: Array | None) -> Array:
     if first is None:
         return polynomial(pieces[0], z)
@@ -53,6 +54,11 @@ def rationals(z: Array, *tables: tuple, first: Array | None = None) -> list[Arra
 
     With two tables, ``first`` says where the first applies.
     """
+    return _rationals(tables, z, first)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _rationals(tables: tuple, z: Array, first: Array | None) -> list[Array]:
     *numerators, denominator = (
         _piecewise_polynomial(rows, z, first) for rows in zip(*tables, strict=True)
     )
@@ -84,7 +90,7 @@ def _split_ratio(value: Array, reference: Array) -> tuple[Array, Array, Array]:
     return exponent.astype(np.int32).astype(dtype), near - base, near + base
 
 
-@jax.custom_jvp
+@JittedJvp
 def log_ratio(value: Array, reference: Array) -> Array:
     """``log(value / reference)`` for positive finite arguments, without overflow."""
     if on_cpu():
@@ -109,7 +115,7 @@ def _with_limits(x: Array, log_x: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), log_x, limit)
 
 
-@jax.custom_jvp
+@JittedJvp
 def log(x: Array) -> Array:
     if not _series_pays(x):
         return jnp.log(x)
@@ -119,7 +125,7 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-@jax.custom_jvp
+@JittedJvp
 def log1p(x: Array) -> Array:
     if not _series_pays(x):
         return jnp.log1p(x)
@@ -130,7 +136,7 @@ def log1p(x: Array) -> Array:
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
-@jax.custom_jvp
+@JittedJvp
 def softplus(x: Array) -> Array:
     return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
 
@@ -143,12 +149,13 @@ def slope_of(function: Any, x: Array) -> tuple[Any, Any]:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+@jax.jit
 def log_one_minus_exp(x: Array) -> Array:
     """``log(1 - exp(-x))`` for positive ``x``."""
     return log(-jnp.expm1(-x))
 
 
-@jax.custom_jvp
+@JittedJvp
 def arcsinh(x: Array) -> Array:
     """``asinh(x)`` with an absolute error of about rounding, for ``x`` whose square is finite."""
     if not _series_pays(x):

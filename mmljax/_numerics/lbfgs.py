@@ -47,7 +47,9 @@ def descend(
         return point, state.iter_num.astype(np.int32)
 
     solver = _solver_class()(
-        guarded,
+        # jaxopt evaluates it in many places, which then share one trace.
+        jax.jit(jax.value_and_grad(guarded)),
+        value_and_grad=True,
         tol=1e-8 if start.dtype == np.float64 else 1e-4,
         maxiter=200,
         maxls=30,

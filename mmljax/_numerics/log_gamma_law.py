@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .elementary import log, log1p, polynomial, slope_of
+from .jitted_jvp import JittedJvp
 from .quadrature import along_first_axis, gauss_legendre
 
 _NODES = 32
@@ -21,8 +22,7 @@ _BINET_STEP = 0.3
 _BINET_NODES = np.exp(np.arange(-33, 2, _BINET_STEP))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(JittedJvp, statics=1)
 def _bend(order: int, z: Array) -> Array:
     """The ``order``-th derivative of ``(exp(z) - 1 - z) / z^2``."""
     near = jnp.abs(z) < 0.25
@@ -93,8 +93,7 @@ def _in_q(order: int, function: Callable[[Array], Array], q: Array) -> Array:
     return _in_q(order - 1, lambda q: slope_of(function, q)[1], q) if order else function(q)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(JittedJvp, statics=1)
 def _log_mills(order: int, w: Array, q: Array) -> Array:
     """The ``order``-th derivative in ``q`` of the log Mills ratio.
 

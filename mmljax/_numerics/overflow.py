@@ -24,16 +24,19 @@ def _within(x: Array, limit: float) -> Array:
 _within.defjvp(lambda limit, primals, tangents: (_within(*primals, limit), tangents[0]))
 
 
+@jax.jit
 def finite(x: Array) -> Array:
     """``x`` with the largest floats in place of infinities, and its derivative unchanged."""
     return _within(x, largest(x))
 
 
+@jax.jit
 def overflowed(log_value: Array) -> Array:
     """``log_value``, with minus infinity where ``finite`` has held it at the end of the range."""
     return log_value + jnp.where(log_value < -0.999 * largest(log_value), -jnp.inf, 0)
 
 
+@jax.jit
 def times_exp(x: Array, power: Array) -> Array:
     """``x * exp(power)``, also where the exponential alone would overflow or vanish."""
     half = jnp.exp(_within(power / 2, math.floor(-math.log(np.finfo(power.dtype).tiny))))

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .jitted_jvp import JittedJvp
+
 # The longest axis that is still unrolled, for a few light terms and for heavier ones.
 LIGHT = 20
 HEAVY = 2
@@ -41,7 +43,7 @@ def _together(terms: Sequence[Array], operation: str) -> tuple[Array, ...]:
     return lax.reduce(tuple(terms), identities, lambda a, b: _combine(a, b, operation), (0,))
 
 
-@jax.custom_jvp
+@JittedJvp
 def _sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
     return _together(terms, "sum")
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .elementary import log
+from .jitted_jvp import JittedJvp
 from .reductions import reduce_rows
 from .shapes import Columns, Each, Matrix, Rows, Vector
 
@@ -108,6 +109,7 @@ class Swept(NamedTuple):
     pivots: Vector
 
 
+@jax.jit
 def swept(matrix: Matrix) -> Swept:
     """The inverse and the pivots of a symmetric matrix, by Gauss-Jordan elimination.
 
@@ -130,7 +132,7 @@ def swept(matrix: Matrix) -> Swept:
     return Swept(-negated, pivots)
 
 
-@jax.custom_jvp
+@JittedJvp
 def inverse_and_log_determinant(matrix: Matrix) -> tuple[Matrix, Each]:
     """The inverse and the log determinant, which is NaN unless the matrix is positive definite."""
     inverse, pivots = swept(matrix)

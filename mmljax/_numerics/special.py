@@ -6,6 +6,7 @@ very slow near 0.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +17,7 @@ from .quadrature import gauss_legendre
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
+@jax.jit
 def log_factorial(x: Array) -> Array:
     """``log Gamma(1 + x)`` for ``x >= 0``, in a form that vectorises where XLA's does not."""
     z = x + 10
@@ -25,6 +27,7 @@ def log_factorial(x: Array) -> Array:
     return (x + 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + series - log(falling)
 
 
+@jax.jit
 def log_lower_gamma(a: Array, log_x: Array) -> Array:
     """The log of the integral of ``t^(a-1) exp(-t)`` from 0 to ``x``, for ``a >= 1``."""
     # In v = log t the integrand exp(a v - e^v) is log-concave, so one panel on each side of
@@ -43,6 +46,7 @@ def log_lower_gamma(a: Array, log_x: Array) -> Array:
     return a * peak - height + jnp.log(panel(-1, below) + panel(1, above))
 
 
+@jax.jit
 def entire_exponential_integral(log_x: Array) -> Array:
     """``Ein(x)``, the integral of ``(1 - exp(-t)) / t`` from 0 to ``x``."""
     top = jnp.where(log_x < 3.6, log_x, 3.6)
@@ -51,6 +55,7 @@ def entire_exponential_integral(log_x: Array) -> Array:
     return body + log_x - top
 
 
+@jax.jit
 def log_power_excess(power: Array, log_x: Array) -> Array:
     """``log E[(1 + E / x)^power - 1]`` for a standard exponential ``E``."""
     # By parts this is power / x times the mean of (1 + E / x)^(power - 1), an integral over

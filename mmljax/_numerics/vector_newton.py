@@ -65,6 +65,7 @@ def _learnt(memory: _Memory, gradient: Vector, step: Vector) -> _Memory:
     return _Memory(gradient, memory.hessian + update)
 
 
+@jax.jit
 def direction(
     gradient: Vector, hessian: Matrix, free: Vector, normal: Vector | None = None
 ) -> tuple[Vector, Each]:

@@ -207,6 +207,7 @@ def _extremes(time: Rows, event: Rows | None, count: Rows | None) -> list[Array]
     ]
 
 
+@jax.jit
 def screen(time: Rows, event: Rows | None, count: Rows | None, scheme: Scheme) -> Sample:
     """Right-censored rows as a ``Sample``, whose status gives any fault of a row or the scheme."""
     rows = lax.stop_gradient((time, event, count))

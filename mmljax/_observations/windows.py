@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +15,7 @@ from .schemes import Inspections, Scheme
 from .status import Status, first_fault, unless_failed
 
 
+@jax.jit
 def screen_windows(
     time: Rows,
     event: Rows | None,

@@ -82,12 +82,18 @@ class _Writer:
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return read(jaxpr.outvars)
 
+    def _call(self, body: Any, inputs: tuple[int, ...]) -> tuple[int, ...]:
+        key = (body, *inputs)
+        if body.effects or key not in self.known:
+            self.known[key] = tuple(self.write(body, inputs))
+        return self.known[key]
+
     def _equation(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
         name = equation.primitive.name
         if name == "stop_gradient":
             return inputs
         if name in _CALLS:
-            return self.write(equation.params[_CALLS[name]], inputs)
+            return self._call(equation.params[_CALLS[name]], inputs)
         if name == "call_hi_primitive":
             # Newer releases keep some functions, such as searchsorted, whole until they compile.
             expand = jax.make_jaxpr(

@@ -25,7 +25,7 @@ PLACES = np.array([[2, 0, -1, 7], [1, 1, 0, -9]], np.int32)
 def elementwise(x, i):
     unary = [lax.abs, lax.sign, lax.floor, lax.ceil, lax.sqrt, lax.rsqrt, lax.square, lax.neg]
     unary += [lax.exp, lax.expm1, lax.log, lax.log1p, lax.logistic, lax.is_finite, lax.asinh]
-    unary += [lax.atan]
+    unary += [lax.atan, lax.erf, lax.erfc, jnp.round]
     binary = [lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.max, lax.min, lax.eq, lax.ne]
     binary += [lax.lt, lax.le, lax.gt, lax.ge]
     y = jnp.abs(x[2]) + 0.1
@@ -84,6 +84,7 @@ def control_flow(x, i):
         halvings(x[1, 3]),
         jax.vmap(halvings)(x[2]),
         lax.scan(lambda total, row: (total / 2 + row * x[2], total), x[0], x[::2], reverse=True),
+        [jnp.diag(x), lax.platform_dependent(x, cuda=jnp.sin, cpu=jnp.negative, default=jnp.cos)],
         [lax.switch(j, [jnp.sin, jnp.cos, jnp.negative], x[2]) for j in i[0]],
     )
 
@@ -139,6 +140,15 @@ def test_so_does_a_first_test_of_fit(compile_at_once):
     compile_at_once()
     expected = result.goodness_of_fit(replicates=19, seed=3)
     assert_allclose([found.statistic, found.p_value], [expected.statistic, expected.p_value], 1e-9)
+
+
+def test_so_does_a_first_forecast(compile_at_once):
+    result = mml.fit(*censored_sample("multiple")[:2], prior="exposure")
+    with counting_compilations() as seen:
+        found = result.forecast([0.5, 2.0], ages=1.0, count=500)
+    assert seen == []
+    compile_at_once()
+    assert_allclose(found.to_frame(), result.forecast([0.5, 2.0], ages=1.0, count=500).to_frame())
 
 
 def test_what_numpy_cannot_run_is_compiled(monkeypatch):

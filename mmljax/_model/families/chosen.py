@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._numerics.elementary import slope_of
+from ..._numerics.jitted_jvp import JittedJvp
 from .base import Family
 from .distribution import Blueprint
 from .loglogistic import LogLogistic
@@ -20,8 +20,7 @@ from .weibull import Weibull
 CHOICES: tuple[type[Family], ...] = (Weibull, LogNormal, LogLogistic)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(JittedJvp, statics=2)
 def _standard(method: str, order: int, place: Array, w: Array) -> Array:
     """The ``order``-th derivative of the function named ``method`` of ``CHOICES[place]``."""
 

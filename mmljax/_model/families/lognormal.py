@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from ..._numerics.elementary import log, log1p, log_one_minus_exp, rationals
+from ..._numerics.jitted_jvp import JittedJvp
 from ..._numerics.overflow import finite
 from ..._numerics.quadrature import gauss_legendre
 from ..._numerics.shapes import Numeric
@@ -27,6 +28,7 @@ def _half_line(y: Array) -> tuple[Array, Array]:
     return 1 - 2 * NORMAL_PIVOT * inverse, inverse
 
 
+@jax.jit
 def _upper_tail(w: Array) -> tuple[Array, Array, Array]:
     """The hazard and its log slope at ``|w|``, and the density."""
     y = jnp.abs(w)
@@ -35,7 +37,7 @@ def _upper_tail(w: Array) -> tuple[Array, Array, Array]:
     return y + slope, slope, jnp.exp(_LOG_PEAK - w * w / 2)
 
 
-@jax.custom_jvp
+@JittedJvp
 def _hazard_and_slope(w: Array) -> tuple[Array, Array]:
     hazard, slope, density = _upper_tail(w)
     lower = density * hazard / (hazard - density)
@@ -50,7 +52,7 @@ def _hazard_and_slope_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple
 
 
 # jax.scipy.special.log_ndtr is not used: its second derivative is wrong far in the tail.
-@jax.custom_jvp
+@JittedJvp
 def _log_survival(w: Array) -> Array:
     hazard, _, density = _upper_tail(w)
     logarithm = log1p(jnp.where(w < 0, -density / hazard, hazard - 1))
@@ -60,7 +62,7 @@ def _log_survival(w: Array) -> Array:
 _log_survival.defjvps(lambda tangent, _, w: -_hazard_and_slope(w)[0] * tangent)
 
 
-@jax.custom_jvp
+@JittedJvp
 def _log_hazard(w: Array) -> Array:
     return jnp.where(w < 0, _LOG_PEAK - w * w / 2 - _log_survival(w), log(_upper_tail(w)[0]))
 

@@ -189,11 +189,12 @@ def _free_values(params: Family, sample: Sample, known: bool) -> tuple[list[Arra
 
 def _jacobian(function: Callable, values: list[Array]) -> Array:
     """The Jacobian of a function that acts on each dataset alone, on two last axes."""
-    columns = []
-    for i in range(len(values)):
-        direction = [jnp.full_like(value, i == j) for j, value in enumerate(values)]
-        columns.append(jnp.stack(jax.jvp(function, (values,), (direction,))[1], -1))
-    return jnp.stack(columns, -1)
+
+    def column(direction: Array) -> Array:
+        moves = [jnp.full_like(value, x) for value, x in zip(values, direction, strict=True)]
+        return jnp.stack(jax.jvp(function, (values,), (moves,))[1], -1)
+
+    return jax.vmap(column, out_axes=-1)(jnp.eye(len(values), dtype=values[0].dtype))
 
 
 def _observed(law: Law, sample: Sample, prior: Prior, known: bool) -> Array:

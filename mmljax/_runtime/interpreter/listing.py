@@ -76,13 +76,11 @@ def host_dtype(aval: Any) -> np.dtype:
 
     The only random key served is a lone Threefry.
     """
+    if isinstance(aval.dtype, np.dtype) and (aval.dtype.kind in "biuf" or aval.dtype == float0):
+        return aval.dtype
     if str(aval.dtype) == "key<fry>" and not aval.shape:
         return np.dtype(np.uint32)
-    if aval.dtype == float0:
-        return float0
-    if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biuf":
-        raise NotImplementedError(str(aval.dtype))
-    return aval.dtype
+    raise NotImplementedError(str(aval.dtype))
 
 
 class _Writer:
@@ -127,6 +125,8 @@ class _Writer:
             return step.outputs
         if name == "reduce":
             return self._reductions(equation, inputs)
+        if name == "platform_index":
+            return [self.constant(_branch_for_the_cpu(given["platforms"]), avals[0])]
         if name in ("empty", "empty2") or all(aval.dtype == float0 for aval in avals):
             return [self.constant(np.zeros(x.shape, host_dtype(x)), x) for x in avals]
         skipped = HINTS | {"update_jaxpr", "update_consts"}
@@ -170,6 +170,11 @@ class _Writer:
             self.entries.append((step, 1, 1 + size / _ELEMENTS_PER_STEP))
             self.known[key] = step.outputs
         return self.known[key]
+
+
+def _branch_for_the_cpu(platforms: Sequence[Sequence[str] | None]) -> int:
+    """Which form of a function such as ``jnp.diag`` to run. ``None`` marks the default."""
+    return next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
 
 
 def _control_flow(equation: Any) -> tuple[dict[str, Any], list[Listing], int]:

@@ -90,6 +90,8 @@ _ELEMENTWISE: dict[str, Callable] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
     "lgamma": _special("gammaln"),
     "digamma": _special("psi"),
     "polygamma": _special("polygamma"),
@@ -128,6 +130,12 @@ def _convert(new_dtype: np.dtype) -> Callable:
         return np.where(x >= limits.max, new_dtype.type(limits.max), inside)
 
     return to_integer
+
+
+def _round(rounding_method: str) -> Callable:
+    if rounding_method != "TO_NEAREST_EVEN":
+        raise NotImplementedError(rounding_method)
+    return np.rint
 
 
 def _broadcast(shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...]) -> Callable:
@@ -281,6 +289,7 @@ RULES: dict[str, Callable[..., Callable]] = {
     "argmin": _arg(np.argmin),
     "convert_element_type": _convert,
     "bitcast_convert_type": lambda new_dtype: lambda x: np.array(x).view(new_dtype),
+    "round": _round,
     "integer_pow": lambda y: lambda x: x**y,
     "polynomial": _without_parameters(_polynomial),
     "broadcast_in_dim": _broadcast,
