@@ -55,6 +55,8 @@ def descend(
         maxls=30,
         stop_if_linesearch_fails=True,
         implicit_diff=False,
+        # Unrolled loops would run to their limits under vmap, for every dataset.
+        unroll=False,
         verbose=False,
     )
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

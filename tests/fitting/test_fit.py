@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 import mmljax as mml
 from benchmarks.robustness import families as sweep
+from mmljax._numerics import lbfgs
 from tests.helpers import FAMILIES, REFERENCE, censored_sample, quick_jit
 from tests.oracles import families as oracle
 
@@ -54,12 +55,23 @@ def test_lbfgs_agrees_with_newton_under_vmap(x64, family, scheme, options):
         def one(time, event):
             return mml.fit(time, event, family=family, censoring=declared, solver=solver, **options)
 
-        # L-BFGS takes too many steps to run uncompiled.
-        return (quick_jit if solver == "newton" else jax.jit)(jax.vmap(one))(time, event)
+        return quick_jit(jax.vmap(one))(time, event)
 
-    newton, lbfgs = fit_by("newton"), fit_by("lbfgs")
-    assert list(newton.status) == list(lbfgs.status) == [0, 0, 0, mml.Status.NAN_TIME] + [0] * 36
-    assert_allclose(jax.tree.leaves(lbfgs.params), jax.tree.leaves(newton.params), rtol=1e-8)
+    newton, other = fit_by("newton"), fit_by("lbfgs")
+    assert list(newton.status) == list(other.status) == [0, 0, 0, mml.Status.NAN_TIME] + [0] * 36
+    assert_allclose(jax.tree.leaves(other.params), jax.tree.leaves(newton.params), rtol=1e-8)
+
+
+def test_lbfgs_stops_evaluating_once_it_has_converged(x64):
+    evaluations = []
+
+    def bowl(point, centre):
+        jax.debug.callback(evaluations.append, point)
+        return jnp.sum((point - centre) ** 2)
+
+    point, _ = lbfgs.descend(bowl, np.zeros((2, 1)), np.array([[1.0], [2.0]]), np.ones(1, bool))
+    assert_allclose(point, [[1], [2]])
+    assert 0 < len(evaluations) < 30
 
 
 def test_the_default_prior_ignores_the_time_unit():

@@ -62,9 +62,7 @@ def test_first_and_second_derivatives_of_fit(x64, family, scheme, method, solver
         (value, ok), slope = jax.value_and_grad(total, has_aux=True)(x)
         return jnp.concatenate([value[None], slope]), ok
 
-    # L-BFGS takes too many steps to run uncompiled.
-    prepare = quick_jit if solver == "newton" else jax.jit
-    run = prepare(lambda x, direction: jax.jvp(with_slope, (x,), (direction,), has_aux=True))
+    run = quick_jit(lambda x, direction: jax.jvp(with_slope, (x,), (direction,), has_aux=True))
     x = np.zeros(4)
     for i, direction in enumerate(np.eye(4)):
         reverse, forward, ok = run(x, direction)
