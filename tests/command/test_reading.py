@@ -159,7 +159,7 @@ def test_every_form_gives_the_clean_data(read, content, options):
         ("age,studytime,died\n61,4,1\n55,17,0\n", "'age', 'studytime'. Choose with --time"),
         ("age,spell,died\n61,4,1\n55,17,0\n", "'age', 'spell'. Choose with --time"),
         ("x,y,status\n61,4 ticks,F\n55,17 ticks,S\n", "'x', 'y'. Choose with --time"),
-        ("serial,status\n10231,F\n10238,S\n", "No column of times"),
+        ("serial,status\n10231,F\n10238,S\n", "No column of times.* among 'serial'"),
         ("hours celsius\n439 170\n904 170\n", "two columns or one number"),
         ("hours\n0,410\n1,980\n2,137\n", "two columns or one number"),
         ("t status\n2 450 1\n5 1150.5 0\n", "--row-names"),
@@ -430,3 +430,8 @@ def test_a_long_files_numbers_are_pythons(read, form):
     ]
     data = read("hours,load\n" + "".join(f"1,{cell}\n" for cell in cells), covariate=["load"])
     assert_allclose(data.covariates["load"], [float(x.strip('"')) for x in cells], rtol=3e-16)
+
+
+def test_with_every_column_spoken_for_the_error_lists_none(read):
+    with pytest.raises(FileError, match="No column of times was found, since each has another"):
+        read("hours\n1\n4\n", ignore=("hours",))

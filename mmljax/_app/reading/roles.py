@@ -304,8 +304,9 @@ def _find_time(roles: Roles) -> None:
         alone = roles.free if len(roles.free) + len(roles.ignored) == 1 and not roles.taken else []
         roles.take("time", list({x.number: x for x in contenders}.values()) or alone)
     if not roles.has("time"):
+        where = f" among {listing(roles.free)}" if roles.free else ", since each has another role"
         raise FileError(
-            f"No column of times was found among {listing(roles.free)}. Name it with --time, "
+            f"No column of times was found{where}. Name it with --time, "
             "and for dates also the column where lives begin with --origin."
         )
     if roles.taken["time"].mostly(is_date) and not roles.has("origin"):
