@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from .collector import collector_paused
+from .frames import with_room
 from .interpreter.listing import Listing, host_dtype, list_steps
 from .interpreter.run import interpreted
 from .keys import host_array
@@ -65,7 +66,7 @@ def _program(signature: _Signature) -> _Program:
     # An error that is the user's will be raised by the compiled run.
     with contextlib.suppress(Exception), waiting_for("preparing the calculation"):
         dtypes = [host_dtype(aval) for aval in signature.avals]
-        listing, results = signature.trace()
+        listing, results = with_room(signature.trace)
         compiling = _LEAST_COMPILE_MICROSECONDS + _COMPILE_MICROSECONDS_PER_STEP * listing.length
         runs = min(MOST_RUNS, int(compiling / (1 + listing.work)))
         return _Program(interpreted(listing), dtypes, results, runs)

@@ -58,6 +58,7 @@ def over_axes(x, i):
         [*jnp.unstack(x.T), *jnp.split(x, [1], 1), jnp.pad(x, ((1, 0), (0, 2)), constant_values=4)],
         [
             x[::2, 1:],
+            jnp.tile(x, (2, 3)),
             jnp.concatenate([x, x]).reshape(2, -1),
             jnp.arange(5000, dtype=i.dtype)[:, None] + i[:1],
         ],

@@ -299,6 +299,7 @@ RULES: dict[str, Callable[..., Callable]] = {
     "transpose": lambda permutation: lambda x: x.transpose(permutation),
     "rev": lambda dimensions: lambda x: np.flip(x, dimensions),
     "concatenate": lambda dimension: lambda *x: np.concatenate(x, dimension),
+    "tile": lambda reps: lambda x: np.tile(x, reps),
     "stack": lambda axis: lambda *x: np.stack(x, axis),
     "unstack": lambda axis: lambda x: list(np.moveaxis(x, axis, 0)),
     "split": lambda sizes, axis: lambda x: np.split(x, np.cumsum(sizes)[:-1], axis),
