@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from mmljax._runtime import compiler, host_feed
+from mmljax._runtime.frames import with_room
 from mmljax._studies import kernel
 
 # Nearly all of a test's time would be the optimiser's. A few turn it back on.
@@ -16,6 +17,21 @@ os.environ["XLA_FLAGS"] = (
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)
+
+# Files that use the same slow programs go to one worker, which then prepares each of them once.
+TOGETHER = {
+    "richer laws": "structures mixture thresholds forecasts report plots_of_laws reference",
+    "regressions": "regression regression_existence trees left_out cli stored",
+    "bounds": "intervals matching windows laws",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    groups = {f"test_{x}": group for group, files in TOGETHER.items() for x in files.split()}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(groups.get(item.path.stem, item.path.stem)))
+        item.runtest = functools.partial(with_room, item.runtest)
 
 
 def pytest_runtest_teardown():

@@ -244,7 +244,7 @@ def test_inspections_and_covariates_reach_the_library(run, tmp_path):
     assert_allclose(found["parameters"]["<b>$x$"]["standard_error"], expected["se"][1])
 
 
-def test_reproduce_agrees_with_table_1(tmp_path, capsys):
+def test_reproduce_agrees_with_table_1(tmp_path, capsys, optimised):
     assert (
         main(
             ["reproduce", "makalic-1", "--replicates", "20000", "--csv", str(tmp_path / "ours.csv")]

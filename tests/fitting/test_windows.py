@@ -88,12 +88,13 @@ def test_narrow_and_distant_intervals_keep_their_probability_and_slope(x64, fami
 
 def expected_hessian(truth, edges):
     """Over the outcomes of one unit that enters at the first edge and is inspected at the rest."""
-    time, upper = np.array(edges, float)[:, None], np.append(edges[1:], INF)[:, None]
+    # Repeats fill four rows, so that every schedule uses one program.
+    time, upper = (np.resize(x, (4, 1)).astype(float) for x in (edges, [*edges[1:], INF]))
     rows = {"upper": upper, "entry": np.full_like(time, edges[0])}
     chance = -np.diff(
         np.exp(truth.to_scipy().logsf([*edges, INF]) - truth.to_scipy().logsf(edges[0]))
     )
-    return np.tensordot(chance, mml.observed_information(truth, time, **rows), 1)
+    return np.tensordot(chance, mml.observed_information(truth, time, **rows)[: len(edges)], 1)
 
 
 @pytest.mark.parametrize("family", TRUTHS)

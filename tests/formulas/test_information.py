@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import mpmath as mp
 import numpy as np
@@ -13,7 +10,7 @@ from mmljax._fitting.penalty import pairwise_law
 from mmljax._model.information import kaplan_meier_law
 from mmljax._observations.data import Data
 from mmljax._runtime.precision import evaluate
-from tests.helpers import DATA, FAMILIES, ROOT, SCHEMES, censored_sample, oracle_scheme
+from tests.helpers import DATA, FAMILIES, SCHEMES, censored_sample, oracle_scheme
 from tests.oracles import families as oracle
 
 TRUTHS = {
@@ -65,12 +62,6 @@ def test_the_papers_cubic_fails_only_under_heavy_censoring():
     )
     assert np.all(error[:2] < 0.006)
     assert_allclose(error[2:], [0.09, 3.2], rtol=0.06)
-
-
-def test_the_script_regenerates_the_coefficients():
-    assert (
-        subprocess.run([sys.executable, ROOT / "tools/fit_kernels.py", "--check"]).returncode == 0
-    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)

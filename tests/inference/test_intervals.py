@@ -206,7 +206,7 @@ def test_single_precision_intervals():
     assert_allclose(single, mml.fit(TIME, EVENT).quantile_interval(0.1), rtol=1e-4)
 
 
-def test_conditional_intervals_cover_under_type_two_censoring(optimised):
+def test_conditional_intervals_cover_under_type_two_censoring():
     estimator = mml.Estimator("ml", interval="conditional")
     study = mml.monte_carlo(
         mml.Weibull(2.0, 1.0),

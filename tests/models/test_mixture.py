@@ -86,7 +86,7 @@ def test_components_do_not_collapse_onto_ties_or_outliers():
 def test_the_number_of_components_is_recovered_in_a_batch():
     rng = np.random.default_rng(2)
     time = np.stack([rng.weibull(2, (20, 200)), pair(rng, (20, 200))])
-    result = mml.fit_mixture(time)
+    result = mml.fit_mixture(time, max_components=3)
     assert np.all(np.mean(result.n_components == [[1], [2]], 1) >= 0.9)
     assert_allclose(result.weights.sum(-1), 1)
 

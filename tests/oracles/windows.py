@@ -10,10 +10,12 @@ def row_log_likelihoods(family, location, log_spread, time, upper, entry=0.0):
     law = LAWS[family]
     with np.errstate(all="ignore"):
         a, b, e = ((np.log(x) - location) / np.exp(log_spread) for x in (time, upper, entry))
-        right = law.logsf(a) + np.log(-np.expm1(law.logsf(b) - law.logsf(a)))
-        left = law.logcdf(b) + np.log(-np.expm1(law.logcdf(a) - law.logcdf(b)))
+        ages = np.stack(np.broadcast_arrays(a, b, e))
+        alive, dead = law.logsf(ages), law.logcdf(ages[:2])
+        right = alive[0] + np.log(-np.expm1(alive[1] - alive[0]))
+        left = dead[1] + np.log(-np.expm1(dead[0] - dead[1]))
         exact = law.logpdf(a) - log_spread - np.log(time)
-        return np.where(time == upper, exact, np.where(a > 0, right, left)) - law.logsf(e)
+        return np.where(time == upper, exact, np.where(a > 0, right, left)) - alive[2]
 
 
 def misfit(family, time, upper, entry=None, count=None):
