@@ -1,6 +1,7 @@
 """Inspection data and late entry."""
 
 import collections
+import functools
 import itertools
 
 import jax
@@ -54,10 +55,11 @@ def test_reference_fits_and_standard_errors(family):
 
 @pytest.mark.parametrize("family", TRUTHS)
 def test_narrow_and_distant_intervals_keep_their_probability_and_slope(x64, family):
+    @functools.cache
     def survival(w):
-        return {"weibull": mp.exp(-mp.exp(w)), "lognormal": mp.ncdf(-w)}.get(
-            family, 1 / (1 + mp.exp(w))
-        )
+        if family == "lognormal":
+            return mp.ncdf(-w)
+        return mp.exp(-mp.exp(w)) if family == "weibull" else 1 / (1 + mp.exp(w))
 
     def exact(time, upper):
         return mp.log(survival(mp.log(time)) - survival(mp.log(upper)))

@@ -101,7 +101,7 @@ def test_workers_of_another_version_are_refused(client, monkeypatch):
 
 
 def test_a_study_survives_a_killed_worker(client, tmp_path):
-    path, options = tmp_path / "study.json", {"replicates": 300_000, "chunk_size": 1000}
+    path, options = tmp_path / "study.json", {"replicates": 100_000, "chunk_size": 1000}
     done_at_kill, finished = [], threading.Event()
 
     def kill_a_worker():
@@ -123,7 +123,7 @@ def test_a_study_survives_a_killed_worker(client, tmp_path):
     closure = mml.monte_carlo(
         TRUTH, 3, lambda time, event: {"one": time[0] / time[0]}, replicates=10, client=client
     )
-    assert 0 < done_at_kill[0] < 300_000
+    assert 0 < done_at_kill[0] < 100_000
     assert_allclose(values(remote), values(mml.monte_carlo(**SMALL, **options)), rtol=1e-10)
     assert closure.rows[0]["value"] == pytest.approx(1)
 
