@@ -1,6 +1,7 @@
 """Minimum message length inference for lifetime data, in JAX."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from ._moved import keep_former_modules as _keep_former_modules
@@ -9,6 +10,9 @@ from ._runtime.collector import collector_paused as _collector_paused
 __version__ = "0.3.0"
 
 _keep_former_modules()
+if "jax" in _sys.modules:
+    # Loading it changes every trace's key. Inside a user's jit, that would compile theirs twice.
+    _importlib.import_module("jax.extend")
 
 if _typing.TYPE_CHECKING:
     from ._exports import *  # noqa: F403

@@ -10,8 +10,8 @@ import numpy as np
 
 from .open_jaxpr import opened
 
-# Calls that are written out in place, and the parameter that holds each one's body.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+# Calls that are written out in place.
+_CALLS = ("jit", "custom_jvp_call", "closed_call", "eval_jaxpr")
 
 
 class Operation(NamedTuple):
@@ -93,7 +93,8 @@ class _Writer:
         if name == "stop_gradient":
             return inputs
         if name in _CALLS:
-            return self._call(equation.params[_CALLS[name]], inputs)
+            given = equation.params
+            return self._call(given["jaxpr" if "jaxpr" in given else "call_jaxpr"], inputs)
         if name == "call_hi_primitive":
             # Newer releases keep some functions, such as searchsorted, whole until they compile.
             expand = jax.make_jaxpr(
