@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mmljax as mml
-from mmljax._inference.forecast.counts import Moments, count_bounds
+from mmljax._inference.forecast.counts import Moments, Units, bounds_by_horizon, count_bounds
+from mmljax._inference.forecast.request import ForecastRequest
+from mmljax._runtime.interpreter.listing import list_steps
 from mmljax._runtime.precision import evaluate
 
 TIME = np.array([210.0, 480, 530, 770, 905, 960, 400, 700, 1000])
@@ -176,6 +178,22 @@ def test_pooled_groups_each_get_one_and_so_does_their_total():
     assert_allclose(
         [only.lower[0], only.upper[0]], [each.lower[0], each.upper[0]], atol=1, rtol=0.1
     )
+
+
+def test_the_work_of_a_long_list_of_horizons_is_counted_in_full(x64):
+    def bounds(horizons, shared):
+        units = Units(jnp.ones(1), jnp.ones(1))
+        return bounds_by_horizon(lambda ages, _: -ages, jnp.ones(1), units, horizons, shared)
+
+    requests = (ForecastRequest.of(np.ones(n), (), 0.95, "two-sided") for n in (60, 600))
+    short, long = (list_steps(jax.make_jaxpr(bounds)(x.horizons, x.shared)).work for x in requests)
+    assert long > 9 * short
+
+
+def test_a_long_list_has_the_answers_of_a_short_one():
+    result, horizons = mml.fit(TIME, EVENT, count=COUNT), np.arange(40) * 50.0
+    short, long = (result.forecast(x).to_frame() for x in (horizons[-3:], horizons))
+    assert_allclose(long[-3:], short)
 
 
 def test_sides_tables_and_the_plot():

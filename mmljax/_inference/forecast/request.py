@@ -58,7 +58,8 @@ class ForecastRequest(NamedTuple):
     @property
     def shared(self) -> tuple:
         """The ``shared`` argument of ``bounds_by_horizon``."""
-        return self.tail, self.asked
+        # A long list is answered whole, so that its trace shows that it is worth compiling.
+        return self.tail, self.asked if self.horizons.shape[-1] <= _HORIZON_PLACES else None
 
     def answer(self, expected: Numeric, ends: Numeric, units: Numeric) -> Forecast:
         """The ``Forecast`` in the shape that the user asked for.
