@@ -50,6 +50,11 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COL",
         help="each unit failed between its time and this; empty for a survivor",
     )
+    add(
+        "--rounded",
+        choices=("up", "down", "nearest"),
+        help="failure times were rounded this way to a grid, and are read as intervals",
+    )
     add("--entry", metavar="COL", help="the age at which watching began")
     add(
         "--origin",
