@@ -20,7 +20,9 @@ gc.set_threshold(50_000)
 
 # Files that use the same slow programs go to one worker, which then prepares each of them once.
 TOGETHER = {
-    "richer laws": "structures mixture thresholds forecasts report plots_of_laws reference pool",
+    "richer laws": (
+        "structures mixture thresholds forecasts report plots_of_laws reference pool rounding"
+    ),
     "regressions": "regression regression_existence trees left_out cli stored abilities",
     "bounds": "intervals matching windows laws",
 }

@@ -4,10 +4,11 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._fitting.classical import SOLVERS as CLASSICAL_SOLVERS
-from .._inference.fit.entry import fit
+from .._inference.fit.entry import fit, fit_data, plan_of
 from .._inference.fit.plan import METHODS
 from .._inference.fit.rank_regression import RankRegression
 from .._inference.fit.result import FitResult
@@ -16,17 +17,20 @@ from .._inference.intervals.entry import bounds
 from .._inference.intervals.quantities import Quantile, Question, RemainingLife, Survival, about
 from .._inference.selection.entry import compare
 from .._inference.selection.result import Selection
+from .._inference.selection.rounded import cautious
 from .._model.families.base import Family
 from .._model.families.by_name import OTHER_LAWS
 from .._model.families.distribution import Distribution
 from .._model.priors import ExposurePrior, HalfCauchyPrior
 from .._observations.arguments import checked, positive
 from .._observations.data import Data
+from .._observations.rounding import NO_GRID, Grid, as_intervals, coarse_grid
 from .._observations.schemes import RandomCensoring, TypeI, TypeII
 from .._observations.status import DataError
 from .._runtime.precision import evaluate
 from .._runtime.threads import run_in_threads
 from .reading.lifetimes import Lifetimes
+from .rounded import alike_rows
 
 # An estimate, followed by its lower and upper bounds if they were asked for.
 Estimate = tuple[Any, ...]
@@ -40,6 +44,7 @@ class Analysis(NamedTuple):
     fits: dict[str, FitResult]
     estimates: dict[str, dict[str, Estimate]]  # by family, then by quantity
     selection: Selection | None
+    grid: Grid  # where it could sway a choice or a richer law
 
 
 def families_of(arguments: argparse.Namespace) -> list[str]:
@@ -77,6 +82,17 @@ def check_family_flags(arguments: argparse.Namespace) -> None:
         raise ValueError(
             f"{flags[0]} does not apply to --family {names[0]}. Leave out one of them."
         )
+
+
+def check_rounded_flags(arguments: argparse.Namespace) -> None:
+    """Refuse the flags that need exact times."""
+    taken = {"method": ("mml", "ml"), "solver": ("newton",), "censoring": ("auto", "type1")}
+    for name, values in taken.items() if arguments.rounded else ():
+        if (value := getattr(arguments, name)) not in values:
+            raise ValueError(
+                f"--rounded makes intervals, but --{name} {value} needs exact times. Leave out one "
+                "of them."
+            )
 
 
 def _censoring(arguments: argparse.Namespace) -> Any:
@@ -155,11 +171,24 @@ def analyse(arguments: argparse.Namespace, observed: dict[str, Any]) -> Analysis
         return result, estimates_of(result, arguments), judged
 
     fits, estimates, judged = zip(*for_each_family(one, families, observed["time"]), strict=True)
-    selection = compare(judged, criterion, shared["prior"]) if len(families) > 1 else None
+    data, selection = Data(scheme=None, **observed), None
+    grid = coarse_grid(data) if len(families) > 1 or _other_laws(arguments) else NO_GRID
+
+    def best_if(direction: str) -> Any:
+        read = as_intervals(data, grid, direction)
+        if not data.batch:
+            rows, count = alike_rows(read)
+            read = jax.tree.map(lambda x: x[rows], read)._replace(count=count)
+        again = [fit_data(read, plan_of(x, judged_by), shared["prior"]) for x in families]
+        return compare(again, criterion, shared["prior"]).best
+
+    if len(families) > 1:
+        selection = cautious(compare(judged, criterion, shared["prior"]), grid, best_if)
     return Analysis(
         dict(zip(families, fits, strict=True)),
         dict(zip(families, estimates, strict=True)),
         selection,
+        grid,
     )
 
 

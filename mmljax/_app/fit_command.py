@@ -14,9 +14,17 @@ from .._inference import tables
 from .._observations.arguments import positive
 from .._observations.bundled import dataset_path
 from .._observations.groups import buckets
+from .._observations.rounding import coarse_grid
 from .._observations.status import DataError
 from . import figures, terminal
-from .analysis import analyse, check_family_flags, known_shape, lower_bounds, under_exposure
+from .analysis import (
+    analyse,
+    check_family_flags,
+    check_rounded_flags,
+    known_shape,
+    lower_bounds,
+    under_exposure,
+)
 from .forecasts import forecast_columns, forecast_of, forecast_rows, forecasts_as_text
 from .left_out import left_out_warnings
 from .modes import analyse_modes
@@ -24,6 +32,7 @@ from .outputs import check_plot_path
 from .reading.lifetimes import Lifetimes, read_lifetimes
 from .reading.options import ReadOptions
 from .regressions import analyse_covariates
+from .rounded import group_warnings, read_rounded, rounding_counts, rounding_warnings, rows_of
 from .voice import explained
 
 _MOST_PAPERS = 4
@@ -43,6 +52,8 @@ def read_input(arguments: argparse.Namespace, with_digest: bool = False) -> Life
     arguments.at = [data.number(text, "--at") for text in arguments.at]
     arguments.forecast = [data.number(text, "--forecast") for text in arguments.forecast]
     positive(arguments.forecast, "--forecast")
+    if arguments.rounded:
+        data = read_rounded(data, arguments.rounded)
     data.warnings.extend(left_out_warnings(data))
     for name in ("censoring_time", "time_unit"):
         if (text := getattr(arguments, name, None)) is not None:
@@ -62,6 +73,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
     arguments.level = 0.95 if arguments.level is None else arguments.level
     arguments.side = arguments.side or "two-sided"
     check_family_flags(arguments)
+    check_rounded_flags(arguments)
     if arguments.plot and arguments.group:
         raise ValueError("--plot draws one dataset, so it does not go with --group.")
     if arguments.plot:
@@ -126,6 +138,7 @@ def _bound_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
 
 def _fit_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
     analysis = analyse(arguments, data.observed)
+    data.warnings.extend(rounding_warnings(data, analysis.grid, analysis.selection))
     _print(
         lambda: terminal.as_text(data, analysis, under_exposure(arguments, data), arguments),
         lambda: terminal.as_dict(data, analysis, arguments),
@@ -142,6 +155,8 @@ def _fit_one(data: Lifetimes, arguments: argparse.Namespace) -> None:
 
 def _regress(data: Lifetimes, arguments: argparse.Namespace) -> None:
     found = analyse_covariates(arguments, data)
+    if found.selection is not None:
+        data.warnings.extend(rounding_warnings(data, coarse_grid(rows_of(data))))
     _print(
         lambda: terminal.regressions_as_text(data, found, arguments),
         lambda: terminal.regressions_as_dict(data, found, arguments),
@@ -157,16 +172,18 @@ def _regress(data: Lifetimes, arguments: argparse.Namespace) -> None:
 
 def _fit_groups(data: Lifetimes, group: np.ndarray, arguments: argparse.Namespace) -> None:
     bounded = known_shape(arguments) is not None and not np.bincount(group, data.failed).all()
-    members, parts = [], []
+    members, parts, rounding = [], [], []
     slow = arguments.intervals or data.upper is not None or data.entry is not None
     for numbers, observed in buckets(group, data.observed, 32 if slow else 1):
         members.append(numbers)
         analysis = analyse(arguments, observed)
         parts.append(terminal.group_columns(analysis))
+        rounding.append(rounding_counts(analysis.grid, analysis.selection))
         for family, result in analysis.fits.items() if arguments.forecast else ():
             parts[-1] |= forecast_columns(family, forecast_of(result, arguments))
         if bounded and data.upper is None:
             parts[-1] |= terminal.bound_columns(lower_bounds(arguments, observed))
+    data.warnings.extend(group_warnings(*np.sum(rounding, 0)))
     order = np.argsort(np.concatenate(members))
     columns = {
         name: np.concatenate([part.pop(name) for part in parts])[order] for name in list(parts[0])

@@ -191,7 +191,8 @@ def _with_fits(
     choice = {"best": next(iter(fits))} if selection is None else selection.summary()
     if arguments.intervals:
         fits = {family: x | {"interval_method": methods[family]} for family, x in fits.items()}
-    return header(data, arguments, methods[choice["best"]]) | {"fits": fits} | choice
+    best = choice["best"] = choice["best"] or None
+    return header(data, arguments, methods[best or next(iter(fits))]) | {"fits": fits} | choice
 
 
 def _second_opinion(analysis: Analysis) -> str:

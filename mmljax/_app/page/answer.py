@@ -12,6 +12,7 @@ from ..._model.families.mixture import Mixture
 from ..._model.families.threshold import Threshold
 from ..reading.lifetimes import Lifetimes
 from ..regressions import in_words
+from ..rounded import set_aside
 from ..terminal import counted
 from .asked import Asked
 from .choice import PLAIN
@@ -30,6 +31,8 @@ def answer_of(found: Findings) -> Markup:
     seen = what_was_seen(found.data, found.observed, asked)
     if found.test.rejects:
         tried = "No law that was tried fits these data. " * (found.selection is not None)
+        if found.rounded:
+            tried, verdict = "", f"{verdict} The times are rounded, which counts against any law."
         return box(
             tried + verdict,
             f"{seen} {observed_lives(found.observed, asked)}",
@@ -177,6 +180,8 @@ def _choice(selection: Selection | None, asked: Asked) -> str:
     if selection is None:
         return f"The law is a Weibull with the shape that you gave, {asked.shape:g}."
     scores, name = selection.scores, selection.best
+    if set_aside(selection):
+        return f"Of the laws that the rounding leaves, the best is the {law_name(name)}."
     text = f"The best law is the {law_name(name)}."
     structure = name.partition("_")[2]
     if structure and structure != "gamma":

@@ -12,9 +12,11 @@ from ..._inference.fit.entry import fit
 from ..._inference.pool.entry import pool
 from ..._inference.pool.result import PooledFit
 from ..._observations.explain import advising
+from ..._observations.rounding import coarse_grid
 from ..._observations.status import DataError
 from ..analysis import for_each_family, quantities_of
 from ..reading.lifetimes import Lifetimes
+from ..rounded import rounding_warnings, rows_of
 from ..voice import NOT_IN_A_REPORT
 from .answer import box, count_ends, count_text, evidence, forecast_sentence, what_was_seen
 from .asked import Asked
@@ -47,6 +49,7 @@ def by_group(data: Lifetimes, asked: Asked, arguments: argparse.Namespace) -> li
         lambda: worst_fit({name: (groups[name], x) for name, x in fits.items()}),
         lambda: {k: {name: bounded(x, k, data, asked) for name, x in fits.items()} for k in names},
     )
+    data.warnings.extend(rounding_warnings(data, coarse_grid(rows_of(data))))
     verdict = verdict_on_parts(test, worst, family, "group")
     seen, forecast = (
         what_was_seen(data, None, asked),

@@ -7,13 +7,16 @@ from ..._inference.fit.result import FitResult
 from ..._inference.fit.several import fit_each
 from ..._inference.selection.entry import compare
 from ..._inference.selection.result import Selection
+from ..._inference.selection.rounded import cautious
 from ..._model.families.chosen import CHOICES
 from ..._observations.data import Data
 from ..._observations.explain import raise_for_status
+from ..._observations.rounding import Grid, as_intervals
 from ..._observations.status import DataError
 from ..._runtime.waiting import waiting_for
 from ..analysis import for_each_family
 from ..reading.lifetimes import Lifetimes
+from ..rounded import on_grid, rows_of
 from .screen import hopes_of
 
 PLAIN = tuple(family.name for family in CHOICES)
@@ -23,7 +26,19 @@ MANY_ROWS = 20_000
 NEAR = 3.0
 
 
-def choose(data: Lifetimes) -> Selection:
+def choose(data: Lifetimes, grid: Grid) -> Selection:
+    """The best law, of those that stand however the times were rounded to a coarse ``grid``."""
+
+    def best_if(direction: str) -> str:
+        try:
+            return _choose(on_grid(data, as_intervals(rows_of(data), grid, direction))).best
+        except DataError:
+            return ""
+
+    return cautious(_choose(data), grid, best_if)
+
+
+def _choose(data: Lifetimes) -> Selection:
     """As ``select(families="all")``, among the laws that could win."""
     observed = Data.of(**data.observed)
     fits = for_each_family(lambda x: _fit(data.observed, x), PLAIN, data.time)

@@ -84,8 +84,10 @@ def _analysis(data: Lifetimes, arguments: argparse.Namespace) -> list[Markup]:
 
 def _each_group(data: Lifetimes, arguments: argparse.Namespace, why: str) -> list[Markup]:
     parts = [box(f"Each group is analysed apart. {why}")]
+    shared = list(data.warnings)
     for place, name in enumerate(data.group_names):
-        own = dataclasses.replace(data.where(np.asarray(data.group) == place), group=None)
+        rows = data.where(np.asarray(data.group) == place)
+        own = dataclasses.replace(rows, group=None, warnings=list(shared))
         failures, units = own.failed.sum(), own.count.sum()
         counts = f"{counted(failures, 'failure')} and {counted(units - failures, 'survivor')}."
         parts += [tag("h1", f"Group {name}"), tag("p", counts)]
@@ -93,6 +95,7 @@ def _each_group(data: Lifetimes, arguments: argparse.Namespace, why: str) -> lis
             parts += _analysis(own, arguments)
         except DataError as error:
             parts.append(tag("p", f"There is no estimate. {explained(error, own.lines)}"))
+        data.warnings.extend(f"Group {name}: {x}" for x in own.warnings[len(shared) :])
     return parts
 
 

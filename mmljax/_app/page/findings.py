@@ -16,12 +16,14 @@ from ..._inference.selection.result import Selection
 from ..._model.families.base import Family
 from ..._model.families.distribution import Distribution
 from ..._observations.explain import advising
+from ..._observations.rounding import NO_GRID, coarse_grid
 from ..._observations.status import DataError, Status
 from ..._runtime.small_programs import compiling_at_once
 from ..._runtime.threads import run_in_threads
 from ..analysis import for_each_family, quantities_of
 from ..reading.lifetimes import Lifetimes
 from ..regressions import bounds_at, compare_regressions, stress_figures
+from ..rounded import rounding_warnings, rows_of
 from ..voice import NOT_IN_A_REPORT, explained
 from .asked import Asked
 from .choice import MANY_ROWS, PLAIN, choose
@@ -74,6 +76,7 @@ class Findings:
     test: FitTest
     observed: Observed | None
     forecast: Forecast | str | None
+    rounded: bool  # coarsely, with the times taken as exact
 
     @property
     def best(self) -> Candidate:
@@ -96,6 +99,7 @@ def side_by_side(data: Lifetimes, *tasks: Callable[[], Any], compiling: bool = T
 @advising(NOT_IN_A_REPORT)
 def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Findings:
     at, selection = data.coded(condition), None
+    grid = coarse_grid(rows_of(data)) if asked.shape is None else NO_GRID
     fitter: Callable = functools.partial(fit, shape=asked.shape)
     fitter = functools.partial(regress, x=data.coded()) if condition else fitter
     fitter = functools.partial(fitter, **data.observed, prior="exposure")
@@ -108,8 +112,9 @@ def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Fin
             compare_regressions(fits, "mml", at),
         )
     else:
-        selection = choose(data)
+        selection = choose(data, grid)
         results = selection.fits
+    data.warnings.extend(rounding_warnings(data, grid, selection))
     best = "weibull" if selection is None else selection.best
     shown = [best, *[x for x in PLAIN if x != best and x in results][:1]]
     if condition and not asked.remaining:
@@ -132,7 +137,9 @@ def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Fin
     if any(error.status == Status.UNIDENTIFIED_SPREAD for x in candidates for error in x.trouble):
         test = FitTest()
     named = dict(zip(shown, candidates, strict=True))
-    return Findings(data, asked, condition, named, selection, test, observed, forecast)
+    return Findings(
+        data, asked, condition, named, selection, test, observed, forecast, bool(grid.found)
+    )
 
 
 def forecast_curve(

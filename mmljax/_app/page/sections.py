@@ -6,6 +6,7 @@ from ..._inference.forecast.result import Forecast
 from ..._inference.selection.entry import ALL_LAWS
 from ..reading.lifetimes import Lifetimes
 from ..regressions import in_words
+from ..rounded import set_aside
 from ..terminal import counted
 from .answer import answer_of, count_ends, count_text
 from .asked import Asked
@@ -117,8 +118,10 @@ def _laws_tried(found: Findings) -> list[Markup]:
         for name in sorted(scores, key=scores.__getitem__)
     )
     others = len(ALL_LAWS) - len(scores)
+    aside = ", were set aside for the rounding" * bool(set_aside(found.selection))
     screened = (
-        f"Of the {len(ALL_LAWS)} laws, {others} had no estimate, or were found unable to win."
+        f"Of the {len(ALL_LAWS)} laws, {others} had no estimate{aside}, "
+        "or were found unable to win."
         * bool(others and not found.condition and len(found.data.time) <= MANY_ROWS)
     )
     basis = "The shortest message wins. A law that is 1 nat behind is 2.7 times less probable."

@@ -24,6 +24,7 @@ from ..fit.result import FitResult
 from ..fit.several import fit_each
 from ..intervals.likelihood_surface import Surface
 from .result import Selection, passes_over
+from .rounded import warn_of_rounding
 
 CRITERIA = ("mml", "bic", "aic", "si")
 # With this many failures, a law's naming cost is doubled.
@@ -77,6 +78,11 @@ def select(
         ValueError: if there are not two different families, or the criterion or the prior does not
             apply to them or to the data.
 
+    Warns:
+        UserWarning: if the failure times lie on a grid that is coarse enough to sway the choice.
+            Give them as intervals instead, with ``upper``. Traced times are not looked at, and
+            only some datasets of a large batch are.
+
     Examples:
         >>> import mmljax as mml
         >>> time, event = mml.load_dataset("genfan")
@@ -100,6 +106,7 @@ def select(
     data = Data.of(time, event, count, censoring, upper, entry)
     found = compare(fit_each(data, plans, prior), criterion, prior)
     raise_for_status(found.status, data)
+    warn_of_rounding(data)
     return found
 
 
