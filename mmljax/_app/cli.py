@@ -20,15 +20,17 @@ from .benchmark.entrants import OURS, PEERS, REFERENCES, SCHEMES, USUAL_METHODS
 from .fit_command import run_fit
 from .outputs import check_writable
 from .reading.dates import ORDERS
-from .reading.numbers import flag_number
+from .reading.numbers import Notation
+from .reading.options import FileError
 from .reading.stresses import TEMPERATURE_SCALES
+from .refusal import refusal
 from .terminal import printable
 from .voice import explained
 
 
 def number(text: str) -> str:
     """Checked, but left as text until the file's decimal mark is known."""
-    flag_number(text, "", ".")
+    Notation(".").number(text, "")
     return text
 
 
@@ -88,6 +90,15 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--ignore", metavar="COL", action="append", default=[], help="a column to leave out")
     add("--failure", metavar="VALUE", action="append", default=[], help="a failure's code")
     add("--survivor", metavar="VALUE", action="append", default=[], help="a survivor's code")
+    add = parser.add_argument_group("answers to a whole kind of question").add_argument
+    add("--all-failed", action="store_true", help="every unit failed, so no column tells fates")
+    add(
+        "--ignore-rest",
+        action="store_true",
+        help="leave out the columns that have no role; with --time, all that no flag names",
+    )
+    add("--skip-missing", action="store_true", help="leave out the rows that lack a value")
+    add("--below", type=number, metavar="LIMIT", help="a time of 0 is a failure before this")
     add = parser.add_argument_group("the file's form, where it is ambiguous").add_argument
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--delimiter", help="one character, or tab, space or none")
@@ -311,6 +322,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         return 130
+    except FileError as error:
+        print(f"mmljax: {printable(refusal(error, arguments.words, _parser()))}", file=sys.stderr)
+        return 1
     except (ValueError, ImportError, OSError, MemoryError) as error:
         message = (
             "There is not enough memory." if isinstance(error, MemoryError) else explained(error)

@@ -128,20 +128,20 @@ def test_every_form_gives_the_clean_data(read, content, options):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (coded(0, 1, "censored"), "--censored 'censored'"),
+        (coded(0, 1, "censored"), "--censored censored"),
         (coded(0, 1, "not failed"), "--censored"),
         (coded(2, 1), "coded 1/2.*--failure 2"),
         (coded(2, 1).partition("\n")[2], "coded 1/2"),
-        (coded(1, 0, "x"), "--event x.*--ignore x"),
+        (coded(1, 0, "x"), "--event x.*--all-failed"),
         (coded("bearing", "ok", "mode"), "--event mode"),
         (coded("F", "F", "failed"), "failed, or false"),
         (coded(1, "maybe"), "Line 3.*'maybe'"),
         (coded(1, ""), "Line 3.*event is missing"),
-        ("hours,failed,status\n1,1,0\n2,0,1\n", "Choose with --event"),
+        ("hours,failed,status\n1,1,0\n2,0,1\n", "--event failed.*--event status"),
         ("start time,end time\n1,5\n2,7\n", "--entry 1 --time 2.*--upper 2.*--origin 1"),
         ("hours,failed,n\n450,1,3\n460,0,9\n", "--count n"),
         ("450,1,3\n460,0,9\n", "--time|--count"),
-        ("hours;failed\n1,150;1\n2,075;0\n", "1150 or 1.15.*--decimal"),
+        ("hours;failed\n1,150;1\n2,075;0\n", "--decimal , .* 1.15.*--decimal . .* 1150"),
         ("hours\n450\n1.150\n", "--decimal"),
         ("hours;failed\n1,5;1\n2.5;0\n", "No one decimal mark"),
         ("450,5\n460,7\n", "two columns or one number"),
@@ -156,17 +156,17 @@ def test_every_form_gives_the_clean_data(read, content, options):
         (CLEAN.replace("450", "450+"), "Line 2.*says survived"),
         ('hours,failed,note\n1,1,"a\n2,0,b\n3,1,c\n', "Line 2.*quote"),
         ("hours,qty\n5,1.5\n6,2\n", "Line 2.*whole number"),
-        ("age,studytime,died\n61,4,1\n55,17,0\n", "'age', 'studytime'. Choose with --time"),
-        ("age,spell,died\n61,4,1\n55,17,0\n", "'age', 'spell'. Choose with --time"),
-        ("x,y,status\n61,4 ticks,F\n55,17 ticks,S\n", "'x', 'y'. Choose with --time"),
+        ("age,studytime,died\n61,4,1\n55,17,0\n", "--time studytime.*--time age"),
+        ("age,spell,died\n61,4,1\n55,17,0\n", "--time age.*--time spell"),
+        ("x,y,status\n61,4 ticks,F\n55,17 ticks,S\n", "--time x.*--time y"),
         ("serial,status\n10231,F\n10238,S\n", "No column of times.* among 'serial'"),
         ("hours celsius\n439 170\n904 170\n", "two columns or one number"),
         ("hours\n0,410\n1,980\n2,137\n", "two columns or one number"),
         ("t status\n2 450 1\n5 1150.5 0\n", "--row-names"),
         ("unit,hours,status\nP0,,running\nP1,980,failed\nP2,5,running\n", "Line 2.*missing"),
-        ("hours,runout\n410,0\n980,1\n", "--censored 'runout'"),
+        ("hours,runout\n410,0\n980,1\n", "--censored runout"),
         ("hours,status,St\u00fcck\n410,F,1\n980,S,500\n", "--count St"),
-        ("hours,status,seen\n410,F,300\n980,F,900\n", "--entry seen.*--ignore seen"),
+        ("hours,status,seen\n410,F,300\n980,F,900\n", "--entry seen.*\n.*--ignore-rest"),
         ("hours,failed,alive\n100,1,9\n200,2,7\n", "--failures failed --suspensions alive"),
         ("failure time,censoring time\n100,150\n200,120\n", "times of different units"),
         ("hours,note\n410,seal\n980,still running\n", "--event note"),
@@ -176,9 +176,9 @@ def test_every_form_gives_the_clean_data(read, content, options):
         ("entry (years),time (days)\n1,500\n2,900\n", "different units"),
         ("hours\n410 h\n980\n", "Line 3.*no unit"),
         ("life\n410 h\n980 km\n", "mix units"),
-        ("start date,end date\n01/02/2021,03/04/2022\n", "--dates dmy or --dates mdy"),
+        ("start date,end date\n01/02/2021,03/04/2022\n", "--dates dmy .*--dates mdy"),
         ("start date,end date\n2021-01-02,2022-03-04\n2021-01-02,\n", "Line 3.*last seen"),
-        ("made,sold\n2021-01-02,2022-03-04\n", "--origin COL --time COL"),
+        ("made,sold\n2021-01-02,2022-03-04\n", "--origin made --time sold"),
         ("unit,hours\nP1,410\nP2,980\nTotal,1390\n", "Line 4.*--skip-line 4"),
         ("hours\n410\n980\n1370\n2760\n", "Line 5.*--keep-line 5"),
         (b"PAR1\x15\x04", "Parquet"),
@@ -354,7 +354,7 @@ def test_formulas_that_were_calculated_or_play_no_part_are_read(read):
 def test_a_flags_number_is_read_as_the_files_are(read, content, decimal, text, expected):
     data = read(content, decimal=decimal)
     if expected is None:
-        with pytest.raises(ValueError, match=r"--at: .* may be 1500 or 1\.5.*--decimal"):
+        with pytest.raises(ValueError, match=r"--at: .*--decimal .* is 1500.*--decimal .* is 1\.5"):
             data.number(text, "--at")
     else:
         assert data.number(text, "--at") == expected

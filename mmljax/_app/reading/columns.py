@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .options import FileError
+from .options import FileError, Ways, repeated
 
 # Follows a workbook's formula that has no value.
 UNCALCULATED = " (never calculated)"
+_FEW_LINES = 8
 
 
 class Column(NamedTuple):
@@ -19,6 +20,7 @@ class Column(NamedTuple):
     codes: np.ndarray
     lines: np.ndarray
     plain: np.ndarray = np.zeros(0)  # the numbers of further rows, which have no texts
+    has_namesake: bool = False
 
     @classmethod
     def of(cls, number: int, heading: str, cells: Sequence[str], lines: np.ndarray) -> "Column":
@@ -29,7 +31,8 @@ class Column(NamedTuple):
 
     @property
     def flag_value(self) -> str:
-        return self.heading if re.fullmatch(r"[^\W\d]\w*", self.heading) else str(self.number)
+        usable = re.fullmatch(r"[^\W\d]\w*", self.heading) and not self.has_namesake
+        return self.heading if usable else str(self.number)
 
     @property
     def label(self) -> str:
@@ -50,26 +53,58 @@ class Column(NamedTuple):
         """From a value for each text, one for each row that has a text."""
         return np.asarray(values)[self.codes]
 
-    def error(self, text: str, reason: str) -> FileError:
-        return FileError(f"{self.where(text)}: {reason}")
+    def without(self, lines: np.ndarray) -> "Column":
+        """And without the texts that only those lines have."""
+        kept, size = ~np.isin(self.lines, lines), len(self.codes)
+        used, codes = np.unique(self.codes[kept[:size]], return_inverse=True)
+        texts, plain = [self.texts[i] for i in used], self.plain[kept[size:]]
+        return self._replace(texts=texts, codes=codes, lines=self.lines[kept], plain=plain)
 
-    def where(self, text: str) -> str:
-        rows = np.flatnonzero(self.codes == self.texts.index(text))
-        return f"Line {self.lines[rows].min()}, column {self}"
+    def lines_of(self, *texts: str) -> np.ndarray:
+        wanted = set(texts)
+        return self.lines[np.flatnonzero(self.each([x in wanted for x in self.texts]))]
+
+    def where(self, lines: np.ndarray) -> str:
+        more = len(np.unique(lines)) - 1
+        return f"Line {lines.min()}{f' and {more:,} more' * (more > 0)}, column {self}"
+
+    def error(self, lines: np.ndarray, reason: str) -> FileError:
+        """A few faulty lines among many may be left out."""
+        few = len(lines) <= min(_FEW_LINES, len(self.lines) / 3)
+        return FileError(f"{self.where(lines)}: {reason}", skipping(lines) if few else {})
 
     def refuse_uncalculated(self) -> None:
-        for text in self.texts:
-            if text.endswith(UNCALCULATED):
-                raise self.error(
-                    text,
-                    f"the formula {text.removesuffix(UNCALCULATED)[:60]!r} was never calculated. "
-                    "Open the workbook in a spreadsheet program, recalculate everything and save "
-                    f"it. If the column is not needed, give --ignore {self.flag_value}.",
-                )
+        if formulas := [x for x in self.texts if x.endswith(UNCALCULATED)]:
+            first = formulas[0].removesuffix(UNCALCULATED)[:60]
+            raise FileError(
+                f"{self.where(self.lines_of(*formulas))}: the formula {first!r} was never "
+                "calculated. Open the workbook in a spreadsheet program, recalculate and save it.",
+                self.ignoring(),
+            )
+
+    def ignoring(self) -> Ways:
+        return {f"--ignore {self.flag_value}": f"column {self} is not needed"}
 
     def refuse(self, faulty: np.ndarray, reason: str) -> None:
         if faulty.any():
-            raise FileError(f"Line {self.lines[faulty].min()}, column {self}: {reason}")
+            raise self.error(self.lines[faulty], reason)
+
+    def require(self, missing: np.ndarray, advice: str = "Fill it in.") -> None:
+        if missing.any():
+            raise MissingError(self, self.lines[missing], advice)
+
+
+class MissingError(FileError):
+    """A column lacks a value on these ``lines``, which --skip-missing leaves out."""
+
+    def __init__(self, column: Column, lines: np.ndarray, advice: str = "Fill it in.") -> None:
+        super().__init__(f"{column.where(lines)}: the value is missing. {advice}")
+        self.lines = lines
+
+
+def skipping(lines: Any) -> Ways:
+    lines = np.unique(lines)
+    return {repeated("--skip-line", lines): f"{some_lines(lines)} may be left out"}
 
 
 def encoded(cells: Sequence[Any]) -> tuple[list, np.ndarray]:
@@ -84,10 +119,10 @@ def is_missing(text: str) -> bool:
     return text.casefold() in _MISSING
 
 
-def listing(columns: Sequence[Column]) -> str:
-    return ", ".join(map(str, columns[:12])) + (", ..." if len(columns) > 12 else "")
+def listing(items: Any, most: int = 12) -> str:
+    more = f" and {len(items) - most:,} more" * (len(items) > most)
+    return ", ".join(map(str, items[:most])) + more
 
 
-def some_lines(lines: Sequence[int]) -> str:
-    more = f" and {len(lines) - 8:,} more" if len(lines) > 8 else ""
-    return f"line {', '.join(map(str, lines[:8]))}{more}"
+def some_lines(lines: Any) -> str:
+    return f"line{'s' * (len(lines) > 1)} {listing(lines, _FEW_LINES)}"

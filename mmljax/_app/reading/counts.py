@@ -1,21 +1,15 @@
 """Columns that could count units, judged by their numbers."""
 
-from typing import NoReturn
-
 import numpy as np
 
 from ..._observations.headings import is_total_name
 from .columns import Column
 from .life_tables import could_be_at_risk
 from .numbers import rough_values
-from .options import FileError
+from .options import FileError, Ways
 
 # A table of single units with a condition beside them has at least so many rows.
 _MANY_ROWS = 15
-_TOTALS = (
-    "Totals of running time are not lives: they give a failure rate, the failures over the total, "
-    "and say nothing of how it changes with age. Give each unit's own age."
-)
 
 
 def whole_numbers(column: Column, blank: float = np.nan) -> np.ndarray | None:
@@ -49,25 +43,17 @@ def refuse_totals(time: Column, units: Column, failures: Column) -> None:
     if larger and is_total_name(time.heading, units.heading):
         raise FileError(
             f"Column {time} seems to add up the time of the units that {units} counts, of which "
-            f"{failures} counts the failures. {_TOTALS}"
+            f"{failures} counts the failures. Totals of running time are not lives: they give a "
+            "failure rate, and say nothing of how it changes with age. Give each unit's own age."
         )
 
 
-def ask_about_units(time: Column, units: Column, failures: Column, also: str = "") -> NoReturn:
-    """``also`` is a further reading to offer."""
+def ways_to_count(time: Column, units: Column, failures: Column) -> Ways:
+    """For a column that could count the units of which ``failures`` counts some."""
     refuse_totals(time, units, failures)
-    ages, counts = rough_values(time), rough_values(units)
-    with np.errstate(all="ignore"):
-        steadier = np.std(np.log(ages / counts)) < 0.7 * np.std(np.log(ages))
-    a, b, order = units.flag_value, failures.flag_value, np.argsort(ages, kind="stable")
-    ways = [f"--count {a} --failures {b} if each row has its own units, so many failed by its time"]
-    if could_be_at_risk(counts[order], np.nan_to_num(rough_values(failures))[order]):
-        ways.insert(
-            0, f"--at-risk {a} --failures {b} if the rows follow the same units as they age"
-        )
-    raise FileError(
-        f"Column {units} may count units, and {failures} their failures. Give {', or '.join(ways)}"
-        f"{also}. If it counts no units, give --ignore {a}."
-        + f" Is {time} a total over those units? {_TOTALS}"
-        * bool(steadier and np.all(ages > counts))
-    )
+    order = np.argsort(rough_values(time), kind="stable")
+    both = f"{units.flag_value} --failures {failures.flag_value}"
+    ways = {f"--count {both}": f"of each row's own {units}, so many had failed by that age"}
+    if could_be_at_risk(rough_values(units)[order], np.nan_to_num(rough_values(failures))[order]):
+        return {f"--at-risk {both}": "the rows follow the same units as they age"} | ways
+    return ways

@@ -1,5 +1,6 @@
 """Dates, as days."""
 
+import calendar
 import datetime
 import re
 from collections.abc import Sequence
@@ -7,18 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from .columns import Column, is_missing
-from .times import narrowed
+from .options import FileError
+from .times import Times, narrowed
 
 _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})"
     r"(?:[t ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|([-+]\d\d):?(\d\d))?)?"
 )
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-_MONTHS = {x[:n]: i for i, x in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}
+_MONTHS = {calendar.month_name[i][:n].lower(): i for i in range(1, 13) for n in (3, 4, 9)}
 _EPOCH = datetime.date(2000, 1, 1).toordinal()
-ORDERS = ("dmy", "mdy", "ymd")
+_DAY_PLACES = {"dmy": "first", "mdy": "second", "ymd": "last"}
+ORDERS = tuple(_DAY_PLACES)
 
 
 def _days(text: str, order: str) -> float | None:
@@ -50,7 +50,7 @@ def is_date(text: str) -> bool:
     return any(_days(text, order) is not None for order in ORDERS)
 
 
-def parse_dates(columns: Sequence[Column], order: str | None) -> list[np.ndarray]:
+def parse_dates(columns: Sequence[Column], order: str | None) -> list[Times]:
     """NaN where a date is missing. All the columns must have day and month in one order."""
     texts = {text: column for column in columns for text in column.texts if not is_missing(text)}
     readings = {x: [_days(text, x) for text in texts] for x in ([order] if order else ORDERS[:2])}
@@ -60,10 +60,12 @@ def parse_dates(columns: Sequence[Column], order: str | None) -> list[np.ndarray
     if not possible:
         days = min(readings.values(), key=lambda x: x.count(None))
         text = list(texts)[days.index(None)]
-        raise texts[text].error(text, f"{text[:60]!r} is not a date like the others. Correct it.")
+        reason = f"{text[:60]!r} is not a date like the others. Correct it."
+        raise texts[text].error(texts[text].lines_of(text), reason)
     for text, *days in zip(texts, *possible.values(), strict=True):
         if len(set(days)) > 1:
-            flags = " or ".join(f"--dates {x}" for x in possible)
-            raise texts[text].error(text, f"which part of {text!r} is the day? Give {flags}.")
+            ways = {f"--dates {x}": f"the day comes {_DAY_PLACES[x]}" for x in possible}
+            raise FileError(f"In column {texts[text]}, which part of {text!r} is the day?", ways)
     value = dict(zip(texts, next(iter(possible.values())), strict=True))
-    return [column.each([value.get(x, np.nan) for x in column.texts]) for column in columns]
+    found = [(x, x.each([value.get(text, np.nan) for text in x.texts])) for x in columns]
+    return [Times(column, x, np.zeros(len(x), np.int8), [], "days") for column, x in found]

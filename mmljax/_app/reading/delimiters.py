@@ -56,10 +56,10 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
 
 
 def _one_or_two(example: str, delimiter: str) -> FileError:
-    return FileError(
-        f"{example!r} may be two columns or one number. Give --delimiter {delimiter} for columns, "
-        "or --delimiter none for one number on each line."
-    )
+    two = {f"--delimiter {delimiter}": "each line has two columns"}
+    one = {"--delimiter none": "each line has one number"}
+    ways = two | one if delimiter == "space" else one | two
+    return FileError(f"{example!r} may be two columns or one number.", ways)
 
 
 def _comma_or_decimal_mark(heading: str, body: list[str], options: ReadOptions) -> str:

@@ -2,12 +2,13 @@
 
 import enum
 import re
+from typing import NoReturn
 
 import numpy as np
 
-from ..._observations.headings import is_censoring_name, words_of
-from .columns import Column, is_missing
-from .options import FileError, ReadOptions
+from ..._observations.headings import is_censoring_name, is_failure_name, is_known_name, words_of
+from .columns import Column, MissingError, is_missing, listing
+from .options import ALL_FAILED, SKIP_MISSING, FileError, ReadOptions, Ways, repeated
 from .times import narrowed
 
 
@@ -44,14 +45,19 @@ def looks_like_events(column: Column) -> bool:
     return bool(codes) and (codes <= known or codes <= {"1", "2"})
 
 
-def names_kinds_of_censoring(column: Column, heading_agrees: bool) -> bool:
+def names_kinds_of_censoring(column: Column) -> bool:
     """Left and right alone could be sides of a machine."""
-    codes = _codes(column)
-    return not codes.isdisjoint(_WINDOWS) and (heading_agrees or not codes <= {"left", "right"})
+    codes, named = _codes(column), is_known_name(column.heading) or "type" in column.heading.lower()
+    return not codes.isdisjoint(_WINDOWS) and (named or not codes <= {"left", "right"})
 
 
 def mentions_survivors(column: Column) -> bool:
     return any(is_censoring_name(text) for text in column.texts)
+
+
+def may_mark_survivors(column: Column) -> bool:
+    coded = looks_like_events(column) and not _codes(column) <= _YES | _FAILED | {"f"}
+    return coded or mentions_survivors(column) or any(map(marks_survivor, column.texts))
 
 
 def names_survivors(text: str) -> bool:
@@ -64,43 +70,50 @@ def marks_survivor(text: str) -> bool:
     return is_missing(text) or names_survivors(text) or code(text) in _NO_MODE
 
 
-def parse_events(
-    column: Column, options: ReadOptions, inverted: bool, notes: list[str]
-) -> np.ndarray:
-    """Each row's ``Fate``. If ``inverted``, 1 and yes mark a survivor."""
-    codes = [code(text) for text in column.texts]
-    told = _as_told(list(dict.fromkeys(codes)), column, options, notes)
-    meaning = told or _by_vocabulary(set(codes), column, inverted, notes)
-    if unknown := [x for x, value in zip(column.texts, codes, strict=True) if value not in meaning]:
-        raise _unknown_codes(column, unknown, bool(told))
-    return column.each(np.array([meaning[value] for value in codes], np.int8))
+def parse_events(column: Column, options: ReadOptions, notes: list[str]) -> np.ndarray:
+    """Each row's ``Fate``. Under --censored, 1 and yes mark a survivor."""
+    inverted = options.censored is not None
+    meaning = _as_told(column, options, notes) or _by_vocabulary(column, inverted, notes)
+    fates = [meaning.get(code(text)) for text in column.texts]
+    if None in fates:
+        _ask_about_codes(column, fates, options)
+    return column.each(np.array(fates, np.int8))
 
 
-def _unknown_codes(column: Column, unknown: list[str], told: bool) -> FileError:
-    first, flag = unknown[0], column.flag_value
-    if all(map(is_missing, unknown)):
-        return column.error(
-            first,
-            "the event is missing. Fill it in. If that is how survivors are written, give "
-            f"--survivor {first!r}.",
-        )
-    first = next(x for x in unknown if not is_missing(x))
-    marks = " ".join(f"--survivor {x!r}" for x in column.texts[:200] if marks_survivor(x))
-    if all(code(x).isdigit() for x in unknown):
-        way = f"--failures {flag} if it counts failures, or --mode {flag} if it numbers their modes"
-    elif marks and not told:
-        way = f"{marks} if all the rest are failures, or --mode {flag} to fit each way of failing"
-    else:
-        way = "--failure VALUE or --survivor VALUE for each"
-    more = f", nor {'is' if len(unknown) == 2 else 'are'} " * (len(unknown) > 1)
-    others = _some([x for x in unknown if x != first])
-    return column.error(
-        first, f"{first[:60]!r} is not a known event code{more}{others}. Correct it, or give {way}."
-    )
+def ways_by_marks(column: Column, marks: list[str], event: str = "") -> Ways:
+    """Where ``marks`` may be the survivors. ``event`` is any flag that the column still needs."""
+    return {
+        event + repeated("--survivor", marks): f"all the rest of column {column} are failures",
+        f"--mode {column.flag_value}": "each way of failing is to be fitted apart",
+    }
+
+
+def _ask_about_codes(column: Column, fates: list[int | None], options: ReadOptions) -> NoReturn:
+    """``fates`` has one for each text. A later way is likelier, and goes to the front."""
+    unknown = [x for x, fate in zip(column.texts, fates, strict=True) if fate is None]
+    odd, both = [x for x in unknown if not is_missing(x)], {0, 1} <= set(fates)
+    lines, none_survive = column.lines_of(*odd or unknown), Fate.SURVIVED not in fates
+    if not odd and (both or options.skip_missing):
+        raise MissingError(column, lines)
+    # Unlike --all-failed, this lets the other columns be asked about.
+    ignored = {f"--ignore {column.flag_value}": f"column {column} does not say which units failed"}
+    ways = ignored if none_survive and not (options.event or options.censored) else {}
+    if not odd and unknown != column.texts:
+        kind = "survivor" if none_survive else "failure"
+        ways = {repeated(f"--{kind}", unknown): f"a missing event is a {kind}"} | SKIP_MISSING
+    marks = [x for x, y in zip(column.texts, fates, strict=True) if y == 0 or marks_survivor(x)]
+    if odd and marks and not (options.failure or options.survivor):
+        ways = ways_by_marks(column, marks) | ways
+    ways = (column.error(lines, "").ways if both else {}) | ways
+    if odd and is_failure_name(column.heading) and all(code(x).isdigit() for x in odd):
+        ways = {f"--failures {column.flag_value}": f"column {column} counts failures"} | ways
+    doubt = f"unknown event code {_some(odd)}" if odd else "the event is missing"
+    advice = "Correct it, or name the codes with --failure or --survivor."
+    raise FileError(f"{column.where(lines)}: {doubt}. {advice}", ways)
 
 
 def _some(texts: list[str]) -> str:
-    return ", ".join(repr(x[:30]) for x in texts[:12]) + ", ..." * (len(texts) > 12)
+    return listing([repr(x[:30]) for x in texts])
 
 
 def parse_modes(column: Column, options: ReadOptions, notes: list[str]) -> np.ndarray:
@@ -112,11 +125,8 @@ def parse_modes(column: Column, options: ReadOptions, notes: list[str]) -> np.nd
     ]
     marks = [x for x, own in zip(column.texts, survived, strict=True) if own]
     if not marks and (doubtful := [x for x in column.texts if code(x) in ("s", "c")]):
-        raise column.error(
-            doubtful[0],
-            f"{doubtful[0]!r} may be a mode or a survivor. Give --survivor {doubtful[0]} if it "
-            "marks survivors. If every unit failed, add a column of events.",
-        )
+        ways = {repeated("--survivor", doubtful[:1]): "it marks survivors"} | ALL_FAILED
+        raise FileError(f"In column {column}, {doubtful[0]!r} may be a mode or a survivor.", ways)
     notes.append(
         f"In column {column}, survivors are {_some(marks)}, and the rest are ways of failing."
         if marks
@@ -126,24 +136,20 @@ def parse_modes(column: Column, options: ReadOptions, notes: list[str]) -> np.nd
 
 
 def parse_flags(column: Column) -> np.ndarray:
-    for text in column.texts:
-        if code(text) not in _YES | _NO:
-            raise column.error(text, f"{text[:60]!r} is neither 1 nor 0. Correct it.")
+    odd = column.each([code(text) not in _YES | _NO for text in column.texts])
+    column.refuse(odd, "the value is neither 1 nor 0. Correct it.")
     return column.each([code(text) in _YES for text in column.texts])
 
 
-def _as_told(
-    seen: list[str], column: Column, options: ReadOptions, notes: list[str]
-) -> dict[str, int]:
+def _as_told(column: Column, options: ReadOptions, notes: list[str]) -> dict[str, int]:
     failures, survivors = ({code(x) for x in y} for y in (options.failure, options.survivor))
     if not failures and not survivors:
         return {}
+    seen = list(dict.fromkeys(map(code, column.texts)))
     if failures & survivors:
         raise FileError("A code cannot be both a --failure and a --survivor.")
     if (failures | survivors).isdisjoint(seen):
-        raise FileError(
-            f"Column {column} holds none of the codes given, but {', '.join(seen[:5])}."
-        )
+        raise FileError(f"Column {column} holds none of the codes given, but {_some(seen)}.")
     meaning: dict[str, int] = dict.fromkeys(failures, 1) | dict.fromkeys(survivors, 0)
     others = [x for x in seen if x not in meaning and not is_missing(x) and x not in _WINDOWS]
     if not (failures and survivors):
@@ -156,20 +162,13 @@ def _as_told(
     return {**_WINDOWS, **meaning}
 
 
-def _by_vocabulary(
-    seen: set[str], column: Column, inverted: bool, notes: list[str]
-) -> dict[str, int]:
+def _by_vocabulary(column: Column, inverted: bool, notes: list[str]) -> dict[str, int]:
+    seen = set(map(code, column.texts))
     if "2" in seen and seen <= {"1", "2"}:
-        raise FileError(
-            f"Column {column} is coded 1/2, and either may be the failure. In R's convention it "
-            "is 2: give --failure 2, or else --failure 1."
-        )
+        ways = {"--failure 2": "2 marks a failure, as in R", "--failure 1": "1 does"}
+        raise FileError(f"Column {column} is coded 1/2.", ways)
     yes, no = set(_YES), set(_NO)
-    meaning: dict[str, int] = {
-        **dict.fromkeys(_FAILED, 1),
-        **dict.fromkeys(_SURVIVED, 0),
-        **_WINDOWS,
-    }
+    meaning = dict.fromkeys(_FAILED, 1) | dict.fromkeys(_SURVIVED, 0) | _WINDOWS
     if "t" in seen and seen.isdisjoint(_SURVIVED):
         no.add("f")
     elif "t" not in seen and not seen.isdisjoint(meaning):
@@ -178,13 +177,11 @@ def _by_vocabulary(
         meaning["f"] = 1
         notes.append(f"Column {column} holds only F, which is taken as failed.")
     elif seen == {"f"}:
-        raise FileError(
-            f"Column {column} holds only F: failed, or false? Give --failure F if failed."
-        )
-    if not inverted and is_censoring_name(column.heading) and not seen.isdisjoint(yes | no):
-        raise FileError(
-            f"The name of column {column} suggests that 1 (or true) marks a survivor, but "
-            f"conventions differ. Give --censored {column.heading!r} if it does, or name the "
-            "failures' code, as in --failure 1."
-        )
+        ways = {"--failure F": "F means failed", "--survivor F": "it means false"}
+        raise FileError(f"Column {column} holds only F: failed, or false?", ways)
+    if not inverted and is_censoring_name(column.heading) and (said := seen & (yes | no)):
+        ways = {f"--censored {column.flag_value}": f"1 (or true) in {column} marks a survivor"}
+        told = repeated("--failure", sorted(said & yes)) or repeated("--survivor", sorted(said))
+        ways[told] = f"1 (or true) in {column} marks a failure"
+        raise FileError(f"The name of column {column} suggests survivors, but usage differs.", ways)
     return meaning | dict.fromkeys(yes, not inverted) | dict.fromkeys(no, inverted)

@@ -42,18 +42,11 @@ class Fields(NamedTuple):
             if 2 * np.count_nonzero(quoted) != len(quotes):
                 return None
             starts, ends = starts + quoted, ends - quoted
-        return cls(text, starts.reshape(rows, width).T, ends.reshape(rows, width).T)._if_all_rows(
-            delimiter
-        )
-
-    def _if_all_rows(self, delimiter: str) -> "Fields | None":
-        text, starts, ends = self
-        characters, width = np.frombuffer(text, np.uint8), len(starts)
-        blank = np.any(ends[-1] - starts[0] < width) or (
-            delimiter == " " and np.any(starts == ends)
-        )
-        comments = b"#" in text and np.any(characters[starts[0]] == ord("#"))
-        return None if blank or comments else self
+        fields = cls(text, starts.reshape(rows, width).T, ends.reshape(rows, width).T)
+        blank = np.any(fields.ends[-1] - fields.starts[0] < width)
+        comments = b"#" in text and np.any(characters[fields.starts[0]] == ord("#"))
+        doubled = delimiter == " " and np.any(starts == ends)
+        return None if blank or comments or doubled else fields
 
     def _words_before(self, ends: np.ndarray) -> np.ndarray:
         return np.ndarray(len(self.text) - 7, "<u8", self.text, strides=(1,))[ends - 8]

@@ -4,6 +4,8 @@ import unicodedata
 
 import numpy as np
 
+from .columns import listing
+
 
 def plain_form(text: str) -> str:
     """``text`` without its case, spacing, width, encoding of accents or closing full stop."""
@@ -22,8 +24,6 @@ def merged_levels(
     spellings: list[list[str]] = [[] for _ in places]
     for place in np.argsort(-np.bincount(codes, minlength=len(names)), kind="stable").tolist():
         spellings[merged[place]].append(names[place])
-    alike = [x for x in spellings if len(x) > 1]
-    shown = "; ".join(f"{', '.join(map(repr, x[1:4]))} as {x[0]!r}" for x in alike[:5])
-    more = f"; and {len(alike) - 5:,} more" * (len(alike) > 5)
-    notes.append(f"In column {column}, spellings were merged: {shown}{more}.")
+    alike = [f"{' or '.join(map(repr, x[1:4]))} as {x[0]!r}" for x in spellings if len(x) > 1]
+    notes.append(f"In column {column}, spellings were merged: {listing(alike, 5)}.")
     return [x[0] for x in spellings], merged[codes]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .columns import Column
+from .options import FileError
 
 
 def falls_by_failures(at_risk: np.ndarray, failures: np.ndarray) -> bool:
@@ -16,32 +17,22 @@ def could_be_at_risk(at_risk: np.ndarray, failures: np.ndarray) -> bool:
     return len(at_risk) > 1 and bool(np.all(-np.diff(at_risk) >= failures[:-1]))
 
 
-def _runs(time: np.ndarray, kinds: list[np.ndarray]) -> list[np.ndarray]:
-    """The rows of each table in order of age, where ``kinds`` tell several tables apart."""
-    order = np.lexsort([time, *kinds])
-    changes = np.any([np.diff(x[order]) != 0 for x in (0 * order, *kinds)], 0)
-    return np.split(order, np.flatnonzero(changes) + 1)
-
-
 def leavers(
-    column: Column,
-    time: np.ndarray,
-    at_risk: np.ndarray,
-    failures: np.ndarray,
-    kinds: list[np.ndarray],
+    column: Column, time: np.ndarray, at_risk: np.ndarray, failures: np.ndarray, kinds: list[Column]
 ) -> np.ndarray:
-    """The units of each row that neither failed there nor are in the next row."""
-    left = np.zeros(len(time))
-    for run in _runs(time, kinds):
+    """Each row's units that neither failed there nor are in the next. ``kinds`` part the tables."""
+    left, order = np.zeros(len(time)), np.lexsort([time, *(x.codes for x in kinds)])
+    changes = sum((np.diff(x.codes[order]) != 0 for x in kinds), np.zeros(len(time) - 1))
+    for run in np.split(order, np.flatnonzero(changes) + 1):
         own, failed, falls = at_risk[run], failures[run], -np.diff(at_risk[run])
         if falls_by_failures(own, failed) and not np.array_equal(falls, failed[:-1]):
             own = own + failed  # they were counted after their row's failures
         left[run] = own - failed - np.append(own[1:], 0)
-    column.refuse(
-        left < 0,
-        "these units, less the row's failures, are fewer than those at risk at the next age. If "
-        "units joined late, give each a row with its entry age.",
-    )
+    if np.any(left < 0):
+        raise FileError(
+            f"{column.where(column.lines[left < 0])}: more units are at risk at the next age than "
+            "are left here. If units joined late, give each a row with its entry age."
+        )
     return left
 
 

@@ -1,7 +1,9 @@
 """A file's lifetime data, with an account of how it was read."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,27 +11,28 @@ import numpy as np
 from ..._observations.data import Data
 from . import blocks
 from .columns import Column, some_lines
-from .dates import is_date
+from .content import load
 from .leftovers import (
-    check_leftovers,
-    knows_fates,
-    refuse_modes_as_levels,
+    ask_about_fates,
+    ask_about_numbers,
     refuse_summaries,
     summary_error,
+    unused_notes,
 )
 from .levels import merged_levels
 from .measures import symbols_in
 from .merging import Pile
-from .numbers import flag_number
-from .options import FileError, ReadOptions
+from .numbers import Notation
+from .options import SKIP_MISSING, FileError, ReadOptions
 from .roles import Roles, assign_roles
 from .rows import RowReader, Rows
 from .sources import Source, open_source
-from .spares import Spare, spares_of
+from .spares import Spare, is_cutoff, refuse_modes_as_levels, spares_of
 from .stresses import Stress, temperature_scale
 from .table import Layout, Table, find_layout, table_of
 from .times import unit_in
 from .warranty import read_chart
+from .workbook import workbook_text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,20 +40,19 @@ class Lifetimes:
     """At most one of ``event`` and ``upper`` is given, as for ``fit``."""
 
     time: np.ndarray
-    event: np.ndarray | None
     upper: np.ndarray | None
-    entry: np.ndarray | None
     count: np.ndarray
-    covariates: dict[str, np.ndarray]
-    group: np.ndarray | None  # each row's place in group_names
-    group_names: list[str]
     lines: np.ndarray
     rows: int  # in the file
     columns: dict[str, str]  # by role
     notes: list[str]
-    digest: str | None
-    decimal: str | None  # as given by --decimal
-    plain_numbers: bool  # nothing in the file suggests a decimal comma
+    event: np.ndarray | None = None
+    entry: np.ndarray | None = None
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    group: np.ndarray | None = None  # each row's place in group_names
+    group_names: list[str] = dataclasses.field(default_factory=list)
+    digest: str | None = None
+    number: Callable[[str, str], float] = Notation().number  # of a flag's text, given its name
     unit: str = ""  # of the times, if the file names one
     mode: np.ndarray | None = None  # each failure's label, and None for a survivor
     stresses: dict[str, Stress] = dataclasses.field(default_factory=dict)  # by covariate
@@ -59,11 +61,6 @@ class Lifetimes:
     # The columns that were left out, with the sampled rows that their values belong to.
     spares: list[Spare] = dataclasses.field(default_factory=list)
     sampled: "Lifetimes | None" = None
-
-    def number(self, text: str, flag: str) -> float:
-        """The value of a flag that gives a time or a covariate, in the file's notation."""
-        plain = self.plain_numbers and "," not in text
-        return flag_number(text, flag, self.decimal or ("." if plain else None))
 
     @property
     def observed(self) -> dict[str, Any]:
@@ -90,11 +87,8 @@ class Lifetimes:
 
     @property
     def last_age(self) -> float:
-        ends = (
-            self.time
-            if self.upper is None
-            else np.where(self.upper < np.inf, self.upper, self.time)
-        )
+        upper = self.time if self.upper is None else self.upper
+        ends = np.where(upper < np.inf, upper, self.time)
         return float(ends[self.count > 0].max(initial=0))
 
     def where(self, rows: np.ndarray) -> "Lifetimes":
@@ -113,22 +107,51 @@ class Lifetimes:
 
 
 def read_lifetimes(path: str, options: ReadOptions, with_digest: bool = False) -> Lifetimes:
-    source = open_source(path, options, with_digest)
+    content = load(path)
+    sheet_text = functools.cache(functools.partial(workbook_text, content))
+    digest = hashlib.sha256(content).hexdigest() if with_digest else None
+
+    def read(options: ReadOptions) -> Lifetimes:
+        return _read(open_source(content, sheet_text, options), options)
+
+    try:
+        return dataclasses.replace(read(options), digest=digest)
+    except FileError as error:
+        # A pipe cannot be opened twice.
+        error.read_again = read
+        raise
+
+
+def _read(source: Source, options: ReadOptions) -> Lifetimes:
     sampled = source.sample()
-    if source.is_small and not options.names_a_role:
-        chart = read_chart(sampled, options, source.notes)
-        if chart is not None:
-            return _of_chart(chart, source, options)
+    may_be_chart = source.is_small and not options.named_columns
+    if may_be_chart and (rows := read_chart(sampled, options, source.notes)):
+        _check_fates(rows, options)
+        size, columns = len(np.unique(rows.lines)), {"time": "periods in service"}
+        number = Notation(options.decimal).number
+        return Lifetimes(*rows[:4], size, columns, source.notes, number=number, unit="periods")
     layout = find_layout(sampled, source, options)
-    sample = table_of(sampled, layout, source.is_workbook, options)
+    sample = table_of(sampled, layout, source.is_workbook)
     refuse_summaries(sample.columns, options)
     roles = assign_roles(sample.columns, layout.has_header, options)
-    unused = check_leftovers(roles)
-    reader = RowReader(roles, options, "" if source.is_workbook else source.delimiter)
+    ask_about_fates(roles, options)
     if roles.has("at_risk") and not source.is_small:
-        raise FileError(
-            "A life table may be 256 KiB at most. Merge its periods, or give each unit."
-        )
+        raise FileError("A life table may be 256 KiB at most. Merge periods, or give each unit.")
+    sampler = RowReader(roles, options, "" if source.is_workbook else source.delimiter)
+    few = sampler.read(sample.columns)
+    # A heading such as right_truncation passes for an entry age, until its numbers are seen.
+    if roles.has("entry") and not options.entry and is_cutoff(few.extras["entry"], few):
+        roles.free.append(roles.taken.pop("entry"))
+        few = sampler.read(sample.columns)
+    ask_about_numbers(roles, options)
+    refuse_modes_as_levels(roles, few)
+    data = _all_units(source, layout, sample, RowReader(roles, options, sampler.delimiter))
+    spares = list(spares_of(roles, few, data.failed.sum() == data.count.sum(), data.warnings))
+    return dataclasses.replace(data, spares=spares, sampled=_lifetimes(few, sampler, 0, []))
+
+
+def _all_units(source: Source, layout: Layout, sample: Table, reader: RowReader) -> Lifetimes:
+    roles, options = reader.roles, reader.options
     pile, comments, size, total, last = Pile(), list[int](), 0, 0.0, None
     for table, skipped in _tables(source, layout, sample, reader):
         rows = reader.read(table.columns, skipped)
@@ -138,51 +161,25 @@ def read_lifetimes(path: str, options: ReadOptions, with_digest: bool = False) -
         total, last = total + rows.time.sum(), rows if len(rows.time) else last
     if last is None:
         raise FileError("The table holds no units.")
-    doubted = (
-        size > 3
-        and not roles.has("event", "upper", "at_risk")
-        and last.lines[-1] not in options.keep_line
-    )
-    if doubted and 0 < total < np.inf and np.isclose(2 * last.time[-1], total, 1e-9, 0):
-        raise summary_error(last.lines[-1], "it is the sum of the times above")
+    doubted = size > 3 and not roles.has("event", "upper", "at_risk") and 0 < total < np.inf
+    is_sum = doubted and np.isclose(2 * last.time[-1], total, 1e-9, 0)
+    if is_sum and last.lines[-1] not in options.keep_line:
+        raise summary_error([last.lines[-1]], "it is the sum of the times above")
     if source.guessed_encoding and not all(x.isascii() for y in reader.levels.values() for x in y):
-        raise FileError(
-            "The group names or levels are in a legacy code page. Name it with --encoding, for "
-            "example --encoding cp1252 for Western European Windows."
-        )
-    digest, notes = source.digest, source.notes + _skipped(layout, comments, options)
-    del source
-    rows = pile.whole()
-    notes += [*unused, *dict.fromkeys(reader.notes), *_remarks(rows, roles, pile.rounded)]
-    data = _lifetimes(rows, reader, size, notes, digest)
-    if not (roles.free or roles.ignored or roles.covariates or roles.has("group")):
-        return data
-    again = RowReader(roles, options, reader.delimiter)
-    few = again.read(sample.columns)
-    refuse_modes_as_levels(roles, few)
-    spares = list(spares_of(roles, few, data.warnings))
-    return dataclasses.replace(data, spares=spares, sampled=_lifetimes(few, again, 0, [], None))
-
-
-def _of_chart(rows: Rows, source: Source, options: ReadOptions) -> Lifetimes:
-    return Lifetimes(
-        time=rows.time,
-        event=None,
-        upper=rows.upper,
-        entry=None,
-        count=rows.count,
-        covariates={},
-        group=None,
-        group_names=[],
-        lines=rows.lines,
-        rows=len(np.unique(rows.lines)),
-        columns={"time": "periods in service"},
-        notes=source.notes,
-        digest=source.digest,
-        decimal=options.decimal,
-        plain_numbers=True,
-        unit="periods",
-    )
+        ways = {"--encoding cp1252": "it is that of Western European Windows"}
+        raise FileError("The group names or levels are in a legacy code page.", ways)
+    gaps, rows = _incomplete_lines(reader), pile.whole()
+    _check_fates(rows, options)
+    skipped_lines = {
+        "as a title or units": layout.title_lines,
+        "as a comment": comments,
+        "as asked": options.skip_line,
+        f"{len(gaps):,} of {size:,} rows for a missing value (--skip-missing)": gaps,
+    }
+    notes = [f"Skipped {why}: {some_lines(x)}." for why, x in skipped_lines.items() if len(x)]
+    notes = [*source.notes, *notes, *unused_notes(roles, options), *dict.fromkeys(reader.notes)]
+    notes += _remarks(rows, reader, size - len(gaps), pile.rounded)
+    return _lifetimes(rows, reader, size - len(gaps), notes)
 
 
 def _tables(
@@ -194,113 +191,98 @@ def _tables(
         return
     roles, options = reader.roles, reader.options
     # With nothing to say who survived, an unused column must stay as it was in the sample.
-    watched = (
-        []
-        if knows_fates(roles)
-        else [
-            x
-            for x in sample.columns
-            if x.number not in {y.number for y in roles.ignored} and not x.mostly(str.isdigit)
-        ]
-    )
-    numbers = reader.number_columns()
-    marks = blocks.plain_marks(
-        numbers, [reader.parsed(x).values if not x.mostly(is_date) else x.plain for x in numbers]
-    )
+    watched = [] if roles.knows_fates else [x for x in roles.free if not x.mostly(str.isdigit)]
+    watched += [x for x in sample.columns if not (roles.knows_fates or x.heading or any(x.texts))]
     wanted = {x.number for x in (*roles.taken.values(), *roles.covariates, *watched)}
-    empty = [column for column in watched if not any(column.texts)]
-    for table in blocks.tables(source, layout, sample.columns, wanted, marks, options):
+    for table in blocks.tables(source, layout, sample.columns, wanted, reader):
         refuse_summaries(table.columns, options)
-        check_leftovers(
-            Roles(
-                [
-                    table.columns[x.number - 1]
-                    for x in empty
-                    if x.number not in {y.number for y in roles.taken.values()}
-                ],
-                layout.has_header,
-            )
-        )
+        empty = [table.columns[x.number - 1] for x in watched if not any(x.texts)]
+        ask_about_fates(Roles(empty, layout.has_header), options)
         yield table, len(sample.columns[0].lines)
 
 
-def _skipped(layout: Layout, comments: list[int], options: ReadOptions) -> list[str]:
-    kinds = {
-        "a title or units": layout.title_lines,
-        "a comment": comments,
-        "asked": list(options.skip_line),
-    }
-    return [f"Skipped as {kind}: {some_lines(lines)}." for kind, lines in kinds.items() if lines]
+def _incomplete_lines(reader: RowReader) -> list[int]:
+    """Those that lack a value, which only --skip-missing may leave out."""
+    lines = sorted({line for gap in reader.gaps for line in gap.lines.tolist()})
+    if lines and not reader.options.skip_missing:
+        doubts = [*map(str, reader.gaps[:8]), f"Rows that lack a value: {len(lines):,}."]
+        raise FileError("\n".join(doubts), SKIP_MISSING)
+    return lines
 
 
-def _remarks(rows: Rows, roles: Roles, rounded: bool) -> Iterator[str]:
+def _check_fates(rows: Rows, options: ReadOptions) -> None:
+    survivors, zeros = (rows.lines[(rows.count > 0) & (rows.upper == x)] for x in (np.inf, 0))
+    if options.all_failed and len(survivors):
+        raise FileError(f"Line {survivors.min()} holds a survivor. Leave out --all-failed.")
+    # A group with zeros has a status of its own, and rounding down makes them intervals.
+    if len(zeros) and options.group is None and options.rounded in (None, "up"):
+        least = f"{min(rows.upper[(rows.upper > 0) & (rows.upper < np.inf)], default=1):.3g}"
+        ways = {f"--below {least}": f"a time of 0 means less than {least}, the least failure time"}
+        ways["--rounded down"] = "all times were rounded down"
+        raise FileError(f"A failure is at time 0, or below a limit, on {some_lines(zeros)}.", ways)
+
+
+def _remarks(rows: Rows, reader: RowReader, size: int, merged: bool) -> Iterator[str]:
+    roles, options = reader.roles, reader.options
     if not roles.has_header and roles.has("event"):
         yield f"There is no header, so check that column {roles.taken['event']} is the event."
-    within = (rows.upper > rows.time) & (rows.upper < np.inf)
-    if within.any():
-        yield f"Failures known only to lie in an interval: {rows.count[within].sum():,.0f}."
+    if options.below is not None:
+        yield f"Rows at 0 read as failures before {options.below} (--below): {reader.zeros:,}."
+    if within := rows.count[rows.in_intervals].sum():
+        yield f"Failures known only to lie in an interval: {within:,.0f}."
     if roles.has("entry"):
         yield f"Column {roles.taken['entry']} is taken as the age at which watching began."
     if roles.has("time") and roles.has("suspensions") and not roles.has("at_risk"):
         yield "Failures and suspensions are counts, and suspensions leave at their row's last time."
-    if not roles.has("event", "kind", "suspensions", "mode") and not roles.failures_out_of_units:
+    if options.all_failed:
+        yield f"Rows read as failures (--all-failed): {size:,}."
+    elif not roles.has("event", "kind", "suspensions", "mode") and not roles.failures_out_of_units:
         if not np.any(rows.upper == np.inf):
             yield "There is no event column, so every unit is taken to have failed."
         elif roles.has("upper"):
             yield "Rows with no upper bound are taken as survivors."
         else:
             yield "Times with a trailing + or a leading > are taken as survivors."
-    if rounded:
+    if merged:
         yield "To fit in memory, times within 0.0001 standard deviations of each other were merged."
 
 
-def _lifetimes(
-    rows: Rows, reader: RowReader, size: int, notes: list[str], digest: str | None
-) -> Lifetimes:
+def _lifetimes(rows: Rows, reader: RowReader, size: int, notes: list[str]) -> Lifetimes:
     roles, survived = reader.roles, rows.upper == np.inf
     windowed = np.any(~survived & (rows.upper != rows.time))
     flagged = roles.has("event", "kind", "suspensions") or survived.any()
-
-    def levels_of(key: str | int, column: Column) -> tuple[list[str], np.ndarray]:
-        return merged_levels(list(reader.levels[key]), rows.extras[key], str(column), notes)
-
-    def labels_of(key: str | int, column: Column) -> np.ndarray:
-        names, codes = levels_of(key, column)
-        return np.array(names, object)[codes]
-
-    def covariate(column: Column) -> np.ndarray:
-        key = column.number
-        return labels_of(key, column) if key in reader.levels else rows.extras[key]
-
-    names, group = levels_of("group", roles.taken["group"]) if roles.has("group") else ([], None)
-    mode = labels_of("mode", roles.taken["mode"]) if roles.has("mode") else None
-    covariates = {column.label: covariate(column) for column in roles.covariates}
+    values, names = dict(rows.extras), list[str]()
+    labelled = roles.taken | {x.number: x for x in roles.covariates}
+    for key, texts in reader.levels.items():
+        found, codes = merged_levels(list(texts), values[key], str(labelled[key]), notes)
+        names = found if key == "group" else names
+        values[key] = codes if key == "group" else np.array(found, object)[codes]
+    mode = np.where(survived, np.array(None), values["mode"]) if "mode" in values else None
+    covariates = {column.label: values[column.number] for column in roles.covariates}
     if len(covariates) < len(roles.covariates):
         raise FileError("Two covariates have the same heading. Give each its own.")
     columns = {role: column.label for role, column in roles.taken.items()}
     columns = {role: columns[role] for role in ("time", "event", *columns) if role in columns}
     columns |= {"covariates": ", ".join(covariates)} if covariates else {}
-    numbers = (text for column in reader.number_columns() for text in column.texts)
+    stressed = [x for x in roles.covariates if x.number in roles.stresses]
     return Lifetimes(
-        rows.time,
-        ~survived if flagged and not windowed else None,
-        rows.upper if windowed else None,
-        rows.extras.get("entry"),
-        rows.count,
-        covariates,
-        group,
-        names,
-        rows.lines,
-        size,
-        columns,
-        notes,
-        digest,
-        reader.options.decimal,
-        reader.delimiter != ";" and not any("," in x or x.count(".") > 1 for x in numbers),
-        reader.unit or unit_in(columns.get("time", "")),
-        None if mode is None else np.where(survived, None, mode),  # type: ignore[call-overload]
-        {x.label: _stress(x, rows, reader) for x in roles.covariates if x.number in roles.stresses},
-        {x.label: symbol for x in roles.covariates for symbol in symbols_in(x)},
+        time=rows.time,
+        upper=rows.upper if windowed else None,
+        count=rows.count,
+        lines=rows.lines,
+        rows=size,
+        columns=columns,
+        notes=notes,
+        event=~survived if flagged and not windowed else None,
+        entry=values.get("entry"),
+        covariates=covariates,
+        group=values.get("group"),
+        group_names=names,
+        number=reader.notation.number,
+        unit=reader.unit or unit_in(columns.get("time", "")),
+        mode=mode,
+        stresses={x.label: _stress(x, rows, reader) for x in stressed},
+        symbols={x.label: symbol for x in roles.covariates for symbol in symbols_in(x)},
     )
 
 

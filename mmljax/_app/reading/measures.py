@@ -30,6 +30,7 @@ def holds_measures(column: Column) -> bool:
 def bare_numbers(column: Column) -> list[str]:
     """Each text without its symbol, and empty if it is missing."""
     if len(symbols := symbols_in(column)) > 1:
-        text = next(x for x in column.texts if split_measure(x)[1] == symbols[1])
-        raise column.error(text, f"{text!r} is not in {symbols[0]}, as others are. Use one unit.")
+        others = [x for x in column.texts if split_measure(x)[1] in symbols[1:]]
+        reason = f"{others[0]!r} is not in {symbols[0]}, as others are. Use one unit."
+        raise column.error(column.lines_of(*others), reason)
     return ["" if is_missing(text) else split_measure(text)[0] for text in column.texts]

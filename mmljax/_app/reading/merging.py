@@ -48,11 +48,7 @@ class Pile:
 
 
 def _is_windowed(rows: Rows) -> bool:
-    return "entry" in rows.extras or _has_intervals(rows)
-
-
-def _has_intervals(rows: Rows) -> bool:
-    return bool(np.any((rows.upper > rows.time) & (rows.upper < np.inf)))
+    return "entry" in rows.extras or bool(rows.in_intervals.any())
 
 
 def _most_rows(rows: Rows) -> int:
@@ -61,9 +57,11 @@ def _most_rows(rows: Rows) -> int:
     width = sum(x.max(initial=1) if x.dtype.kind == "i" else 1 for x in covariates)
     if covariates:
         most = 20_000_000 // int(width + 10)
-        return min(most, 2**16 if _has_intervals(rows) else 2**19) if _is_windowed(rows) else most
+        return (
+            min(most, 2**16 if rows.in_intervals.any() else 2**19) if _is_windowed(rows) else most
+        )
     if _is_windowed(rows):
-        return 2**19 if "entry" in rows.extras and _has_intervals(rows) else 2**20
+        return 2**19 if "entry" in rows.extras and rows.in_intervals.any() else 2**20
     return 2**24 if "group" in rows.extras else MOST_ROWS
 
 
@@ -91,9 +89,8 @@ def _merged(rows: Rows, keys: list[np.ndarray], log_time: np.ndarray | None = No
         usable = np.isfinite(total) & (count > 0)
         time = np.where(usable, np.exp(total / np.maximum(count, 1)), time)
         upper = np.where(upper < np.inf, time, upper)
-    return Rows(
-        time, upper, count, rows.lines[first], {k: x[first] for k, x in rows.extras.items()}
-    )
+    extras = {key: x[first] for key, x in rows.extras.items()}
+    return Rows(time, upper, count, rows.lines[first], extras)
 
 
 def _rounded(rows: Rows) -> Rows:

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,67 +39,59 @@ def parse_numbers(
 ) -> np.ndarray:
     """A value for each of ``bare``: the column's texts, less any marks. An empty one is NaN."""
     texts = [text for text in bare if text]
-
-    def original(text: str) -> str:
-        return column.texts[bare.index(text)]
-
     misfits = {
         mark: next(itertools.filterfalse(_STYLES[mark].fullmatch, texts), None)
         for mark in ([decimal] if decimal else _STYLES)
     }
     possible = [mark for mark, misfit in misfits.items() if misfit is None]
     if not possible:
-        for text in map(original, itertools.filterfalse(is_number, texts)):
-            raise column.error(text, f"{text[:60]!r} is not a number. Correct it.")
-        clash = (f"{x!r} ({column.where(original(x)).lower()})" for x in misfits.values() if x)
-        raise FileError(
-            f"No one decimal mark fits the column: see {' and '.join(clash)}. Use one form "
-            "throughout, and check --decimal."
-        )
+        if faulty := [x for x, y in zip(column.texts, bare, strict=True) if y and not is_number(y)]:
+            reason = f"{faulty[0][:60]!r} is not a number. Correct it."
+            raise column.error(column.lines_of(*faulty), reason)
+        clash = [column.texts[bare.index(x)] for x in misfits.values() if x]
+        places = " and ".join(f"{x!r} on line {column.lines_of(x).min()}" for x in clash)
+        raise FileError(f"No one decimal mark fits column {column}: see {places}. Use one form.")
     marked = [text for text in texts if "." in text or "," in text] if len(possible) > 1 else []
-    mark: str | None = possible[0]
-    if marked:
-        mark = _settle(marked, len(marked) < len(texts), delimiter)
+    mark = _settle(marked, len(marked) < len(texts), delimiter) if marked else possible[0]
     if mark is None:
-        whole = marked[0].translate(_REMOVALS["."]).replace(".", "")
-        raise column.error(
-            original(marked[0]),
-            f"{marked[0]!r} may be {whole} or {int(whole) / 1000:g}. Give the decimal mark with "
-            "--decimal . or --decimal ,",
-        )
+        where = column.where(column.lines_of(column.texts[bare.index(marked[0])]))
+        raise _which_mark(where, marked[0], ".," if "." in marked[0] else ",.")
     if marked and mark not in marked[0]:
         notes.append(f"Read {marked[0]!r} with a thousands separator (--decimal overrides this).")
     table = _REMOVALS[mark]
     return np.array([float(text.translate(table) or "nan") for text in bare])
 
 
-def flag_number(text: str, flag: str, decimal: str | None) -> float:
-    """A flag's number, which may be written as the file's are. ``decimal`` is None if in doubt."""
-    readings = {
-        mark: float(text.translate(_REMOVALS[mark]))
-        for mark, style in _STYLES.items()
-        if style.fullmatch(text)
-    }
-    if len(set(readings.values())) > 1 and decimal is None:
-        low, high = sorted(readings.values())
-        raise ValueError(
-            f"{flag}: {text!r} may be {high:g} or {low:g}. Give the decimal mark with "
-            "--decimal . or --decimal ,"
-        )
-    try:
-        return readings.get(decimal or "") or float(next(iter(readings.values()), text))
-    except ValueError:
-        raise ValueError(f"{flag} needs a number, not {text!r}.") from None
+def _readings(text: str) -> dict[str, float]:
+    """By decimal mark."""
+    marks = [mark for mark, style in _STYLES.items() if style.fullmatch(text)]
+    return {mark: float(text.translate(_REMOVALS[mark])) for mark in marks}
+
+
+def _which_mark(where: str, text: str, marks: str) -> FileError:
+    ways = {f"--decimal {x}": f"{text!r} is {_readings(text)[x]:g}" for x in marks}
+    return FileError(f"{where}: the decimal mark may be a point or a comma.", ways)
+
+
+class Notation(NamedTuple):
+    decimal: str | None = None  # as given by --decimal
+    plain: bool = True  # nothing in the file suggests a decimal comma
+
+    def number(self, text: str, flag: str) -> float:
+        """The value of a flag that gives a time or a covariate, written as the file's are."""
+        mark = self.decimal or ("." if self.plain and "," not in text else "")
+        readings = _readings(text)
+        if len(set(readings.values())) > 1 and not mark:
+            raise _which_mark(flag, text, ".," if self.plain else ",.")
+        try:
+            return readings.get(mark) or float(next(iter(readings.values()), text))
+        except ValueError:
+            raise FileError(f"{flag} needs a number, not {text!r}.") from None
 
 
 def rough_values(column: Column) -> np.ndarray:
     """Each row's number, for judging what a column holds. NaN where there is none."""
-
-    def value(text: str) -> float:
-        marks = (mark for mark, style in _STYLES.items() if style.fullmatch(text))
-        return next((float(text.translate(_REMOVALS[mark])) for mark in marks), np.nan)
-
-    return column.each([value(text) for text in column.texts])
+    return column.each([next(iter(_readings(x).values()), np.nan) for x in column.texts])
 
 
 def _settle(marked: list[str], has_plain: bool, delimiter: str) -> str | None:

@@ -1,15 +1,36 @@
 """What the user may say about a file, and the error that asks them to."""
 
 import dataclasses
-from collections.abc import Sequence
+import shlex
+from collections.abc import Callable, Iterable, Sequence
 
 # The roles that have flags. Without one, `lower`, `kind`, `left` and `unit` go by heading.
 ROLE_FLAGS = ["time", "event", "censored", "count", "upper", "entry", "origin", "group"]
 ROLE_FLAGS += ["failures", "suspensions", "at_risk", "mode"]
 
 
+# The flags that would answer a question, each with what it assumes. The likeliest come first.
+Ways = dict[str, str]
+ALL_FAILED = {"--all-failed": "every unit failed, and none was still working"}
+SKIP_MISSING = {"--skip-missing": "values are missing by chance, so their rows may be left out"}
+
+
 class FileError(ValueError):
-    """The file cannot be read with certainty."""
+    """The file cannot be read with certainty. ``read_again`` tries it under other options."""
+
+    read_again: Callable | None = None
+
+    def __init__(self, doubt: str, ways: Ways | None = None) -> None:
+        self.ways = ways or {}
+        offers = ", or ".join(f"{flags} if {case}" for flags, case in self.ways.items())
+        super().__init__(f"{doubt} Give {offers}." if offers else doubt)
+
+
+def repeated(flag: str, values: Iterable) -> str:
+    """The flag with each value, as a shell takes them."""
+    return " ".join(
+        f"{flag}{'=' if x[:1] == '-' else ' '}{shlex.quote(x)}" for x in map(str, values)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +65,13 @@ class ReadOptions:
     keep_line: Sequence[int] = ()
     row_names: bool = False
     dates: str | None = None
+    all_failed: bool = False
+    ignore_rest: bool = False
+    skip_missing: bool = False
+    below: str | None = None
+    rounded: str | None = None
 
     @property
-    def names_a_role(self) -> bool:
-        columns = (getattr(self, flag) for flag in ROLE_FLAGS)
-        return any((*columns, self.covariate, self.arrhenius, self.power, self.ignore))
+    def named_columns(self) -> list[str]:
+        columns = [x for flag in ROLE_FLAGS if (x := getattr(self, flag)) is not None]
+        return [*columns, *self.covariate, *self.arrhenius, *self.power, *self.ignore]

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._observations import headings
 from .columns import Column, is_missing, listing
-from .counts import ask_about_units, exceeding, refuse_totals, whole_numbers
+from .counts import exceeding, refuse_totals, whole_numbers
 from .dates import is_date
 from .events import looks_like_events, names_kinds_of_censoring
 from .life_tables import falls_by_failures
 from .numbers import rough_values
-from .options import ROLE_FLAGS, FileError, ReadOptions
-from .times import is_time, unit_of
+from .options import ROLE_FLAGS, FileError, ReadOptions, repeated
+from .times import is_survivor_time, is_time, unit_of
 
 
 @dataclasses.dataclass
@@ -28,6 +28,8 @@ class Roles:
     covariates: list[Column] = dataclasses.field(default_factory=list)
     stresses: dict[int, str] = dataclasses.field(default_factory=dict)  # by column: the flag
     ignored: list[Column] = dataclasses.field(default_factory=list)
+    closed: bool = False  # the flags forbid further guesses, which go to ``passed_over``
+    passed_over: dict[int, str] = dataclasses.field(default_factory=dict)  # by column: the role
 
     def claim(self, column: Column) -> Column:
         if all(x is not column for x in self.free):
@@ -39,11 +41,15 @@ class Roles:
         """The one candidate, unless the role is filled."""
         if role in self.taken or not candidates:
             return
+        if self.closed:
+            return self.passed_over.update((x.number, role) for x in candidates)
         if len(candidates) > 1:
-            flag = f"--{role}" if role in ROLE_FLAGS else "--ignore for the others"
-            raise FileError(
-                f"The {role} may be any of columns {listing(candidates)}. Choose with {flag}."
-            )
+            ways = {}
+            for column in candidates[:4]:
+                others = repeated("--ignore", (x.flag_value for x in candidates if x is not column))
+                flag = f"--{role} {column.flag_value}" if role in ROLE_FLAGS else others
+                ways[flag] = f"the {role} is in column {column}"
+            raise FileError(f"The {role} may be any of columns {listing(candidates)}.", ways)
         self.taken[role] = self.claim(candidates[0])
 
     def named(
@@ -56,6 +62,17 @@ class Roles:
         """Whether one column counts failures, and another the units that could have failed."""
         return self.has("failures") and self.has("count", "at_risk")
 
+    @property
+    def knows_fates(self) -> bool:
+        marked = self.has("time") and any(map(is_survivor_time, self.taken["time"].texts))
+        named = self.has("event", "kind", "upper", "suspensions")
+        return marked or named or self.failures_out_of_units
+
+    @property
+    def kinds(self) -> list[Column]:
+        """The columns that say what kind of unit each is."""
+        return [*self.covariates, *filter(None, [self.taken.get("group")])]
+
     def has(self, *roles: str) -> bool:
         return any(role in self.taken for role in roles)
 
@@ -65,9 +82,7 @@ def _by_flag(columns: list[Column], wanted: str, flag: str) -> Column:
     found = [column for column in columns if column.heading.casefold() == key]
     found = found or [column for column in columns if str(column.number) == key]
     if len(found) > 1:
-        raise FileError(
-            f"Two columns are called {wanted!r}. Give --{flag} the column's number instead."
-        )
+        raise FileError(f"Two columns are called {wanted!r}. Give --{flag} its number instead.")
     if not found:
         raise FileError(
             f"--{flag}: there is no column {wanted!r}. The columns are: {listing(columns)}."
@@ -96,37 +111,52 @@ def assign_roles(columns: list[Column], has_header: bool, options: ReadOptions) 
             roles.take(flag, [_by_flag(columns, wanted, flag.replace("_", "-"))])
     for flag in ("arrhenius", "power"):
         roles.stresses |= {_by_flag(columns, x, flag).number: flag for x in getattr(options, flag)}
-    if len(roles.stresses) < len(options.arrhenius) + len(options.power):
+    stressed = [x for x in columns if x.number in roles.stresses]
+    if len(stressed) < len(options.arrhenius) + len(options.power):
         raise FileError("A column is given to --arrhenius or --power twice.")
     plain = [_by_flag(columns, x, "covariate") for x in options.covariate]
-    stressed = [x for x in columns if x.number in roles.stresses]
     plain = [x for x in plain if x.number not in roles.stresses]
     roles.covariates = [roles.claim(x) for x in (*stressed, *plain)]
     roles.ignored = [roles.claim(_by_flag(columns, x, "ignore")) for x in options.ignore]
+    timed = options.time or (options.failures and options.suspensions)
+    roles.closed = options.ignore_rest and bool(timed)
     # Without its values, only a heading can show that a column has no part to play.
     unknown = [x for x in roles.free if not headings.is_label_or_condition_name(x.heading)]
-    for column in (*roles.taken.values(), *roles.covariates, *unknown):
+    for column in (*roles.taken.values(), *roles.covariates, *unknown * (not roles.closed)):
         column.refuse_uncalculated()
     if roles.has("censored"):
         roles.taken["event"] = roles.taken.pop("censored")
+    _guess_roles(roles, options)
+    _check_roles(roles, options)
+    return roles
+
+
+def _guess_roles(roles: Roles, options: ReadOptions) -> None:
     roles.take("count", roles.named(headings.is_count_name))
     roles.take("unit", [column for column in roles.free if _names_units(column)])
     _find_windows(roles)
     _find_life_table(roles, options)
     _find_two_kinds(roles)
-    if roles.has("time") or not roles.has("failures", "suspensions") or _time_candidates(roles):
+    two_lists = roles.has("failures", "suspensions") and not _time_candidates(roles)
+    if roles.closed:
+        roles.take("time", roles.named(headings.is_time_name, is_time))
+    elif not roles.has("time") and not two_lists:
         _find_time(roles)
-    _find_event(roles)
+    if roles.has("time") and roles.taken["time"].mostly(is_date):
+        roles.take("origin", [x for x in roles.free if x.mostly(is_date)])
+    # --all-failed forbids only this last guess.
+    roles.closed |= options.all_failed
+    if not roles.has("failures", "suspensions"):
+        _find_event(roles, options)
+
+
+def _check_roles(roles: Roles, options: ReadOptions) -> None:
+    if (time := roles.taken.get("time")) and time.mostly(is_date) and not roles.has("origin"):
+        raise FileError(f"Column {time} holds dates. Name those when lives began with --origin.")
     if not roles.has("event", "kind", "mode") and (options.failure or options.survivor):
         raise FileError("--failure and --survivor need an event column: name it with --event.")
-    _check_counts(roles, options)
-    return roles
-
-
-def _check_counts(roles: Roles, options: ReadOptions) -> None:
-    if roles.has("failures", "suspensions") and (
-        roles.has("event") or (roles.has("count") and roles.has("suspensions", "at_risk"))
-    ):
+    twice = roles.has("event") or (roles.has("count") and roles.has("suspensions", "at_risk"))
+    if roles.has("failures", "suspensions") and twice:
         raise FileError(
             "Columns of failures and suspensions take the place of an event and a count column. "
             "Leave one pair out with --ignore."
@@ -137,18 +167,6 @@ def _check_counts(roles: Roles, options: ReadOptions) -> None:
         raise FileError("--at-risk needs the column that counts failures: give --failures COL.")
     if roles.has("count") and roles.has("failures"):
         refuse_totals(*(roles.taken[role] for role in ("time", "count", "failures")))
-    event, told = roles.taken.get("event"), options.failure or options.survivor
-    if event is None or told or looks_like_events(event) or not roles.has("time"):
-        return
-    others = [roles.taken["count"]] if roles.has("count") else _unknown(roles)
-    if headings.is_failure_name(event.heading) and (units := exceeding(event, others)):
-        ask_about_units(roles.taken["time"], units[0], event)
-
-
-def _unknown(roles: Roles) -> list[Column]:
-    """The free columns, with those last whose headings say what they are."""
-    others = [x for x in roles.free if not is_index(x, roles)]
-    return sorted(others, key=lambda x: headings.is_label_or_condition_name(x.heading))
 
 
 def _find_life_table(roles: Roles, options: ReadOptions) -> None:
@@ -169,11 +187,10 @@ def _find_life_table(roles: Roles, options: ReadOptions) -> None:
             roles.take("failures", [failures])
             return
     # Beside a count of failures, a larger count is no rival to the one column named as a time.
-    timed, counted = (
-        roles.named(x, is_time) for x in (headings.is_time_name, headings.is_failure_name)
-    )
+    timed = roles.named(headings.is_time_name, is_time)
+    counted = roles.named(headings.is_failure_name, is_time)
     counted = [told] if told else [x for x in counted if not looks_like_events(x)]
-    others = [x for x in _unknown(roles) if not headings.is_time_name(x.heading)]
+    others = [x for x in roles.free if not (is_index(x, roles) or headings.is_time_name(x.heading))]
     if len(timed) == len(counted) == 1 and exceeding(counted[0], others) and not roles.has("upper"):
         roles.take("time", timed)
 
@@ -181,43 +198,23 @@ def _find_life_table(roles: Roles, options: ReadOptions) -> None:
 def _names_units(column: Column) -> bool:
     units = [unit_of(text) for text in column.texts[:20]]
     spelled = headings.is_unit_name(column.heading) or max(map(len, column.texts[:20])) > 1
-    return (
-        spelled
-        and len(set(units) - {None}) >= min(len(units), 2)
-        and column.mostly(lambda x: bool(unit_of(x)))
-    )
-
-
-def _is_time_or_date(text: str) -> bool:
-    return is_time(text) or is_date(text)
+    known = len(set(units) - {None}) >= min(len(units), 2)
+    return spelled and known and column.mostly(lambda x: bool(unit_of(x)))
 
 
 def _find_windows(roles: Roles) -> None:
-    def kinds(column: Column) -> bool:
-        agrees = headings.is_known_name(column.heading) or "type" in column.heading.casefold()
-        return names_kinds_of_censoring(column, agrees)
-
-    roles.take("kind", [column for column in roles.free if kinds(column)])
-    roles.take(
-        "left", list(filter(looks_like_events, roles.named(headings.is_left_censoring_name)))
-    )
-    entries = roles.named(headings.is_entry_name, is_time)
-    roles.take(
-        "entry",
-        [x for x in entries if not numbers_the_rows(x) and len(roles.free) + roles.has("time") > 1],
-    )
+    roles.take("kind", list(filter(names_kinds_of_censoring, roles.free)))
+    left = roles.named(headings.is_left_censoring_name)
+    roles.take("left", list(filter(looks_like_events, left)))
+    entries = [x for x in roles.named(headings.is_entry_name, is_time) if not numbers_the_rows(x)]
+    roles.take("entry", entries if len(roles.free) + roles.has("time") > 1 else [])
     lower = roles.named(headings.is_lower_name)
     lower = [x for x in lower if x.mostly(is_time) or all(map(is_missing, x.texts))]
-    upper = [
-        x
-        for x in roles.named(headings.is_upper_name)
-        if not looks_like_events(x) or x.mostly(is_time)
-    ]
-    time = roles.taken.get("time")
-    if time is None and (roles.has("upper") or (lower and upper)):
+    upper = roles.named(headings.is_upper_name)
+    upper = [x for x in upper if not looks_like_events(x) or x.mostly(is_time)]
+    if roles.has("upper") or (lower and upper):
         roles.take("time", lower)
-        time = roles.taken.get("time")
-    if time is not None and headings.is_lower_name(time.heading):
+    if roles.has("time") and headings.is_lower_name(roles.taken["time"].heading):
         roles.take("upper", upper or roles.named(headings.is_time_name, is_time))
     elif not roles.has("upper"):
         roles.take("lower", [x for x in lower if headings.is_last_inspection_name(x.heading)])
@@ -241,39 +238,30 @@ def _find_two_kinds(roles: Roles) -> None:
         flags = np.all(np.nan_to_num(values).sum(0) == 1)
         if flags and (roles.has("count") or roles.named(headings.may_be_count_name, is_time)):
             return
-        clear, what = (
-            flags or headings.is_removal_name(pair[1].heading),
-            "count the units that failed and that were taken off test at each time",
-        )
+        clear = flags or headings.is_removal_name(pair[1].heading)
+        what = "count the units that failed and that were taken off test (not those still on it)"
     else:
         if looks_like_events(pair[1]):
             return
         clear = np.isnan(values).any() or "susp" in pair[1].heading.casefold()
         what = "list the times of different units"
-    if not clear:
-        raise FileError(
-            f"If columns {listing(pair)} {what}, give --failures {pair[0].flag_value} "
-            f"--suspensions {pair[1].flag_value}. If the second counts the units still on test, "
-            "rewrite it as those taken off at each time."
-        )
+    if not clear and not roles.closed:
+        both = f"--failures {pair[0].flag_value} --suspensions {pair[1].flag_value}"
+        ways = {both: f"the two {what}"} | pair[1].ignoring()
+        raise FileError(f"Columns {listing(pair)} may hold failures and survivors.", ways)
     roles.take("failures", failures)
     roles.take("suspensions", removed)
 
 
 def _time_candidates(roles: Roles) -> list[Column]:
     """The columns of numbers or durations that are not plainly something else."""
-
-    def could_be(column: Column) -> bool:
+    found = []
+    for column in filter(lambda x: x.mostly(is_time), roles.free):
         name = column.heading
-        if not column.mostly(is_time):
-            return False
-        if headings.is_time_name(name):
-            return True
-        labels = headings.is_label_name(name) or (roles.has_header and is_index(column, roles))
-        other = headings.is_condition_name(name) or headings.is_event_name(name)
-        return not (labels or other or looks_like_events(column))
-
-    found = list(filter(could_be, roles.free))
+        other = headings.is_label_or_condition_name(name) or headings.is_event_name(name)
+        other = other or (roles.has_header and is_index(column, roles)) or looks_like_events(column)
+        if headings.is_time_name(name) or not other:
+            found.append(column)
     # A row number is no time, unless nothing else could be.
     return [x for x in found if x.heading or not numbers_the_rows(x)] or found
 
@@ -282,25 +270,16 @@ def _find_time(roles: Roles) -> None:
     candidates, dates = _time_candidates(roles), [x for x in roles.free if x.mostly(is_date)]
     named = [x for x in candidates if headings.is_time_name(x.heading)]
     strong = [x for x in named if not headings.is_weak_time_name(x.heading)]
-    if not roles.has("time") and roles.has("origin") and roles.taken["origin"].mostly(is_date):
+    if roles.has("origin") and roles.taken["origin"].mostly(is_date):
         roles.take("time", dates)
-    elif not roles.has("time") and len(dates) > 1 and not strong:
+    elif len(dates) > 1 and not strong:
         _between_dates(roles, dates, candidates)
-    elif not roles.has("time"):
+    else:
         refuse_start_and_end(candidates, candidates, roles)
         # A column that fails to parse must not leave the field to one that does.
-        broken = [
-            x
-            for x in roles.named(headings.is_time_name)
-            if any(x.texts) and not x.mostly(_is_time_or_date) and not looks_like_events(x)
-        ]
-        rivals = [
-            x for x in roles.free if not x.mostly(is_time) and x.mostly(lambda y: y[:1].isdigit())
-        ]
-        rivals = [
-            x for x in rivals if not headings.is_label_name(x.heading) and not x.mostly(is_date)
-        ]
-        contenders = named if strong else [*candidates, *broken, *rivals] if candidates else broken
+        rivals = [x for x in roles.free if _is_broken_time(x, bool(candidates))]
+        contenders = [*strong, *named] if strong else [*named, *candidates, *rivals]
+        contenders.sort(key=numbers_the_rows)
         alone = roles.free if len(roles.free) + len(roles.ignored) == 1 and not roles.taken else []
         roles.take("time", list({x.number: x for x in contenders}.values()) or alone)
     if not roles.has("time"):
@@ -309,65 +288,64 @@ def _find_time(roles: Roles) -> None:
             f"No column of times was found{where}. Name it with --time, "
             "and for dates also the column where lives begin with --origin."
         )
-    if roles.taken["time"].mostly(is_date) and not roles.has("origin"):
-        roles.take("origin", [x for x in roles.free if x.mostly(is_date)])
-        if not roles.has("origin"):
-            raise FileError(
-                f"Column {roles.taken['time']} holds dates. Name the column of dates on which "
-                "lives began with --origin."
-            )
+
+
+def _is_broken_time(column: Column, by_digits_too: bool) -> bool:
+    """Whether its heading, or else its cells' first digits, suggest times that cannot be read."""
+    if column.mostly(lambda x: is_time(x) or is_date(x)) or not any(column.texts):
+        return False
+    digits = column.mostly(lambda x: x[:1].isdigit()) and not headings.is_label_name(column.heading)
+    named = headings.is_time_name(column.heading) and not looks_like_events(column)
+    return named or (digits and by_digits_too)
 
 
 def _between_dates(roles: Roles, dates: list[Column], numbers: list[Column]) -> None:
-    starts = [
-        x for x in dates if headings.is_start_name(x.heading) or "service" in x.heading.casefold()
-    ]
-    starts = [x for x in starts if not headings.is_end_name(x.heading)]
     ends = [x for x in dates if headings.is_end_name(x.heading)]
+    others = [x for x in dates if not headings.is_end_name(x.heading)]
+    starts = [
+        x for x in others if headings.is_start_name(x.heading) or "service" in x.heading.casefold()
+    ]
     if len(dates) > 2 or len(starts) != 1 or len(ends) != 1 or numbers:
-        other = f", or just --time for one of {listing(numbers)}" if numbers else ""
-        raise FileError(
-            f"Columns {listing(dates)} hold dates. Give --origin COL --time COL for those on "
-            f"which each life began and ended{other}."
-        )
+        ways = {
+            f"--origin {a.flag_value} --time {b.flag_value}": f"lives run from {a} to {b}"
+            for a, b in itertools.islice(itertools.permutations([*others, *ends], 2), 6)
+        }
+        ways |= {f"--time {x.flag_value}": f"{x} holds the lives" for x in numbers[:2]}
+        raise FileError(f"Columns {listing(dates)} hold dates.", ways)
     roles.take("origin", starts)
     roles.take("time", ends)
 
 
 def refuse_start_and_end(starts: list[Column], ends: list[Column], roles: Roles) -> None:
     """Two such columns of numbers have three readings."""
-    for start in starts:
-        name = start.heading
-        begins = headings.is_start_name(name) or headings.is_lower_name(name)
+    for start in [] if roles.has("entry", "origin", "upper", "lower") else starts:
+        begins = headings.is_start_name(start.heading) or headings.is_lower_name(start.heading)
         others = [x for x in ends if x is not start]
         others = [x for x in others if headings.is_end_name(x.heading)] or others
-        if (
-            begins
-            and not headings.is_condition_name(name)
-            and len(others) == 1
-            and not roles.has("entry", "origin", "upper", "lower")
-        ):
+        if begins and not headings.is_condition_name(start.heading) and len(others) == 1:
             a, b = start.flag_value, others[0].flag_value
-            raise FileError(
-                f"Columns {start} and {others[0]} can be read in several ways. If the first is "
-                f"the age at which watching began, give --entry {a} --time {b}. If each unit "
-                f"failed between the two, --time {a} --upper {b}. If the life is their "
-                f"difference, --origin {a} --time {b}. Otherwise --ignore {a}."
-            )
+            ways = {
+                f"--entry {a} --time {b}": f"{start} is the age at which watching began",
+                f"--time {a} --upper {b}": "each unit failed between the two",
+                f"--origin {a} --time {b}": "the life is their difference",
+            }
+            doubt = f"Columns {start} and {others[0]} can be read in several ways."
+            raise FileError(doubt, ways | start.ignoring())
 
 
-def _find_event(roles: Roles) -> None:
-    if roles.has("failures", "suspensions"):
-        return
-    if not roles.has_header or not any(x.heading for x in roles.taken.values()):
-        unnamed = [
-            x for x in roles.free if not x.heading and not (roles.has_header and is_index(x, roles))
-        ]
+def _is_serial(column: Column) -> bool:
+    """As ``death_id`` is, with a number of its own for each row."""
+    labelled = headings.is_unit_label("".join(headings.words_of(column.heading)[-1:]))
+    numbered = all(any(map(str.isdigit, text)) for text in column.texts)
+    return column.all_differ and numbered and (labelled or not column.mostly(is_time))
+
+
+def _find_event(roles: Roles, options: ReadOptions) -> None:
+    if not any(x.heading for x in roles.taken.values()):
+        unnamed = [x for x in roles.free if not x.heading]
+        unnamed = [x for x in unnamed if not (roles.has_header and is_index(x, roles))]
         return roles.take("event", list(filter(looks_like_events, unnamed)))
-    named = [
-        column
-        for column in roles.free
-        if (headings.is_event_name(column.heading) and not column.mostly(is_date))
-        or (headings.is_censoring_name(column.heading) and looks_like_events(column))
-    ]
-    roles.take("event", list(filter(looks_like_events, named)) or named)
+    coded = roles.named(lambda x: headings.is_event_name(x) or headings.is_censoring_name(x))
+    named = [x for x in roles.named(headings.is_event_name) if not x.mostly(is_date)]
+    named = [x for x in named if options.failure or options.survivor or not _is_serial(x)]
+    roles.take("event", list(filter(looks_like_events, coded)) or named)

@@ -2,20 +2,18 @@
 
 import collections
 import csv
-import hashlib
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .content import as_utf8, load
+from .content import as_utf8
 from .delimiters import find_delimiter, named_delimiter
 from .numbers import is_number
 from .options import FileError, ReadOptions
-from .workbook import workbook_text
 
 WHOLE_BYTES = 2**18
 BLOCK_BYTES = 2**21
@@ -30,10 +28,10 @@ class Source(NamedTuple):
     text: bytes  # UTF-8
     delimiter: str
     skip: int
+    skipped_lines: frozenset[int]
     is_workbook: bool
     guessed_encoding: bool
     notes: list[str]
-    digest: str | None
 
     @property
     def is_small(self) -> bool:
@@ -69,10 +67,10 @@ class Source(NamedTuple):
         return stop
 
     def rows(self, first: int, block: bytes) -> list[Row]:
-        """Those that are not blank."""
+        """Those that are neither blank nor skipped."""
         rows = _split(block.decode(), self.delimiter, first)
         tidied = ((line, [cell.strip(BLANKS) for cell in cells]) for line, cells in rows)
-        return [row for row in tidied if any(row[1])]
+        return [row for row in tidied if any(row[1]) and row[0] not in self.skipped_lines]
 
     def sample(self) -> list[Row]:
         """All of a small file. Of a large one, its top, its end and lines from throughout."""
@@ -94,17 +92,17 @@ class Source(NamedTuple):
         return rows + [row for row in others if len(row[1]) == widths[0][0]]
 
 
-def open_source(path: str, options: ReadOptions, with_digest: bool = False) -> Source:
-    content = load(path)
-    digest = hashlib.sha256(content).hexdigest() if with_digest else None
+def open_source(content: bytes, sheet_text: Callable, options: ReadOptions) -> Source:
+    skipped = frozenset(options.skip_line)
     if content.startswith(b"PK\x03\x04"):
-        text, notes = workbook_text(content, options.sheet)
-        return Source(text, "\t", options.skip, True, False, notes, digest)
+        text, notes = sheet_text(options.sheet)
+        return Source(text, "\t", options.skip, skipped, True, False, [*notes])
     if options.sheet is not None:
         raise FileError("--sheet is for .xlsx workbooks, and this is a text file.")
     text, guessed = as_utf8(content, options.encoding)
     declared = re.match(rb'"?sep=(.)"?\n', text, re.IGNORECASE)
-    source = Source(text, "", max(options.skip, 1 if declared else 0), False, guessed, [], digest)
+    above = max(options.skip, 1 if declared else 0)
+    source = Source(text, "", above, skipped, False, guessed, [])
     if options.delimiter is not None:
         return source._replace(delimiter=named_delimiter(options.delimiter))
     if declared:
@@ -148,9 +146,8 @@ def _split(text: str, delimiter: str, first: int) -> Iterator[Row]:
 def _refuse_swallowed_rows(cells: list[str], delimiter: str, line: int) -> None:
     """A stray quote turns the rows after it into one cell, and they would be lost."""
     inner = [part.split(delimiter) for cell in cells for part in cell.split("\n")[1:]]
-    if delimiter == " " or any(
-        len(parts) >= len(cells) - 1 and any(is_number(x.strip()) for x in parts) for parts in inner
-    ):
+    rows = (x for x in inner if len(x) >= len(cells) - 1)
+    if delimiter == " " or any(is_number(cell.strip()) for row in rows for cell in row):
         raise FileError(
             f"Line {line}: a quote opens here and swallows the rows below. Close or remove it."
         )

@@ -9,16 +9,20 @@ from ..._observations import headings
 from .columns import Column, is_missing
 from .counts import whole_numbers
 from .dates import is_date
-from .events import marks_survivor
+from .events import marks_survivor, may_mark_survivors, names_survivors
 from .levels import merged_levels
 from .life_tables import could_be_at_risk
 from .measures import bare_numbers, holds_measures
 from .numbers import rough_values
+from .options import FileError
 from .repairs import look_like_repairs
 from .roles import Roles, is_index
 from .rows import Rows
+from .times import unit_in
 
 MOST_LEVELS = 20
+# Had a cutoff hidden failures, some that are listed would pass this share of it.
+_NEAR_CUTOFF = 0.5
 
 
 class Spare(NamedTuple):
@@ -29,8 +33,25 @@ class Spare(NamedTuple):
     categorical: bool
 
 
-def spares_of(roles: Roles, rows: Rows, warnings: list[str]) -> Iterator[Spare]:
-    """One that names modes, or units that were repaired, gets a warning instead."""
+def is_cutoff(values: np.ndarray, rows: Rows) -> bool:
+    """Whether every unit failed by its value, and not each just then."""
+    within = (rows.upper <= values) & (rows.upper < np.inf)
+    return bool(within.all() and np.any(rows.upper < values))
+
+
+def _could_hide_failures(column: Column, values: np.ndarray, roles: Roles, rows: Rows) -> bool:
+    """A cutoff, unless it is plainly something else, or too far off to have hidden any."""
+    name, unit = column.heading, unit_in(roles.taken.get("time", column).heading)
+    other_unit = unit and unit_in(name) not in ("", unit)
+    years = np.all(abs(values - 2000) < 100) and (np.ptp(values) > 0 or "year" in name.casefold())
+    other = other_unit or years or headings.is_label_or_condition_name(name)
+    near = np.any(rows.upper > _NEAR_CUTOFF * values)
+    likely = headings.is_entry_name(name) or (near and not other)
+    return bool(likely) and is_cutoff(np.nan_to_num(values, nan=np.inf), rows)
+
+
+def spares_of(roles: Roles, rows: Rows, all_failed: bool, warnings: list[str]) -> Iterator[Spare]:
+    """One that may have another part to play gets a warning instead."""
     warnings += _lost_survivors(roles)
     for column in roles.free:
         if not any(column.texts) or is_index(column, roles) or column.mostly(is_date):
@@ -38,7 +59,20 @@ def spares_of(roles: Roles, rows: Rows, warnings: list[str]) -> Iterator[Spare]:
         places = np.searchsorted(column.lines, rows.lines)
         codes, numeric = column.codes[places], holds_measures(column)
         label = headings.is_label_name(column.heading)
-        if _names_modes(column, codes, rows):
+        role = roles.passed_over.get(column.number, "").replace("_", " ")
+        if all_failed and _could_hide_failures(column, rough_values(column)[places], roles, rows):
+            warnings.insert(
+                0,
+                f"Every unit failed, and column {column} is never below the times. It may be a "
+                "cutoff, beyond which failures are not listed. If so, these lives are too short, "
+                f"perhaps by far. If not, give --ignore {column.flag_value}.",
+            )
+        elif role and (role != "event" or may_mark_survivors(column)):
+            warnings.append(
+                f"Column {column} was left out, but seems to hold the {role}. If so, these figures "
+                "are wrong: name it, or run again without --ignore-rest and --all-failed."
+            )
+        elif _names_modes(column, codes, rows):
             if not roles.has("mode"):
                 warnings.append(
                     f"Column {column} seems to name the ways of failing, which are mixed here. "
@@ -61,12 +95,24 @@ def spares_of(roles: Roles, rows: Rows, warnings: list[str]) -> Iterator[Spare]:
                 yield Spare(column, np.where(missing, np.nan, codes), True)
 
 
+def refuse_modes_as_levels(roles: Roles, rows: Rows) -> None:
+    """Split by its way of failing, each part would lack the survivors and the other failures."""
+    for column in roles.kinds:
+        words = column.each([names_survivors(text) for text in column.texts])
+        words = words[np.searchsorted(column.lines, rows.lines)]
+        if words.any() and (not roles.knows_fates or np.array_equal(words, rows.upper == np.inf)):
+            raise FileError(
+                f"Column {column} marks survivors, so it says how lives ended and not what kind "
+                f"of unit each was. Give it as --mode {column.flag_value} instead."
+            )
+
+
 def _lost_survivors(roles: Roles) -> Iterator[str]:
     """A life table's units at risk, if they were ignored."""
     if not roles.has("failures") or roles.has("at_risk", "suspensions", "count"):
         return
     failed = whole_numbers(roles.taken["failures"], blank=0)
-    for column in roles.ignored:
+    for column in (*roles.free, *roles.ignored):
         at_risk = whole_numbers(column)
         if failed is not None and at_risk is not None and could_be_at_risk(at_risk, failed):
             yield (

@@ -51,8 +51,6 @@ def temperature_scale(column: Column, told: str | None) -> str:
     if told is not None and said and said != [told]:
         raise FileError(f"Column {column} is in {said[0]}, but --temperature-unit says {told}.")
     if told is None and len(said) != 1:
-        raise FileError(
-            f"Is column {column} in Celsius or kelvins? Give --temperature-unit C or "
-            "--temperature-unit K, or F for Fahrenheit."
-        )
+        ways = {f"--temperature-unit {x}": f"column {column} is in {x}" for x in _NAMED}
+        raise FileError(f"Is column {column} in Celsius, kelvins or Fahrenheit?", ways)
     return told or said[0]

@@ -2,12 +2,13 @@
 
 import collections
 import re
+import statistics
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._observations.headings import is_known_name, is_time_name
-from .columns import Column
+from .columns import UNCALCULATED, Column
 from .dates import is_date
 from .events import looks_like_events
 from .options import FileError, ReadOptions
@@ -15,9 +16,11 @@ from .sources import Row, Source
 from .times import is_time
 
 _TOP_ROWS = 60
-# Mistyped and missing values count as data, so that they are reported and not skipped.
+# Mistyped and missing values count as data, so that they are reported and not skipped. So do
+# formulas, but not a heading such as =g.
 _VALUE = re.compile(
-    r"[-+<>~=]?\s*[.,]?\d\S*( \S{1,6})?|[-+]?(n/?a|nan|inf|infinity|null|\?)|#\S+[!?]|#N/A|=.*",
+    r"[-+<>~=]?\s*[.,]?\d\S*( \S{1,6})?|[-+]?(n/?a|nan|inf|infinity|null|\?)|#\S+[!?]|#N/A"
+    r'|=\W*\d.*|=.*(?-i:[A-Z]\$?\d|\w\(|").*',
     re.I,
 )
 _UNIT = re.compile(r"-?|\[.*]|\(.*\)|h|d|min|sec|mi")
@@ -56,31 +59,23 @@ def _is_comment(cells: list[str]) -> bool:
 
 def _holds_units(cells: list[str]) -> bool:
     """A row such as ``[h], -`` under the header."""
-    return (
-        _filled(cells) > (cells[0][:1] not in "[(")
-        and all(_UNIT.fullmatch(cell) or is_time_name(cell) for cell in cells)
-        and not _value_places(cells)
-    )
+    units = all(_UNIT.fullmatch(cell) or is_time_name(cell) for cell in cells)
+    return units and _filled(cells) > (cells[0][:1] not in "[(") and not _value_places(cells)
 
 
-def _find_header(top: list[list[str]]) -> tuple[int | None, int]:
-    """The header's place, if there is one, and that of the first row of data."""
+def _find_header(top: list[list[str]]) -> tuple[int | None, int | None]:
+    """The header's place and that of the first row of data, if there are such."""
     if len(top) > 1 and top[0] == ["", *map(str, range(len(top[0]) - 1))]:
         return 0, 1
     values = [set() if _is_comment(cells) else _value_places(cells) for cells in top]
     first = next((i for i, places in enumerate(values) if places), None)
     if first is None:
-        raise FileError(
-            "No rows of numbers were found at the top of the file. If they start later, "
-            "give --skip LINES."
-        )
-    usual = collections.Counter(min(x) for x in values if x).most_common(1)[0][0]
-    widths = collections.Counter(_filled(c) for c, x in zip(top, values, strict=True) if x)
-    least = min(widths.most_common(1)[0][0], 2)
+        return None, None
+    usual = statistics.mode(min(x) for x in values if x)
+    least = min(statistics.mode(_filled(c) for c, x in zip(top, values, strict=True) if x), 2)
     # Notes such as "Units tested, 70" hold numbers too, but not where the data do.
-    start = next(
-        (i for i, x in enumerate(values) if usual in x and _filled(top[i]) >= least), first
-    )
+    starts = (i for i, x in enumerate(values) if usual in x and _filled(top[i]) >= least)
+    start = next(starts, first)
 
     def may_head(cells: list[str]) -> bool:
         if cells[0] == "#" and len(cells) > len(top[start]):
@@ -90,11 +85,8 @@ def _find_header(top: list[list[str]]) -> tuple[int | None, int]:
             return fits and not _value_places(cells)
         # The column of an index has no heading.
         indexed = len(top[start]) == 2 and _filled(cells) == 1 and _is_name(cells[-1])
-        return (
-            _filled(cells) >= least
-            or (indexed and (len(cells) == 1 or not cells[0]))
-            or (len(cells) == 2 and not cells[0])
-        )
+        indexed = indexed and (len(cells) == 1 or not cells[0])
+        return _filled(cells) >= least or indexed or (len(cells) == 2 and not cells[0])
 
     headers = [i for i in range(start) if not values[i] and may_head(top[i])]
     below = [set(column) for column in zip(*(x + [""] * 99 for x in top[start:]), strict=False)]
@@ -105,13 +97,30 @@ def _find_header(top: list[list[str]]) -> tuple[int | None, int]:
         return not repeated, any(map(is_time_name, names)), bool(names), _filled(top[i]) >= least, i
 
     header = max(headers, key=merit, default=None)
-    if header is None or (
-        _filled(top[header]) < least and top[header][0] and not _is_indexed(top[start:])
-    ):
+    too_short = header is not None and _filled(top[header]) < least and top[header][0]
+    if header is None or (too_short and not _is_indexed(top[start:])):
         return None, first
     if header - 1 in headers and _holds_units(top[header]):
         header -= 1
     return header, header + 1 + _holds_units(top[header + 1])
+
+
+def _heading(cell: str) -> str:
+    cell = cell.removesuffix(UNCALCULATED)
+    return "" if cell.isdigit() else " ".join((cell.lstrip("#") or cell).split())
+
+
+def _header_with(names: set[str], rows: list[Row]) -> int | None:
+    """The place of the one row with these headings, as under an instrument's settings."""
+    found: dict[tuple, int] = {}
+    for i, (_, cells) in enumerate(rows[:-1]):
+        if names <= {_heading(x).casefold() for x in cells} and not any(map(is_time, cells)):
+            found.setdefault(tuple(cells), i)
+    if len(found) > 1:
+        lines = [rows[i][0] for i in reversed(found.values())]
+        ways = {f"--skip {x - 1}": f"the header is on line {x}" for x in lines[:4]}
+        raise FileError("The named columns are on several lines.", ways)
+    return next(iter(found.values()), None)
 
 
 def _is_name(cell: str) -> bool:
@@ -123,24 +132,30 @@ def _is_indexed(rows: list[list[str]]) -> bool:
 
 
 def find_layout(rows: list[Row], source: Source, options: ReadOptions) -> Layout:
-    rows = [row for row in rows if row[0] not in options.skip_line]
     if not rows:
         raise FileError("The file is empty.")
     # Comments may run long, so they do not count towards the top.
     last = [i for i, (_, cells) in enumerate(rows) if not _is_comment(cells)][:_TOP_ROWS]
     header, start = _find_header([cells for _, cells in rows[: max(last, default=0) + 1]])
+    names = {_heading(x).casefold() for x in options.named_columns} - {""}
+    found = set() if header is None else {_heading(x).casefold() for x in rows[header][1]}
+    if names - found and (lower := _header_with(names, rows)) is not None:
+        header, start = lower, lower + 1 + _holds_units(rows[lower + 1][1])
     body = [cells for _, cells in rows[start:] if not _is_comment(cells)]
+    if start is None or not body:
+        raise FileError(
+            "No rows of numbers were found at the top of the file. If they start later, "
+            "give --skip LINES."
+        )
     titles = [line for i, (line, _) in enumerate(rows[:start]) if i != header]
     width = max(map(_width, body))
     if header is None:
-        usual = collections.Counter(map(len, body)).most_common(1)[0][0]
-        return Layout(
-            [""] * (width if source.is_workbook else usual), False, rows[start][0], titles
-        )
+        usual = width if source.is_workbook else statistics.mode(map(len, body))
+        return Layout([""] * usual, False, rows[start][0], titles)
     cells = rows[header][1]
     if cells[0] == "#" and source.delimiter == " " and len(cells) > width:
         cells = cells[1:]
-    headings = ["" if x.isdigit() else " ".join((x.lstrip("#") or x).split()) for x in cells]
+    headings = [_heading(x) for x in cells]
     if source.is_workbook:
         headings += [""] * (width - len(headings))
     elif width > len(headings) and all(_width(cells) == width for cells in body[:1]):
@@ -163,16 +178,15 @@ def _for_wider_rows(
             return ["", *headings]
         told = {options.event, options.censored, options.count, *options.ignore}
         if str(width) not in told and (last.mostly(is_time) or looks_like_events(last)):
-            raise FileError(
-                "The rows have one more value than the header. Give --row-names if the first is "
-                f"the row's name, or else --event {width}, --count {width} or --ignore {width} "
-                "for the last."
-            )
+            ways = {"--row-names": "the first value of each row is its name"}
+            ways |= {f"--{x} {width}": f"the last is its {x}" for x in ("event", "count")}
+            ways[f"--ignore {width}"] = "the last is not needed"
+            raise FileError("The rows have one more value than the header.", ways)
     return headings + [""] * (width - len(headings))
 
 
-def table_of(rows: list[Row], layout: Layout, is_workbook: bool, options: ReadOptions) -> Table:
-    rows = [x for x in rows if x[0] >= layout.first_line and x[0] not in options.skip_line]
+def table_of(rows: list[Row], layout: Layout, is_workbook: bool) -> Table:
+    rows = [row for row in rows if row[0] >= layout.first_line]
     comments = [line for line, cells in rows if _is_comment(cells)]
     rows = [row for row in rows if not _is_comment(row[1])] if comments else rows
     width = len(layout.headings)
@@ -183,9 +197,9 @@ def table_of(rows: list[Row], layout: Layout, is_workbook: bool, options: ReadOp
                 f"Line {line} has {_width(cells)} values where the table has {width} columns. "
                 f"{'Give' if is_workbook else advice} every column a heading."
             )
-    lines = np.array([line for line, _ in rows], np.int32)
-    columns = [
-        Column.of(i + 1, heading, [x[i] if i < len(x) else "" for _, x in rows], lines)
-        for i, heading in enumerate(layout.headings)
-    ]
+    lines, columns = np.array([line for line, _ in rows], np.int32), []
+    uses = collections.Counter(x.casefold() for x in layout.headings)
+    for i, heading in enumerate(layout.headings):
+        column = Column.of(i + 1, heading, [x[i] if i < len(x) else "" for _, x in rows], lines)
+        columns.append(column._replace(has_namesake=uses[heading.casefold()] > 1))
     return Table(columns, comments)

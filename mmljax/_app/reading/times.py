@@ -32,6 +32,7 @@ _MARKED = re.compile(r"(?:([<>\u2264\u2265])=?\s*)?(.*?)(?:\s*([A-Za-z]+)\.?)?\s
 _CLOCK = re.compile(r"(?:(\d+) ?d(?:ays?)?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _WIDE = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFF5F)}
 _ENDLESS = {"inf", "+inf", "infinity", "\u221e"}
+_BELOW = re.compile(r"<\D*")
 BEFORE, AT, AFTER = -1, 0, 1
 
 
@@ -69,9 +70,8 @@ def _parts(text: str) -> _Parts:
         return _Parts(text)
     side = BEFORE if sign in ("<", "\u2264") else AFTER if sign or plus else AT
     clock = _CLOCK.fullmatch(number)
-    return _Parts(
-        number, side, unit or ("h:mm" if clock and not clock[4] else "hours" if clock else "")
-    )
+    clock_unit = "" if clock is None else "hours" if clock[4] else "h:mm"
+    return _Parts(number, side, unit or clock_unit)
 
 
 def is_time(text: str) -> bool:
@@ -90,46 +90,40 @@ class Times(NamedTuple):
     units: list[str]  # for each of the column's texts
     unit: str = ""  # that of the values, if the cells name one
 
-    def required(self, needed: np.ndarray | bool = True, advice: str = "") -> np.ndarray:
-        self.column.refuse(
-            np.isnan(self.values) & needed, f"the value is missing. {advice or 'Fill it in.'}"
-        )
+    def required(self, needed: np.ndarray | bool = True, advice: str = "Fill it in.") -> np.ndarray:
+        self.column.require(np.isnan(self.values) & needed, advice)
         return self.values
 
 
+def _worded(text: str) -> float | None:
+    """The time of a cell that has no digits. ``<LOD`` is as a zero: below a limit not given."""
+    if text[-1:].isdigit():
+        return None
+    if is_missing(text):
+        return np.nan
+    return np.inf if text.casefold() in _ENDLESS else 0 if _BELOW.fullmatch(text) else None
+
+
 def parse_times(column: Column, decimal: str | None, delimiter: str, notes: list[str]) -> Times:
-    special = {
-        x: np.nan if is_missing(x) else np.inf
-        for x in column.texts
-        if not x[-1:].isdigit() and (is_missing(x) or x.casefold() in _ENDLESS)
-    }
-    parts = [_Parts("") if text in special else _parts(text) for text in column.texts]
-    clocks = {
-        i: found for i, x in enumerate(parts) if x.unit and (found := _CLOCK.fullmatch(x.number))
-    }
-    bare = ["" if i in clocks else x.number for i, x in enumerate(parts)]
+    worded = {i: x for i, text in enumerate(column.texts) if (x := _worded(text)) is not None}
+    parts = [_Parts("") if i in worded else _parts(text) for i, text in enumerate(column.texts)]
+    for i, part in enumerate(parts):
+        if part.unit and (clock := _CLOCK.fullmatch(part.number)):
+            days, hours, minutes, seconds = (float(y.replace(",", ".")) for y in clock.groups("0"))
+            worded[i] = 24 * days + hours + minutes / 60 + seconds / 3600
+    bare = ["" if i in worded else x.number for i, x in enumerate(parts)]
     values = parse_numbers(column, bare, decimal, delimiter, notes)
-    for i, clock in clocks.items():
-        days, hours, minutes, seconds = (
-            float((x or "0").replace(",", ".")) for x in clock.groups()
-        )
-        values[i] = 24 * days + hours + minutes / 60 + seconds / 3600
-    for text, value in special.items():
-        values[column.texts.index(text)] = value
+    values[list(worded)] = list(worded.values())
     sides = column.each(np.array([x.side for x in parts], np.int8))
-    return Times(
-        column,
-        np.concatenate([column.each(values), column.plain]),
-        np.pad(sides, (0, len(column.plain))),
-        [x.unit for x in parts],
-    )
+    values = np.concatenate([column.each(values), column.plain])
+    return Times(column, values, np.pad(sides, (0, len(column.plain))), [x.unit for x in parts])
 
 
 def in_one_unit(times: Sequence[Times], units: Column | None, notes: list[str]) -> list[Times]:
     """In the first row's unit. ``units`` is a column that names each row's."""
     named = [] if units is None else [unit_of(text) for text in units.texts]
-    if units is not None and None in named:
-        raise units.error(units.texts[named.index(None)], "this is not a known unit. Correct it.")
+    if units is not None:
+        units.refuse(units.each([x is None for x in named]), "the unit is unknown. Correct it.")
     found = list(dict.fromkeys(x for x in [*named, *(y for x in times for y in x.units)] if x))
     if not found:
         return list(times)
@@ -141,27 +135,16 @@ def in_one_unit(times: Sequence[Times], units: Column | None, notes: list[str]) 
         raise FileError(f"The times mix units: {', '.join(found)}. Give them all in one.")
     else:
         notes.append(f"Times in {' and '.join(found[1:])} were converted to {first}.")
-
-    def factors(column: Column, own: Sequence[str | None]) -> np.ndarray:
-        sizes = [
-            np.nan if not x else 1 if x == first else _UNITS[x][2] / _UNITS[first][2] for x in own
-        ]
-        return np.pad(
-            column.each(np.array(sizes, float)), (0, len(column.plain)), constant_values=np.nan
-        )
-
+    sizes = {x: 1 if x == first else _UNITS[x][2] / _UNITS[first][2] for x in found}
+    by_row = np.nan if units is None else units.each([sizes[x] for x in filter(None, named)])
     converted = []
     for each in times:
-        factor = factors(each.column, each.units)
-        factor = (
-            factor if units is None else np.where(np.isnan(factor), factors(units, named), factor)
-        )
+        factor = each.column.each([sizes.get(x, np.nan) for x in each.units])
+        factor = np.append(factor, np.full(len(each.column.plain), np.nan))
+        factor = np.where(np.isnan(factor), by_row, factor)
         lacking = np.isnan(factor) & (each.values > 0) & (each.values < np.inf)
         if any(each.units) or len(found) > 1:
             each.column.refuse(lacking, "this time has no unit, and others do. Give it one.")
-        converted.append(
-            each._replace(
-                values=each.values * np.nan_to_num(factor, nan=1), unit=first.replace("h:mm", "")
-            )
-        )
+        values = each.values * np.nan_to_num(factor, nan=1)
+        converted.append(each._replace(values=values, unit=first.replace("h:mm", "")))
     return converted

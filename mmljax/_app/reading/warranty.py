@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from .columns import is_missing
-from .leftovers import is_summary, summary_error
+from .columns import is_missing, skipping
+from .leftovers import SUMMARY, summary_error
 from .numbers import EXACT_POINT
 from .options import FileError, ReadOptions
 from .rows import Rows
@@ -38,11 +38,10 @@ def _first_and_last(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None
 
 def read_chart(rows: list[Row], options: ReadOptions, notes: list[str]) -> Rows | None:
     """The units of a table that is such a chart, with ages counted in its periods."""
-    rows = [row for row in rows if row[0] not in options.skip_line]
     if not _LEAST <= len(rows) <= 1000:
         return None
     width = max(max(i for i, x in enumerate(cells, 1) if x) for _, cells in rows)
-    total = is_summary(rows[-1][1][0]) and rows[-1][0] not in options.keep_line
+    total = SUMMARY.fullmatch(rows[-1][1][0]) and rows[-1][0] not in options.keep_line
     body = rows[:-1] if total else rows
     table = np.array([[*map(_count, (cells + [""] * width)[:width])] for _, cells in body])
     for place in range(min(3, width - _LEAST)):
@@ -56,9 +55,9 @@ def read_chart(rows: list[Row], options: ReadOptions, notes: list[str]) -> Rows 
             continue
         _require_heading(body[first - 1], table[first - 1], place)
         if total:
-            raise summary_error(rows[-1][0], repr(rows[-1][1][0][:40]))
+            raise summary_error([rows[-1][0]], repr(rows[-1][1][0][:40]))
         lines = np.array([line for line, _ in body[first:]])
-        return _units(shipped, np.nan_to_num(returns), *span, lines, notes)
+        return _units(shipped, np.nan_to_num(returns), span, lines, notes)
     return None
 
 
@@ -73,18 +72,15 @@ def _require_heading(row: Row, counts: np.ndarray, place: int) -> None:
     if counts[place] >= 0 or (len(periods) and not (named and in_turn)):
         raise FileError(
             f"Line {line}: this looks like a shipment in a warranty chart, but not all its cells "
-            f"are counts. Correct it, or give --skip-line {line} if it is no shipment."
+            "are counts. Correct it.",
+            skipping([line]),
         )
 
 
 def _units(
-    shipped: np.ndarray,
-    returns: np.ndarray,
-    first: np.ndarray,
-    last: np.ndarray,
-    lines: np.ndarray,
-    notes: list[str],
+    shipped: np.ndarray, returns: np.ndarray, span: tuple, lines: np.ndarray, notes: list[str]
 ) -> Rows:
+    first, last = span
     row, column = np.nonzero(returns)
     age, served, left = column - first[row], last - first, shipped - returns.sum(1)
     notes.append(

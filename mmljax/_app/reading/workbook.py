@@ -15,7 +15,7 @@ from .columns import UNCALCULATED
 from .content import SIZE_LIMIT, too_large, unread_format
 from .dates import is_date
 from .numbers import EXACT_POINT
-from .options import FileError
+from .options import FileError, repeated
 from .times import is_time
 
 # A workbook's XML takes about four times the room of the same table as text.
@@ -27,9 +27,7 @@ _OTHER_ARCHIVES = {
     "word/document.xml": "a Word document",
     "Index/Document.iwa": "an Apple Numbers file",
 }
-_SUMMARY = re.compile(
-    r"=\s*(?:SUM|AVERAGE|MEDIAN|SUBTOTAL|STDEV|COUNT|M[AXIN]{2})[\w.]*\((.*)", re.I
-)
+_SUMMARY = re.compile(r"(?i)=\s*(?:SUM|AVERAGE|MEDIAN|SUBTOTAL|STDEV|COUNT|MAX|MIN)[\w.]*\((.*)")
 
 
 def workbook_text(content: bytes, wanted: str | None) -> tuple[bytes, list[str]]:
@@ -130,7 +128,8 @@ def _choose_sheet(workbook: Any, wanted: str | None) -> str:
         found = [sheet.title for sheet in sheets if sheet.title.casefold() == wanted.casefold()]
     if len(found) != 1:
         names = found or [sheet.title for sheet in sheets]
-        raise FileError(f"Choose one sheet with --sheet: {', '.join(map(repr, names))}.")
+        ways = {repeated("--sheet", [x]): f"the table is on sheet {x!r}" for x in names}
+        raise FileError("Choose one sheet.", ways)
     return found[0]
 
 
@@ -141,9 +140,8 @@ def _hidden_rows(sheet: Any) -> list[str]:
         while piece := source.read(2**20):
             whole, _, rest = (rest + piece).rpartition(b">")
             hidden += len(re.findall(rb'<(?:\w+:)?row [^>]*hidden="(?:1|true)"', whole))
-    return [f"The sheet has {hidden:,} hidden or filtered rows, and they were read too."] * (
-        hidden > 0
-    )
+    note = f"The sheet has {hidden:,} hidden or filtered rows, and they were read too."
+    return [note] if hidden else []
 
 
 def _quoted(text: str) -> str:
