@@ -1,10 +1,11 @@
-"""Inspection data: a batch against a parallel Numba loop, and one dataset as it grows.
+"""Inspection data: a batch against a parallel Numba loop, one dataset as it grows, and Turnbull.
 
 python -m benchmarks.speed.inspections
 """
 
 import functools
 import math
+from time import process_time
 
 import numba
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 import mmljax as mml
 from benchmarks.speed.timing import Job, run_jobs
 from benchmarks.tables import print_table
+from tests.oracles import turnbull as oracle
 
 TRUTH = mml.Weibull(2.0, 3.0)
 SCHEME = mml.Inspections([1.0, 2.0, 3.0, 4.0, 5.0])
@@ -51,6 +53,22 @@ def numba_loop(time: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return shapes
 
 
+def turnbull_row(design: str) -> list[str]:
+    """CPU seconds as the rows grow, and the worst breach of the conditions for a maximum."""
+    seconds, breach = [], 0.0
+    for n in (10**4, 10**5, 10**6):
+        rows, start = oracle.sample(design, n), process_time()
+        curve = mml.turnbull(**rows)
+        seconds.append(f"{process_time() - start:.2f}")
+        breach = max(breach, oracle.steepest_slope(curve, **rows))
+    return [design, *seconds, f"{breach:.0e}"]
+
+
+def time_turnbull() -> None:
+    mml.turnbull(**oracle.sample("overlapping intervals", 100))  # for SciPy's imports
+    print_table(["rows", "10^4", "10^5", "10^6", "slope left"], map(turnbull_row, oracle.DESIGNS))
+
+
 def main() -> None:
     time, upper = mml.simulate(0, TRUTH, 20, 2**18, SCHEME)
     expected = numba_loop(time, upper)
@@ -84,6 +102,7 @@ def main() -> None:
         ["rows", "seconds"],
         ([name, f"{job.seconds:.2f}"] for name, job in run_jobs(jobs, 1).items()),
     )
+    time_turnbull()
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import mmljax as mml
 from mmljax._inference.nonparametric import turnbull as iteration
+from tests.oracles import turnbull as oracle
 
 INF = np.inf
 
@@ -169,6 +170,21 @@ def test_turnbull_against_a_direct_maximisation(seed):
     )
     found = misfit(mml.turnbull(time, upper=upper, count=count, entry=entry).at(ages))
     assert best.fun - 1e-6 < found < best.fun + 1e-9
+
+
+@pytest.mark.parametrize("design", oracle.DESIGNS)
+def test_turnbull_reaches_the_maximum_of_many_rows_in_few_steps(design, monkeypatch):
+    monkeypatch.setattr(iteration, "_MOST_STEPS", 50 if "counts" in design else 22)
+    rows = oracle.sample(design, 10_000)
+    assert oracle.steepest_slope(mml.turnbull(**rows), **rows) < 1e-9
+
+
+def test_turnbull_with_counts_of_very_different_sizes(monkeypatch):
+    monkeypatch.setattr(iteration, "_MOST_STEPS", 100)
+    for seed in (2, 3, 6):
+        rows = oracle.sample("half exact", 200, seed)
+        rows["count"] = 10 ** np.random.default_rng(seed).uniform(0, 8, 200)
+        assert oracle.steepest_slope(mml.turnbull(**rows), **rows) < 1e-6
 
 
 def test_turnbulls_curve_may_fall_just_before_an_entry():

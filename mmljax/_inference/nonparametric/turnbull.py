@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._observations.data import Data
+from .place_ranges import Ranges, newton_step
 
 _MOST_STEPS = 1000
+_MOST_RESTARTS = 8
 _TOLERANCE = 1e-10
 
 
@@ -43,20 +45,19 @@ def turnbull(time: np.ndarray, upper: np.ndarray, entry: np.ndarray, count: np.n
     entry, failed = np.minimum(entry, opens), upper < np.inf
     start, end = _places(opens, np.append(upper[failed], entry))
     entered, first, stop = (np.searchsorted(end, x, "right") for x in (entry, opens, upper))
-    first_failing, stop = first[failed], stop[failed]
-    # The curve falls to 0 at the first place that may hold a failure and that nobody outlived.
-    possible = _totals(first_failing, stop, np.ones(len(stop)), len(end)) > 0
-    fatal = possible & (_totals(entered, first, np.ones(len(first)), len(end)) == 0)
-    last = int(np.append(fatal, True).argmax())
-    kept, earlier = np.flatnonzero(possible[:last]), stop <= last
-    likelihood = _Likelihood.of(
-        np.searchsorted(kept, first_failing[earlier]),
-        np.searchsorted(kept, stop[earlier]),
-        count[failed][earlier],
-        _totals(entered, first, count, len(end))[kept],
+    failing, living = (
+        Ranges(first[failed], stop[failed], len(end)),
+        Ranges(entered, first, len(end)),
     )
+    # The curve falls to 0 at the first place that may hold a failure and that nobody outlived.
+    possible = failing.by_place(np.ones(failed.sum())) > 0
+    fatal = possible & (living.by_place(np.ones(len(first))) == 0)
+    last = int(np.append(fatal, True).argmax())
+    kept, earlier = possible & (np.arange(len(end)) < last), failed & (stop <= last)
+    ranges = Ranges(first[earlier], stop[earlier], len(end)).among(kept)
+    likelihood = _Likelihood(*ranges.merged(count[earlier]), living.by_place(count)[kept])
     hazard = np.zeros(len(end) + 1)
-    hazard[kept], converged = _maximise(likelihood)
+    hazard[:-1][kept], converged = _maximise(likelihood)
     hazard[last] = np.inf
     falls = hazard[:-1] > 0
     return Drops(start[falls], end[falls], np.exp(-np.cumsum(hazard[:-1][falls])), converged)
@@ -69,64 +70,26 @@ def _places(opens: np.ndarray, closes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return cuts[:-1][innermost], cuts[1:][innermost]
 
 
-def _in_two_parts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``values`` as a coarse part plus a remainder.
-
-    Every sum of the coarse part is exact, so large values cost small ones no digits.
-    """
-    large = 4 * np.abs(values).sum()
-    coarse = (values + large) - large
-    return coarse, values - coarse
-
-
-def _totals(first: np.ndarray, stop: np.ndarray, weights: np.ndarray, places: int) -> np.ndarray:
-    """For each place, the total weight of the ranges that hold it."""
-    coarse, fine = (
-        np.cumsum(np.bincount(first, x, places + 1) - np.bincount(stop, x, places + 1))[:-1]
-        for x in _in_two_parts(weights)
-    )
-    return coarse + fine
-
-
 class _Likelihood(NamedTuple):
     """The log likelihood in the cumulative hazards of the places where the curve can fall.
 
-    Each range of places, from ``first`` up to ``stop``, holds so many ``failures``. ``outlived``
-    counts the units that were seen to survive each place.
+    Each of the ``ranges`` holds so many ``failures``. ``outlived`` counts the units that were seen
+    to survive each place.
     """
 
-    first: np.ndarray
-    stop: np.ndarray
+    ranges: Ranges
     failures: np.ndarray
     outlived: np.ndarray
 
-    @classmethod
-    def of(
-        cls, first: np.ndarray, stop: np.ndarray, count: np.ndarray, outlived: np.ndarray
-    ) -> "_Likelihood":
-        """The likelihood of these ranges of places, with equal ones merged."""
-        keys, which = np.unique(first * (len(outlived) + 1) + stop, return_inverse=True)
-        first, stop = np.divmod(keys, len(outlived) + 1)
-        return cls(first, stop, np.bincount(which, count), outlived)
-
-    def by_range(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each place, the sum over each range."""
-        running = (np.append(0, np.cumsum(x)) for x in _in_two_parts(values))
-        coarse, fine = (x[self.stop] - x[self.first] for x in running)
-        return coarse + fine
-
-    def by_place(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each range, the sum at each place."""
-        return _totals(self.first, self.stop, values, len(self.outlived))
-
     def climb(self, hazard: np.ndarray, slope: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The hazards after a step towards ``target``, halved until the likelihood rises well."""
-        odds = np.expm1(self.by_range(hazard))
+        by_range = self.ranges.by_range
+        odds = np.expm1(by_range(hazard))
         for halvings in range(30):
             step = np.maximum((target - hazard) / 2**halvings, -hazard)
-            ratios = -np.expm1(-self.by_range(step)) / odds
+            ratios = -np.expm1(-by_range(step)) / odds
             gain = self.failures @ np.log1p(ratios) - self.outlived @ step
-            if gain >= slope @ step / 4 > 0 and self.by_range(hazard + step).min() > 0:
+            if gain >= slope @ step / 4 > 0 and by_range(hazard + step).min() > 0:
                 return hazard + step
         return hazard
 
@@ -136,14 +99,15 @@ def _maximise(likelihood: _Likelihood) -> tuple[np.ndarray, bool]:
 
     The iterative convex minorant fills and empties places, and Newton's method settles the rest.
     """
-    first, stop, failures, outlived = likelihood
-    # For exact times this start is Kaplan and Meier's estimate.
-    hazard = np.log1p(likelihood.by_place(failures / (stop - first)) / outlived)
+    ranges, failures, outlived = likelihood
+    # Most places end empty, and are slow to empty. For exact times this start is Kaplan-Meier's.
+    filled = ranges.fewest_places()
+    hazard = filled * np.log1p(ranges.by_place(failures / ranges.by_range(filled)) / outlived)
     slack, negligible = _TOLERANCE * outlived, 1e-13 * failures.min(initial=1) / outlived
     with np.errstate(all="ignore"):
         for turn in range(_MOST_STEPS):
-            odds = np.expm1(likelihood.by_range(hazard))
-            slope = likelihood.by_place(failures / odds) - outlived
+            odds = np.expm1(ranges.by_range(hazard))
+            slope = ranges.by_place(failures / odds) - outlived
             emptied = (slope < -slack) & (hazard < negligible)
             if np.all(emptied | (abs(slope) <= slack)):
                 return np.where(hazard < negligible, 0, hazard), True
@@ -160,33 +124,49 @@ def _minorant_target(
 
     It takes Newton's step for each running total by itself, and keeps the totals in order.
     """
-    from scipy.optimize import isotonic_regression  # slow to import
-
-    own = np.bincount(
-        np.append(likelihood.first, likelihood.stop), np.tile(bends, 2), len(hazard) + 1
-    )
-    # A total at the end of no range has no curvature of its own.
-    weights = own[1:] + likelihood.outlived / 1e3
-    totals = np.cumsum(hazard) - np.diff(slope, append=0) / weights
-    return np.diff(np.maximum(isotonic_regression(totals, weights=weights).x, 0), prepend=0)
+    weights = _bends_of_totals(likelihood.ranges, bends, likelihood.outlived)
+    return _nearest_hazards(np.cumsum(hazard) - np.diff(slope, append=0) / weights, weights)
 
 
 def _newton_target(
     likelihood: _Likelihood, hazard: np.ndarray, slope: np.ndarray, bends: np.ndarray
 ) -> np.ndarray:
-    """The hazards after Newton's step, which is found by conjugate gradients.
+    """The hazards after Newton's step among the places that are not empty.
 
-    Places that are about to empty are moved by themselves.
+    Where that would make hazards negative, the nearest that are not will usually do. Otherwise the
+    step stops at the first place to empty, and goes on without it.
     """
-    from scipy.sparse.linalg import LinearOperator, cg
+    ranges = likelihood.ranges
 
-    diagonal = likelihood.by_place(bends)
-    alone = hazard + slope / diagonal
-    scale = np.where((hazard > 0) & (alone > 0), diagonal**-0.5, 0)
+    def expected_gain(target: np.ndarray) -> float:
+        return slope @ (target - hazard) - bends @ ranges.by_range(target - hazard) ** 2 / 2
 
-    def curvature(x: np.ndarray) -> np.ndarray:
-        return scale * likelihood.by_place(bends * likelihood.by_range(scale * x)) + 1e-9 * x
+    start, pull = hazard, slope
+    for _ in range(_MOST_RESTARTS):
+        filled, target = start > 0, np.zeros_like(hazard)
+        few, own = ranges.among(filled).merged(bends)
+        step = newton_step(few, own, pull[filled], start[filled])
+        room = np.where(step < 0, start[filled] / -step, np.inf)
+        if not room.min() < 1:
+            target[filled] = start[filled] + step
+            return target
+        weights = _bends_of_totals(few, own, likelihood.outlived[filled])
+        target[filled] = _nearest_hazards(np.cumsum(start[filled] + step), weights)
+        start = start.copy()
+        start[filled] = np.where(room == room.min(), 0, start[filled] + room.min() * step)
+        if expected_gain(target) >= expected_gain(start) or not start.any():
+            return target
+        pull = slope - ranges.by_place(bends * ranges.by_range(start - hazard))
+    return start
 
-    operator = LinearOperator((len(hazard),) * 2, curvature, dtype=float)
-    step = scale * cg(operator, scale * slope, rtol=1e-6, maxiter=50)[0]
-    return np.where(scale > 0, hazard + step, alone)
+
+def _bends_of_totals(ranges: Ranges, bends: np.ndarray, outlived: np.ndarray) -> np.ndarray:
+    # A total at the end of no range has no curvature of its own.
+    return ranges.by_end(bends) + outlived / 1e3
+
+
+def _nearest_hazards(totals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The hazards, none of them negative, whose running totals are nearest to these."""
+    from scipy.optimize import isotonic_regression  # slow to import
+
+    return np.diff(np.maximum(isotonic_regression(totals, weights=weights).x, 0), prepend=0)
