@@ -1,7 +1,9 @@
-"""Columns are paired by position. These checks refuse labels that say otherwise."""
+"""Users' labels: those of rows, which must agree with their positions, and those in cells."""
 
 import collections
 import itertools
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +11,11 @@ import numpy as np
 
 from .forms import is_arrow_dictionary, is_censored_data, is_pandas
 from .status import DataError
+
+# What NumPy, pandas, Polars and Arrow write for these values when they make a column text. The
+# case matters: "NAT" and "Nan" are names.
+_MISSING_AS_TEXT = ("nan", "NaN", "<NA>", "NaT")
+_NOTHING_AS_TEXT = re.compile(r"|None|[Ff]alse|-?0(\.0*)?")
 
 
 def require_same_order(columns: Mapping[str, Any], settings: Mapping[str, Any] = {}) -> None:
@@ -41,11 +48,48 @@ def text_column(values: Any, name: str, **others: Any) -> np.ndarray:
     """A column of text or categories as an array of objects, with ``None`` where one is missing.
 
     Its labels are checked against those of the ``others``, which are the dataset's other columns.
+    Text such as ``"nan"`` stays a label, with a warning. ``"None"`` is too common a level for one.
 
-    >>> text_column(["wear", float("nan"), 0], "mode", time=[3.0, 4.0, 5.0]).tolist()
-    ['wear', None, 0]
+    >>> text_column(["north", float("nan"), 0], "group", time=[3.0, 4.0, 5.0]).tolist()
+    ['north', None, 0]
     """
-    require_same_order(others | {name: values})
+    cells = _cells(values, name, others)
+    if lost := [x for x in set(cells.ravel().tolist()) if _as_text(x) in _MISSING_AS_TEXT]:
+        warnings.warn(
+            f"{name} holds the text {min(map(_as_text, lost))!r}, which is taken as a label like "
+            "any other. If it is a missing value that was turned into text, pass the column as it "
+            "was before, or as a list with None there. Otherwise give it another name.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return cells
+
+
+def mode_column(values: Any, **others: Any) -> np.ndarray:
+    """Each row's mode of failure as in ``text_column``, with ``None`` for a survivor.
+
+    >>> mode_column(np.array(["wear", np.nan, 0.0])).tolist()
+    ['wear', None, None]
+    """
+    cells = _cells(values, "mode", others)
+    flat = cells.ravel().tolist()
+    survivors = set(filter(is_no_mode, set(flat)))
+    cells[np.array([x in survivors for x in flat], bool).reshape(cells.shape)] = None
+    return cells
+
+
+def is_no_mode(mode: Any) -> bool:
+    """Whether ``mode`` is 0, false, blank or missing, or the text that such a value becomes."""
+    text = _as_text(mode)
+    return mode == 0 or text in _MISSING_AS_TEXT or bool(_NOTHING_AS_TEXT.fullmatch(text))
+
+
+def _as_text(label: Any) -> str:
+    return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+
+
+def _cells(values: Any, name: str, others: Mapping[str, Any]) -> np.ndarray:
+    require_same_order({**others, name: values})
     if is_arrow_dictionary(values):
         values = values.to_pylist()
     cells = np.array(values.tolist() if np.ma.isMaskedArray(values) else values, object)

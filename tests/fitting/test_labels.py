@@ -249,3 +249,35 @@ def test_a_count_of_zero_may_drop_a_whole_level(dtype, out, other):
     assert_allclose(result.coefficients, least_squares(TABLE.lot == other, rows=kept)[1:])
     with pytest.raises(mml.DataError, match=f"no level '{out}'"):
         result.at({"lot": out})
+
+
+NOTHINGS = [np.nan, None, pd.NA, pd.NaT, 0, 0.0, -0.0, False, "", " "]
+FORMS = {
+    "text": lambda x: np.array([str(y) for y in x]),
+    "bytes": lambda x: np.array([str(y) for y in x], "S"),
+    "objects": lambda x: np.array(x, object),
+    "pandas": lambda x: pd.Series(x, dtype=object).map(str).astype("category"),
+    "polars": lambda x: pl.Series([str(y) for y in x]),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_survivors_stay_survivors_when_their_modes_become_text(form):
+    modes = ["NAT"] * 4 + ["wear"] * 3
+    time, mode = np.arange(1.0, 20), FORMS[form]([*modes, *NOTHINGS, "NaN", "false"])
+    found = mml.fit_modes(time, mode, family="lognormal", method="ml").modes
+    assert len(found) == 2
+    for fit, failed in zip(found.values(), (time <= 4, (time > 4) & (time <= 7)), strict=True):
+        mu, sigma = stats.norm.fit(stats.CensoredData.right_censored(np.log(time), ~failed))
+        assert_allclose([fit.params.mu, fit.params.sigma], [mu, sigma], rtol=1e-3)
+
+
+def test_a_group_or_level_that_may_be_a_lost_missing_value_is_noticed():
+    lots = np.array([*TABLE.lot[:9], np.nan, np.nan, np.nan])
+    with pytest.warns(UserWarning, match="Column 'lot' holds the text 'nan'"):
+        assert "lot[nan]" in mml.regress(HOURS, x={"lot": lots}).names
+    with pytest.warns(UserWarning, match="group holds the text '<NA>'"):
+        text_column(np.array([b"a", b"<NA>"]), "group")
+    assert text_column(["None", "Nan", "0.0"], "group").tolist() == ["None", "Nan", "0.0"]
+    with pytest.raises(mml.DataError, match="event must hold numbers, but has '1'"):
+        mml.fit([1.0, 2.0], np.array(["1", np.nan]))

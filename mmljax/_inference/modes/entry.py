@@ -17,7 +17,7 @@ from ..._numerics.shapes import Numeric, Observed
 from ..._observations.arguments import choice
 from ..._observations.data import Data
 from ..._observations.explain import NO_KNOWN_SHAPE, advising, raise_for_status
-from ..._observations.labels import text_column
+from ..._observations.labels import mode_column
 from ..._observations.status import DataError, Status
 from ..._observations.wording import Message
 from ..._runtime.precision import evaluate, is_traced, library_of
@@ -166,8 +166,9 @@ def fit_modes(
     Args:
         time: positive times, as for ``fit``. The last axis is observations, and leading axes are
             datasets.
-        mode: each failure's label, as text or a number. A survivor has 0, ``""`` or a missing
-            value.
+        mode: each failure's label, as text or a number. A survivor has 0, ``False``, ``""`` or a
+            missing value, or the text that one of these becomes in an array of text, such as
+            ``"nan"``, ``"None"``, ``"<NA>"`` or ``"0.0"``.
         count: how many units each row stands for, as for ``fit``.
         entry: the age at which watching began, as for ``fit``.
         family: ``"weibull"``, ``"lognormal"``, ``"loglogistic"`` or a ``Family`` subclass.
@@ -193,7 +194,7 @@ def fit_modes(
     """
     if is_traced(mode):
         raise TypeError("mode must be concrete, since it says which modes there are.")
-    cells = text_column(mode, "mode", time=time, count=count, entry=entry)
+    cells = mode_column(mode, time=time, count=count, entry=entry)
     flat = cells.ravel().tolist()
     codes = {label: place for place, label in enumerate(dict.fromkeys(flat))}
     places = np.array([codes[label] for label in flat], int).reshape(cells.shape)
@@ -221,7 +222,7 @@ def fit_modes(
 
 def _in_order(labels: Any) -> list:
     """The failures' labels: numbers, then text."""
-    failures = [x for x in labels if x not in (None, 0) and str(x).strip() not in ("", "0")]
+    failures = [x for x in labels if x is not None]
     return sorted(failures, key=lambda x: (0, x) if isinstance(x, int | float) else (1, str(x)))
 
 
