@@ -18,6 +18,7 @@ from .._observations.arguments import positive, whole_number
 from .._observations.schemes import Inspections, RandomCensoring, TypeI, TypeII
 from .._runtime.keys import as_key
 from .._runtime.precision import evaluate, is_readable, is_traced
+from .crossings import watched_for_crossings
 
 # A chance below this, of a sample that could not be observed, is let through.
 _NEGLIGIBLE = 1e-9
@@ -146,6 +147,11 @@ def simulate(
             wait for ever on units that never fail. Under a JAX transformation those units' times
             are NaN instead.
 
+    Warns:
+        UserWarning: if it is differentiated in the scheme, or in ``params`` or ``entry`` under
+            ``TypeI(time)``, ``StaggeredEntry`` or ``Inspections``. Such a derivative misses the
+            units that cross a censoring time.
+
     Examples:
         >>> import mmljax as mml
         >>> time, event = mml.simulate(0, mml.Weibull(2.0, 100.0), 20, 3, censoring=mml.TypeII(5))
@@ -157,6 +163,7 @@ def simulate(
     scheme = simulation_scheme(censoring, n)
     ages = entry_ages(entry, scheme, n)
     require_observable(require_params(params), scheme, n)
+    params, scheme, ages = watched_for_crossings(params, scheme, ages)
     return evaluate(_simulate, as_key(key), params, scheme, ages, lead=lead, n=n)
 
 
