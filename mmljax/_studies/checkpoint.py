@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ import numpy as np
 
 from .guarded_file import InUse, held, write_atomically
 from .kernel import Label, Tally
+from .measures import UNBOUNDED_IF_ANY
 
 FORMAT = "mmljax-checkpoint"
 FORMAT_VERSION = 1
 # Earlier releases did not measure these for every law.
-_LATER_METRICS = ("kl", "infinite", "unbounded")
+_LATER_METRICS = ("kl", "infinite", "unbounded", UNBOUNDED_IF_ANY)
 
 
 @dataclasses.dataclass
@@ -58,11 +60,20 @@ class Checkpoint:
                 self.path, f"already holds {most:,} replicates, more than were asked for"
             )
         tolerance = 1e-7 if self.study["dtype"] == "float64" else 1e-3
+        pairs = list(zip(probes, self.probes, strict=False))
         if len(probes) != len(self.probes) or not all(
-            _agree(old, new, tolerance) for old, new in zip(probes, self.probes, strict=True)
+            _agree(*_without_overflows(*pair), tolerance) for pair in pairs
         ):
             raise _refusal(
                 self.path, "is from a different study: its estimators gave other results"
+            )
+        if not all(_agree(*pair, tolerance) for pair in pairs):
+            warnings.warn(
+                f"{self.path} holds other results for some logs, as when an earlier release let "
+                "them overflow. The study goes on, and keeps those in its means. To measure them "
+                "afresh, give it another path.",
+                UserWarning,
+                stacklevel=3,
             )
         return Progress(cells)
 
@@ -127,6 +138,18 @@ def _tally(stored: dict[str, Any]) -> Tally:
     labels = tuple(Label(*label) for label in stored["labels"])
     sums = np.array(stored["sums"], float).reshape(len(labels), -1)
     return Tally(sums, np.float64(stored["kept"]), labels)
+
+
+def _without_overflows(old: Tally, new: Tally) -> tuple[Tally, Tally]:
+    """Both, less the measures of logs that may have overflowed in an earlier release."""
+    endless = [x for x, sums in zip(old.labels, old.sums, strict=True) if np.isinf(sums).any()]
+
+    def is_sound(label: Label) -> bool:
+        of_bounds = label.metric.endswith(("coverage", "length", "unbounded"))
+        return not (label.quantity.startswith("log ") and (of_bounds or label in endless))
+
+    old, new = (x.only(tuple(filter(is_sound, x.labels))) for x in (old, new))
+    return old, new
 
 
 def _agree(old: Tally, new: Tally, tolerance: float) -> bool:

@@ -18,6 +18,8 @@ from .._inference.intervals.block import INTERVAL_METHODS
 from .._inference.intervals.entry import bounds
 from .._inference.intervals.quantities import Quantile, Question, about
 from .._inference.regression.entry import regress
+from .._inference.regression.quantities import Kind
+from .._inference.regression.questions import RegressionQuestion
 from .._inference.regression.result import Regression
 from .._inference.regression.subsets import CovariateSelection, select_covariates
 from .._inference.selection.entry import CRITERIA, compare, select
@@ -33,6 +35,8 @@ from .._observations.schemes import TypeI
 from .fixed_design import Effects
 
 METRICS = ("bias", "mse", "variance", "kl", "steps", "lower_coverage", "upper_coverage")
+# The metric "unbounded" where it is seldom above 0, and has a row only if it is.
+UNBOUNDED_IF_ANY = "unbounded, if any"
 
 # Keyed by (quantity, metric), with one value per replicate; NaN marks a failure.
 Measures = dict[tuple[str, str], Array]
@@ -262,8 +266,8 @@ def measure(
             found = ~jnp.isnan(lower)
             measures[name, "coverage"] = _where(found, (lower <= true) & (true <= upper))
             measures[name, "length"] = difference(upper, lower)
-            if name in unending:
-                measures[name, "unbounded"] = _where(found, upper == jnp.inf)
+            unbounded = "unbounded" if name in unending else UNBOUNDED_IF_ANY
+            measures[name, unbounded] = _where(found, (lower == -jnp.inf) | (upper == jnp.inf))
             measures |= {(name, x): _where(found, held[x]) for x in metrics if x in held}
     return measures
 
@@ -285,8 +289,7 @@ def _may_be_infinite(name: str, params: Distribution, draws: DrawnSamples) -> bo
     quantity, laws = _Quantity.parse(name), (params, draws.truth)
     if quantity.name == "mean" and any(isinstance(law, LogLogistic) for law in laws):
         return True
-    life = quantity.name == "mean" or quantity.fraction is not None
-    return life and not all(isinstance(law, Family) for law in laws)
+    return quantity.is_life and not all(isinstance(law, Family) for law in laws)
 
 
 def _estimates(
@@ -317,17 +320,16 @@ def _is_true_subset(outcome: CovariateSelection, draws: DrawnSamples) -> Array:
 
 def _intervals(entry: Estimator, outcome: Any, draws: DrawnSamples, names: Any) -> list[tuple]:
     asked, method = [_Quantity.parse(name) for name in names], str(entry.interval)
-    if isinstance(outcome, Regression):
+    if isinstance(outcome, Regression) and outcome._plain is None:
         options: dict[str, Any] = {"level": entry.level, "method": method}
         return [
             outcome.interval(name, **options)
             if name in outcome.names
-            else x.on_its_scale(x.in_regression(outcome, draws.condition, options))
+            else x.in_regression(outcome, draws.condition, options)
             for name, x in zip(names, asked, strict=True)
         ]
-    questions = [quantity.question(outcome.params) for quantity in asked]
-    found = bounds(outcome._kept, questions, entry.level, "two-sided", method)
-    return [quantity.on_its_scale(ends) for quantity, ends in zip(asked, found, strict=True)]
+    kept = (outcome._plain if isinstance(outcome, Regression) else outcome)._kept
+    return bounds(kept, [x.question(kept.params) for x in asked], entry.level, "two-sided", method)
 
 
 def _where(ok: Array, value: Array) -> Array:
@@ -353,7 +355,14 @@ class _Quantity(NamedTuple):
         life = re.fullmatch(r"B(\d+(\.\d+)?)", name)
         return cls(name, float(life[1]) / 100 if life else None, name != text)
 
+    @property
+    def is_life(self) -> bool:
+        return self.name == "mean" or self.fraction is not None
+
     def of(self, params: Distribution) -> Array:
+        ordinary_life = self.is_life and self.fraction not in (0, 1)
+        if self.logged and ordinary_life and isinstance(params, Family):
+            return self._log_life(params)
         if self.fraction is not None:
             value = params.quantile(self.fraction)
         elif self.name == "mean":
@@ -366,21 +375,31 @@ class _Quantity(NamedTuple):
             value = own[choice(self.name, f"quantity for the {params.name} family:", known)]
         return jnp.log(value) if self.logged else value
 
+    def _log_life(self, params: Family) -> Array:
+        """Finite even where the life overflows."""
+        spread = params.spread
+        if self.fraction is None:
+            return params.location + params.log_standard_mean(spread)
+        return params.location + spread * params.standard_quantile(self._fraction_like(spread))
+
+    def _fraction_like(self, values: Array) -> Array:
+        return jnp.full_like(values, probability(self.fraction, "A B-life's fraction"))
+
     def question(self, params: Distribution) -> Question:
         if self.fraction is None:
-            return about(params, self.name)
-        return Question(Quantile, probability(self.fraction, "A B-life's fraction"))
-
-    def on_its_scale(self, ends: tuple) -> tuple:
-        return tuple(map(jnp.log, ends)) if self.logged else ends
+            return about(params, self.name)._replace(logged=self.logged)
+        return Question(Quantile, probability(self.fraction, "A B-life's fraction"), self.logged)
 
     def in_regression(self, result: Regression, condition: Coded, options: dict) -> tuple:
-        if self.name in ("shape", "sigma", "spread"):
-            lower, upper = result.interval("spread", **options)
-            return (1 / upper, 1 / lower) if self.name == "shape" else (lower, upper)
-        if self.name == "mean":
-            return result.mean_interval(condition, **options)
-        # The scale is the life at which w is 0.
-        at_scale = -jnp.expm1(result._model.family.standard_log_survival(0 * condition.matrix[0]))
-        ends = result.quantile_interval(self.fraction or at_scale, condition, **options)
-        return tuple(map(jnp.log, ends)) if self.name in ("mu", "location") else ends
+        """The bounds, from those on the log of the spread or of a life."""
+        rows = result._rows(condition)
+        w = jnp.zeros_like(result.spread)  # the scale is the life at which w is 0
+        if self.fraction is not None:
+            w = result._model.family.standard_quantile(self._fraction_like(w))
+        kind = Kind.LOG_SPREAD if self.name in ("shape", "sigma", "spread") else Kind.LIFE
+        question = RegressionQuestion(kind, rows, w)
+        ends = result._ends(question, side="two-sided", of_mean=self.name == "mean", **options)
+        ends = (-ends[1], -ends[0]) if self.name == "shape" else ends
+        if self.name in ("mu", "location"):
+            return tuple(map(jnp.log, ends)) if self.logged else ends
+        return ends if self.logged else tuple(map(jnp.exp, ends))

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,18 @@ import numpy as np
 from .._inference import tables
 from .._observations.schemes import Inspections
 from .kernel import Cell, Tally
+from .measures import UNBOUNDED_IF_ANY
 
 FORMAT = "mmljax-study"
 FORMAT_VERSION = 1
+_LENGTH_NOTE = (
+    "\nA mean length is infinite if one interval's is: the data set no bound on that side, or the"
+    "\nbound is too large for a float. The metric 'unbounded' gives the share of such intervals."
+)
 _INFINITE_NOTE = (
-    "\nA mean is infinite if one sample's value is, as when only one of the estimate and the truth"
-    "\nsays that a life is never reached. The metrics 'infinite' and 'unbounded' give the shares of"
-    "\nestimates and of upper bounds that were infinite."
+    "\nA mean is infinite if one sample's value is, or is too large for a float. Where a life is"
+    "\nnever reached or a divergence is infinite, the metric 'infinite' gives the share of such"
+    "\nestimates."
 )
 
 
@@ -32,16 +37,17 @@ class StudyResult:
     split into ``used``, ``failed`` (no estimate) and ``dropped`` (by rule).
 
     A mean over values that include infinity is infinite. The metric ``infinite`` is the share of
-    such estimates, and ``unbounded`` the share of intervals with no upper end.
+    such estimates, and ``unbounded`` the share of intervals with an infinite end.
 
     Attributes:
         rows: a dict for each row. Besides those above, its keys are ``cell``, ``family``, the true
-            parameters, ``n``, ``censoring``, ``estimator``, ``quantity`` and ``metric``.
+            parameters, ``n``, ``censoring``, ``estimator``, ``quantity`` and ``metric``. A
+            parameter that is named like another column has ``true_`` in front, as in ``true_n``.
     """
 
     rows: list[dict[str, Any]]
 
-    def where(self, **values: Any) -> "StudyResult":
+    def where(self, /, **values: Any) -> "StudyResult":
         """The rows with these values in these columns, as in ``where(metric="mse", n=10)``."""
         unknown = [name for name in values if self.rows and name not in self.rows[0]]
         if unknown:
@@ -50,7 +56,7 @@ class StudyResult:
             [row for row in self.rows if all(row[k] == v for k, v in values.items())]
         )
 
-    def row(self, **values: Any) -> dict[str, Any]:
+    def row(self, /, **values: Any) -> dict[str, Any]:
         """The one row with these values in these columns. Otherwise it raises ``KeyError``."""
         rows = self.where(**values).rows
         if len(rows) != 1:
@@ -98,7 +104,9 @@ class StudyResult:
         names = [name for name in self.rows[0] if any(row[name] is not None for row in self.rows)]
         body = [[tables.number(row[name], 4) for name in names] for row in self.rows]
         table = tables.text_table([names, *body], left=names.index("value"))
-        return table + _INFINITE_NOTE * any(math.isinf(row["value"]) for row in self.rows)
+        infinite = {row["metric"] for row in self.rows if math.isinf(row["value"])}
+        others = infinite - {"length"}
+        return table + _INFINITE_NOTE * bool(others) + _LENGTH_NOTE * ("length" in infinite)
 
 
 def _restored(row: dict[str, Any]) -> dict[str, Any]:
@@ -145,25 +153,20 @@ def _variance_and_error(sums: np.ndarray) -> tuple[float, float]:
         )
 
 
-def _rows(
-    index: int, cell: Cell, tally: Tally, replicates: int, parameters: list[str]
-) -> Iterator[dict]:
-    values = {name: float(value) for name, value in cell.params.to_dict().items()}
-    head = {"cell": index, "family": cell.params.name} | {
-        name: values.get(name) for name in parameters
-    }
-    head |= {"n": cell.n, "censoring": describe_scheme(cell.scheme)}
+def _scores(tally: Tally, replicates: int, unbounded: set[str]) -> Iterator[dict]:
+    """One cell's rows, but for its settings. The ``unbounded`` quantities get that metric."""
     sums, kept = dict(zip(tally.labels, tally.sums, strict=True)), int(tally.kept)
     for label, own in sums.items():
-        if label.paired:
+        occasional = label.metric == UNBOUNDED_IF_ANY
+        if label.paired or (occasional and label.quantity not in unbounded):
             continue
         value, error = (_variance_and_error if label.metric == "variance" else _mean_and_error)(own)
         paired = sums.get(label._replace(paired=True))
         difference, difference_error = (None, None) if paired is None else _mean_and_error(paired)
-        yield head | {
+        yield {
             "estimator": label.estimator,
             "quantity": label.quantity,
-            "metric": label.metric,
+            "metric": "unbounded" if occasional else label.metric,
             "value": value,
             "se": error,
             "difference": difference,
@@ -174,9 +177,32 @@ def _rows(
         }
 
 
+def _parameter_columns(names: Iterable[str], taken: set[str]) -> dict[str, str]:
+    """The column of each true parameter, which keeps clear of those that are ``taken``."""
+    columns = {name: name for name in names}
+    for name in [name for name in columns if name in taken]:
+        column = name
+        while column in taken or column in columns.values():
+            column = f"true_{column}"
+        columns[name] = column
+    return columns
+
+
 def tabulate(cells: list[Cell], tallies: list[Tally], replicates: int) -> StudyResult:
-    parameters = list(dict.fromkeys(name for cell in cells for name in cell.params.to_dict()))
-    pairs = enumerate(zip(cells, tallies, strict=True))
-    return StudyResult(
-        [row for i, pair in pairs for row in _rows(i, *pair, replicates, parameters)]
-    )
+    unbounded = {
+        label.quantity
+        for tally in tallies
+        for label, sums in zip(tally.labels, tally.sums, strict=True)
+        if label.metric == UNBOUNDED_IF_ANY and sums[1] > 0
+    }
+    parameters = dict.fromkeys(name for cell in cells for name in cell.params.to_dict())
+    rows = []
+    for index, (cell, tally) in enumerate(zip(cells, tallies, strict=True)):
+        head = {"cell": index, "family": cell.params.name}
+        settings = {"n": cell.n, "censoring": describe_scheme(cell.scheme)}
+        scores = list(_scores(tally, replicates, unbounded))
+        columns = _parameter_columns(parameters, {*head, *settings, *scores[0]})
+        values = {name: float(value) for name, value in cell.params.to_dict().items()}
+        truth = {column: values.get(name) for name, column in columns.items()}
+        rows += [head | truth | settings | score for score in scores]
+    return StudyResult(rows)

@@ -143,7 +143,7 @@ def test_infinite_lives_are_counted_and_never_dropped():
     assert study.row(quantity="B20", metric="bias")["value"] == np.inf
     assert 0.6 < study.row(quantity="B20", metric="infinite")["value"] < 0.8
     assert [x["value"] for x in study.where(quantity="B90").rows] == [0, 1]
-    assert "never reached" in repr(study)
+    assert "never reached" in repr(study) and "length" not in repr(study)
     assert repr(mml.StudyResult.from_json(study.to_json())) == repr(study)
 
 

@@ -25,6 +25,7 @@ from ..._observations.status import Status, unless_failed
 from ..._runtime.precision import evaluate
 from ..threshold.likelihood import likelihood_parts
 from .draws import Draws, effective_size, posterior_draws, weighted_quantiles
+from .far_logs import logs_along
 from .quantities import Mean, Parameter, Quantile, Quantity, RemainingLife, Survival
 
 LAW_METHODS = ("auto", "matching", "profile", "wald")
@@ -110,10 +111,18 @@ class LawRequest:
     blueprint: Blueprint
     kinds: tuple[type[Quantity], ...] = ()
     method: str = "wald"
+    with_logs: bool = False
 
 
-# Gives the two ends for a function of the law, and the sort of quantity that it is.
-_Ends = Callable[[Callable[[Distribution], Array], Array], Array]
+class _Bounds(NamedTuple):
+    """A quantity's two bounds on its unbounded scale, and a way to their logs for a parameter."""
+
+    ends: Array
+    parameter_logs: Callable[[], Array]
+
+
+# Bounds a function of the law, given the sort of quantity that it is.
+_Ends = Callable[[Callable[[Distribution], Array], Array], _Bounds]
 
 
 def law_interval_block(request: LawRequest, data: Data, each: tuple, shared: tuple) -> tuple:
@@ -134,12 +143,19 @@ def law_interval_block(request: LawRequest, data: Data, each: tuple, shared: tup
             own = jnp.asarray([_SORTS.get(kind, _LIFE) for kind in request.kinds], np.int32)[index]
             # Whatever the law, a unit survives to age 0.
             own = jnp.where((own == _CHANCE) & (argument == 0), _CERTAINTY, own)
-            natural = lax.switch(index, [scale[1] for scale in scales], ends(value, own))
-            return found.at[place].set(natural)
+            bounds = ends(value, own)
+            row = lax.switch(index, [scale[1] for scale in scales], bounds.ends)
+            if request.with_logs:
+                logs = jnp.where(own == _LIFE, bounds.ends, -jnp.exp(-bounds.ends))
+                if Parameter in request.kinds:
+                    logs = jnp.where(own == _PARAMETER, bounds.parameter_logs(), logs)
+                row = jnp.concatenate([row, logs])
+            return found.at[place].set(row)
 
         count = len(arguments) if asked is None else asked.astype(np.int32)
-        found = lax.fori_loop(0, count, answer, jnp.zeros((len(arguments), 2), arguments.dtype))
-        faults = ((outcome != 0, outcome), (jnp.any(jnp.isnan(found)), Status.NOT_CONVERGED))
+        found = jnp.zeros((len(arguments), 4 if request.with_logs else 2), arguments.dtype)
+        found = lax.fori_loop(0, count, answer, found)
+        faults = ((outcome != 0, outcome), (jnp.any(jnp.isnan(found[:, :2])), Status.NOT_CONVERGED))
         status = unless_failed(likelihood.status, *faults)
         return nan_unless(status == 0, found), status
 
@@ -179,25 +195,35 @@ def trusted_draws(likelihood: Likelihood, tail: Array) -> tuple[Draws, Array, Ar
 def _matching(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
     draws, tail, status = trusted_draws(likelihood, tail)
     chances = jnp.stack([tail, 1 - tail])
-    return lambda value, _: weighted_quantiles(value(draws.laws), draws.weights, chances), status
+
+    def ends(value: Callable, kind: Array) -> _Bounds:
+        found = weighted_quantiles(value(draws.laws), draws.weights, chances)
+        return _Bounds(found, lambda: jnp.log(found))
+
+    return ends, status
 
 
 def _wald(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
     peak, covariance, status = _normal_law(likelihood)
     reach = jnp.stack([ndtri(tail), -ndtri(tail)])
 
-    def ends(value: Callable, kind: Array) -> Array:
-        estimate, slope = jax.value_and_grad(lambda x: value(likelihood.law_at(x)))(peak)
+    def ends(value: Callable, kind: Array) -> _Bounds:
+        def quantity(point: Array) -> Array:
+            return value(likelihood.law_at(point))
+
+        estimate, slope = jax.value_and_grad(quantity)(peak)
         along = times(covariance, slope)
         variance = dot(slope, along)
         error = jnp.sqrt(jnp.where(variance > 0, variance, 1))
         # A parameter moves in the law's coordinates, so that it keeps to its range.
-        moved = value(likelihood.law_at(peak[:, None] + (along / error)[:, None] * reach[None]))
+        moves = (along / error)[:, None] * reach[None]
+        moved = quantity(peak[:, None] + moves)
         normal = jnp.where(variance > 0, estimate + reach * error, estimate)
         # About an infinite life, or a chance of 1, the normal law says nothing.
         endless = (estimate == jnp.inf) & (kind != _CERTAINTY)
         normal = jnp.where(endless, jnp.array([-np.inf, np.inf], peak.dtype), normal)
-        return jnp.where(kind == _PARAMETER, moved, normal)
+        found = jnp.where(kind == _PARAMETER, moved, normal)
+        return _Bounds(found, lambda: logs_along(quantity, peak, moves))
 
     return ends, status
 
@@ -212,7 +238,7 @@ def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
     lowest, z = likelihood.misfit(peak), jnp.maximum(jnp.abs(ndtri(tail)), 1e-3)
     tolerance = jnp.asarray(1e-11 if peak.dtype == np.float64 else 1e-4, peak.dtype)
 
-    def ends(value: Callable, kind: Array) -> Array:
+    def ends(value: Callable, kind: Array) -> _Bounds:
         def quantity(point: Array) -> Array:
             return value(likelihood.law_at(point))
 
@@ -220,7 +246,7 @@ def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
         error = lax.stop_gradient(jnp.sqrt(dot(slope, times(covariance, slope))))
         usable = (status == 0) & jnp.isfinite(estimate) & (error > 0)
 
-        def end(side: Array) -> Array:
+        def end(side: Array) -> tuple[Array, Array]:
             def distance(point: Array) -> Array:
                 return side * (quantity(point) - estimate) / error
 
@@ -249,15 +275,19 @@ def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
             bound = quantity(point) + side * error * room / jnp.where(found, rise, jnp.inf)
             # A profile that stays level leads to the end of the quantity's range.
             limit = jnp.where(distance(point) > low / 2, side * jnp.inf, bound)
-            return jnp.where(found, bound, jnp.where(high == jnp.inf, limit, jnp.nan))
+            level = ~found & (high == jnp.inf)
+            return jnp.where(found, bound, jnp.where(level, limit, jnp.nan)), level
 
-        found = lax.map(end, jnp.where(tail < 0.5, 1, -1) * jnp.array([-1, 1], peak.dtype))
+        found, level = lax.map(end, jnp.where(tail < 0.5, 1, -1) * jnp.array([-1, 1], peak.dtype))
         # An infinite life or a chance of 1 has no slope, but is not therefore certain.
         certain = (error == 0) & (jnp.isfinite(estimate) | (kind == _CERTAINTY))
         open_chance = (estimate == jnp.inf) & (kind == _CHANCE)
         found = jnp.where(open_chance, jnp.array([-np.inf, np.inf], peak.dtype), found)
         usable |= open_chance
-        return jnp.where(usable, found, jnp.where(certain, estimate, jnp.nan))
+        found = jnp.where(usable, found, jnp.where(certain, estimate, jnp.nan))
+        # On a level profile the search stops a little short of a parameter's limit of 0.
+        at_zero = level & (found < 1e-3 * estimate)
+        return _Bounds(found, lambda: jnp.log(jnp.where(at_zero, 0, found)))
 
     return ends, status
 

@@ -30,7 +30,7 @@ from .posterior import (
     stopped_on_time,
 )
 from .profile import profile
-from .quantities import Location, OneOf, Quantity, Shape
+from .quantities import Location, OneOf, Quantity, Shape, with_infinities
 from .sections import by_sections
 from .wald import delta_method, wald
 
@@ -43,6 +43,7 @@ class IntervalRequest:
     family: type[Family]
     kinds: tuple[type[Quantity], ...]
     method: str
+    with_logs: bool = False
 
 
 def interval_block(
@@ -51,7 +52,7 @@ def interval_block(
     """Bounds with ``tail`` probability outside each, shaped (dataset, question, 2).
 
     Each question has an argument and the index of its kind. Only the first ``asked`` are
-    answered, if that is given.
+    answered, if that is given. ``with_logs``, the two bounds are followed by their logs.
     """
     if request.method in POSTERIOR_METHODS and coarse_pays(data, each[1] is not None):
         return _coarse_then_fine(request, data, each, shared)
@@ -113,13 +114,19 @@ def _on_grid(
         )
         fields = (argument, sample.largest, request.family)
         quantity = OneOf.of(request.kinds, index.astype(jnp.int32), *fields)
-        ends = jax.vmap(quantity.natural)(bounds(quantity))
+        values = bounds(quantity)
+        ends = jax.vmap(quantity.natural)(values)
+        if request.with_logs:
+            # The sections of an open region stop at a tiny shape, which stands for 0.
+            values = with_infinities(values) if method is by_sections else values
+            ends = jnp.concatenate([ends, jax.vmap(quantity.logarithm)(values)])
         return lax.dynamic_update_index_in_dim(found, ends, place, 0)
 
-    found = jnp.zeros((len(arguments), 2, len(status)), arguments.dtype)
+    found = jnp.zeros((len(arguments), 4 if request.with_logs else 2, len(status)), arguments.dtype)
     count = len(arguments) if asked is None else asked.astype(jnp.int32)
     found = jnp.moveaxis(lax.fori_loop(0, count, answer, found), -1, 0)
-    status = unless_failed(status, (jnp.any(jnp.isnan(found), (1, 2)), Status.NOT_CONVERGED))
+    lost = jnp.any(jnp.isnan(found[..., :2]), (1, 2))
+    status = unless_failed(status, (lost, Status.NOT_CONVERGED))
     return nan_unless(status == 0, found), status
 
 

@@ -70,13 +70,20 @@ def bounds(
     open_questions = [x for x, known in zip(questions, settled, strict=True) if not known]
     answers = iter(_answers(fitted, open_questions, tail, methods) if open_questions else [])
     found = []
-    for (kind, argument), known in zip(questions, settled, strict=True):
+    for (kind, argument, logged), known in zip(questions, settled, strict=True):
         if known:
-            found.append((fitted.params.spread if kind is Spread else fitted.shape,) * 2)
+            value = fitted.params.spread if kind is Spread else fitted.shape
+            found.append((library_of(value).log(value) if logged else value,) * 2)
         else:
             limits = range_of(fitted.params, argument) if kind is Parameter else kind.limits
+            if logged:
+                limits = (_log_of_limit(limits[0]), _log_of_limit(limits[1]))
             found.append(on_side(next(answers), side, limits))
     return found
+
+
+def _log_of_limit(limit: float) -> float:
+    return math.log(limit) if limit > 0 else -math.inf
 
 
 def _methods(fitted: FittedData, method: str) -> list[str]:
@@ -91,8 +98,8 @@ def _methods(fitted: FittedData, method: str) -> list[str]:
     return [resolved, "profile"] if fallback else [resolved]
 
 
-def _request(fitted: FittedData, kinds: tuple = (), method: str = "wald") -> LawRequest:
-    return LawRequest(fitted.likelihood_of or Likelihood.of, fitted.params.blueprint, kinds, method)
+def _request(fitted: FittedData, **asked: Any) -> LawRequest:
+    return LawRequest(fitted.likelihood_of or Likelihood.of, fitted.params.blueprint, **asked)
 
 
 def law_standard_errors(fitted: FittedData) -> dict[str, Numeric]:
@@ -144,13 +151,14 @@ def _answers(
     scheme, known = per_dataset((data.scheme, fitted.shape), batch, "censoring")
 
     many = math.prod(batch) >= _MANY_DATASETS and block.coarse_pays(data, fitted.known_shape)
-    heavy = 4 if many else 32
+    heavy, with_logs = 4 if many else 32, any(x.logged for x in questions)
 
     def by(method: str) -> tuple[Numeric, Numeric]:
-        program: tuple[Any, Any] = (law_interval_block, _request(fitted, kinds, method))
+        wanted: dict[str, Any] = {"kinds": kinds, "method": method, "with_logs": with_logs}
+        program: tuple[Any, Any] = (law_interval_block, _request(fitted, **wanted))
         cost = 16 * LAW_COST
         if tuned:
-            program = (block.interval_block, block.IntervalRequest(family, kinds, method))
+            program = (block.interval_block, block.IntervalRequest(family, **wanted))
             cost = heavy if method in block.POSTERIOR_METHODS or data.windowed else 1
         return fitted.map(
             *program,
@@ -176,9 +184,10 @@ def _answers(
     xp = library_of(found)
     found = xp.where(broadcast(fitted.ok, batch)[..., None, None], found, np.nan)
     parts = xp.split(xp.moveaxis(found, -2, 0), np.cumsum(lengths))
+    pairs = [part[..., 2:] if x.logged else part for part, x in zip(parts, questions, strict=False)]
     return [
-        (part[..., 0].reshape(shape)[()], part[..., 1].reshape(shape)[()])
-        for part, shape in zip(parts, shapes, strict=False)
+        (pair[..., 0].reshape(shape)[()], pair[..., 1].reshape(shape)[()])
+        for pair, shape in zip(pairs, shapes, strict=True)
     ]
 
 

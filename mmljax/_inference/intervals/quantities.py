@@ -39,8 +39,9 @@ class Form(enum.Enum):
 class Quantity(eqx.Module):
     """Something that an interval can be about, as a function of the offset and the shape.
 
-    ``value`` is on a scale with no limits, and ``natural`` maps that to the user's. ``argument`` is
-    the probability, time or age that it is asked at.
+    ``value`` is on a scale with no limits, and ``natural`` maps that to the user's.
+    ``logarithm`` is the log of ``natural``, even where that is beyond the range of floats.
+    ``argument`` is the probability, time or age that it is asked at.
     """
 
     argument: Each
@@ -56,6 +57,9 @@ class Quantity(eqx.Module):
     def natural(self, value: Array) -> Array:
         return jnp.exp(value + jnp.log(self.unit))
 
+    def logarithm(self, value: Array) -> Array:
+        return value + jnp.log(self.unit)
+
     def by_form(self, functions: "dict[Form, Bounds]") -> Array:
         return functions[self.form](self)
 
@@ -68,6 +72,9 @@ class Shape(Quantity):
 
     def natural(self, value: Array) -> Array:
         return jnp.exp(value)
+
+    def logarithm(self, value: Array) -> Array:
+        return value
 
 
 class Spread(Shape):
@@ -86,6 +93,9 @@ class Location(Scale):
     def natural(self, value: Array) -> Array:
         return value + jnp.log(self.unit)
 
+    def logarithm(self, value: Array) -> Array:
+        return jnp.log(self.natural(value))
+
 
 class Quantile(Quantity):
     def value(self, offset: Array, shape: Array) -> Array:
@@ -96,9 +106,19 @@ class Mean(Quantity):
     def value(self, offset: Array, shape: Array) -> Array:
         return offset / shape + _finite(self.family.log_standard_mean(1 / shape))
 
+    def logarithm(self, value: Array) -> Array:
+        # A lognormal's mean can be as great as what stands for infinity, but is finite.
+        endless = self.family.log_standard_mean(jnp.full_like(value, 1e3)) == jnp.inf
+        return super().logarithm(jnp.where(endless, with_infinities(value), value))
+
 
 def _finite(log_value: Array) -> Array:
     return jnp.where(log_value == jnp.inf, 2 * LOG_OF_INFINITY, log_value)
+
+
+def with_infinities(log_value: Array) -> Array:
+    """Infinity in place of the great values that stand for it."""
+    return jnp.where(jnp.abs(log_value) > LOG_OF_INFINITY, log_value * jnp.inf, log_value)
 
 
 class Survival(Quantity):
@@ -112,15 +132,19 @@ class Survival(Quantity):
         survival = jnp.exp(self.family.standard_log_survival(-jnp.clip(value, -1e3, 1e3)))
         return jnp.where((self.argument > 0) | jnp.isnan(value), survival, 1)
 
+    def logarithm(self, value: Array) -> Array:
+        log_survival = self.family.standard_log_survival(-value)
+        return jnp.where((self.argument > 0) | jnp.isnan(value), log_survival, 0)
 
-class RemainingLife(Quantity):
+
+class RemainingLife(Mean):
     form: ClassVar[Form] = Form.OTHERWISE
 
     def value(self, offset: Array, shape: Array) -> Array:
         aged = self.argument > 0
         age = log_ratio(jnp.where(aged, self.argument, self.unit), self.unit)
         remaining = age + self.family.log_remaining_ratio(shape * age - offset, 1 / shape)
-        mean = Mean(self.argument, self.unit, self.family).value(offset, shape)
+        mean = super().value(offset, shape)
         return jnp.where(aged & (mean < LOG_OF_INFINITY), _finite(remaining), mean)
 
 
@@ -164,6 +188,9 @@ class OneOf(Quantity):
     def natural(self, value: Array) -> Array:
         return self._chosen("natural", value)
 
+    def logarithm(self, value: Array) -> Array:
+        return self._chosen("logarithm", value)
+
     def by_form(self, functions: "dict[Form, Bounds]") -> Array:
         forms = list(dict.fromkeys(kind.form for kind in self.kinds))
 
@@ -180,6 +207,7 @@ class OneOf(Quantity):
 class Question(NamedTuple):
     kind: type[Quantity]
     argument: Numeric = 1.0
+    logged: bool = False  # whether it is about the quantity's log
 
 
 _BY_NAME: dict[str, type[Quantity]] = {
