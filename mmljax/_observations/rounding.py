@@ -18,14 +18,14 @@ _TIED = 1e-6
 # A grid is believed if unrounded times would lie so near one with less than this chance.
 _COINCIDENCE = 1e-3
 # With so many different times and so many failures, the gaps between them show the step alone.
-_ENOUGH_TIMES, _ENOUGH_FAILURES = 5, 12
+_ENOUGH_TIMES, _ENOUGH_FAILURES = 4, 12
 # Where rounding matters, some two neighbouring times are within so many steps.
 _COARSE_DIVISIONS = 4
 _SEARCH_POINTS = 2**17
 # The share of the failures that may lie off a coarse grid.
 _MOST_STRAYS = 0.05
-# From this ``_coarseness`` on, rounding matters. In simulation it sways the choice of a plain
-# family from about here, and makes structures from about twice this.
+# From this ``_coarseness`` on, rounding matters. In simulation it begins to sway the choice
+# of a plain family here, and structures come later.
 _COARSE = 5.0
 
 
@@ -74,9 +74,10 @@ def coarse_grid(data: Data) -> Grid:
         grid = np.array(_search(times[tied], count.sum(-1), _COARSE_DIVISIONS))
         usual = _grid_of_ties(time, count)
         grid = np.where(usual.found & ~(usual.step < 1.5 * grid[0]), usual, grid)
-        found[:, tied] = np.where(
-            _coarseness(time, count, grid[0, :, None]) >= _COARSE, grid, np.nan
-        )
+        units = np.ones(data.time.shape) if data.count is None else data.count
+        survivors = np.sum(units - data.failed, -1).reshape(-1)[tied]
+        coarse = _coarseness(time, count, survivors, grid[0]) >= _COARSE
+        found[:, tied] = np.where(coarse, grid, np.nan)
     return Grid(*found.reshape(2, *data.batch))
 
 
@@ -90,16 +91,19 @@ def _grid_of_ties(time: np.ndarray, count: np.ndarray) -> Grid:
     return Grid(np.where(strays.sum(-1) <= _MOST_STRAYS * count.sum(-1), step, np.nan), offset)
 
 
-def _coarseness(time: np.ndarray, count: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """How much rounding can tell a fit, in the squares of two relative errors.
-
-    It shifts the times, which shows where they are few steps from zero. It also adds to their
-    variance, which shows where they are few steps apart.
-    """
-    steps, total = np.where(count > 0, time / step, 0), count.sum(-1, keepdims=True)
-    mean = np.sum(count * steps, -1, keepdims=True) / total
-    variance = np.sum(count * (steps - mean) ** 2, -1, keepdims=True) / total
-    return np.sum(count * (np.maximum(steps, 1) ** -2 + (6 * variance) ** -2), -1)
+def _coarseness(
+    time: np.ndarray, count: np.ndarray, survivors: np.ndarray, step: np.ndarray
+) -> np.ndarray:
+    """About how much a fit can learn from the rounding itself, as a sum of squared errors."""
+    steps, failures = np.where(count > 0, time / step[:, None], 0), count.sum(-1)
+    mean = np.sum(count * steps, -1) / failures
+    variance = np.sum(count * (steps - mean[:, None]) ** 2, -1) / failures
+    # It moves the failures away from zero, which looks like a threshold.
+    from_zero = np.sum(count / np.maximum(steps, 1) ** 2, -1)
+    # It moves them away from the survivors, which looks like a cure.
+    from_survivors = np.minimum(failures, 10 * survivors) / variance
+    # And it heaps them on a few times.
+    return from_zero + from_survivors + failures / (6 * variance) ** 2
 
 
 @np.errstate(all="ignore")

@@ -57,6 +57,17 @@ def test_an_immune_fraction_leads(page, only_cures):
     assert abs(share - 100 * 28 / 4156) < 0.05 and "<strong>" not in text
 
 
+def test_rounding_names_no_structure(page, monkeypatch):
+    law = "weibull_threshold"
+    monkeypatch.setattr(screen, "OTHER_LAWS", {law: screen.OTHER_LAWS[law]})
+    # The months in which 1,000 lives of shape 1.4 are expected to end.
+    count = np.round(1000 * np.diff(stats.weibull_min(1.4, scale=6).cdf(np.arange(21))))
+    content = "months,qty\n" + "".join(f"{i},{x:.0f}\n" for i, x in enumerate(count, 1))
+    text, box = page(content)
+    assert "rounded, which counts against any law" in box and "threshold" not in text
+    assert "does not win if they were rounded up" in text
+
+
 def test_a_law_that_does_not_fit_gets_no_bold_estimate(page):
     hours = np.append(np.arange(1, 11), np.arange(901, 931))
     text, box = page("hours\n" + "\n".join(map(str, hours)), "--shape 2 --forecast 10")
