@@ -1,5 +1,6 @@
 """From a user's ``prior`` argument, which may be a function, to a ``Prior``."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,6 +14,8 @@ from .._numerics.jet import apply_two
 from .._numerics.small_matrices import inverse_of_any
 from .._observations.arguments import choice
 from .._observations.wording import Message
+from .._runtime.devices import in_shard_map, untyped_by_mesh
+from .._runtime.either_mode import in_either_mode
 from .._runtime.precision import Precision
 from .._runtime.traced_function import TracedFunction
 from .families.base import Family
@@ -33,7 +36,7 @@ class FunctionPrior(Prior):
         """From a log density of the law's parameters, adding the Jacobian to its coordinates."""
 
         def on_the_coordinates(point: Array) -> Array:
-            density = jnp.asarray(log_prior(law.law(point)))
+            density = jnp.asarray(in_either_mode(lambda x: log_prior(law.law(x)), point))
             if density.shape != ():
                 raise ValueError(f"A log prior must return one number, not shape {density.shape}.")
             if not issubclass(law.kind, Family):
@@ -52,7 +55,9 @@ class FunctionPrior(Prior):
         )
         tag: Any = (getattr(log_prior, "__code__", type(log_prior)), owners)
         point = jax.ShapeDtypeStruct((law.size,), dtype)
-        return cls(TracedFunction.of(on_the_coordinates, point, tag=tag), dtype)
+        # A sharded batch is fitted under another mesh than the caller's.
+        with contextlib.nullcontext() if in_shard_map() else untyped_by_mesh():
+            return cls(TracedFunction.of(on_the_coordinates, point, tag=tag), dtype)
 
     def log_density(
         self,

@@ -176,7 +176,9 @@ class Data(NamedTuple):
 
 def _observations_first(x: jax.Array) -> jax.Array:
     moved = jnp.moveaxis(x, -1, 0)
-    if x.ndim != 2 or jax.export.is_symbolic_dim(x.size) or len(x) < 8:
+    # Flattening an axis that is spread over devices would gather it.
+    spread = jax.sharding.get_abstract_mesh().auto_axes
+    if spread or x.ndim != 2 or jax.export.is_symbolic_dim(x.size) or len(x) < 8:
         return moved
     # Left to itself XLA keeps the old layout, and every later pass reads with a stride.
     return jax.lax.optimization_barrier(moved.reshape(-1)).reshape(moved.shape)

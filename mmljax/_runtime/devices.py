@@ -14,11 +14,21 @@ def working_devices() -> list:
     return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
 
 
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def without_mesh() -> Any:
     """A context for work on single devices, which ``jax.set_mesh`` would otherwise claim."""
     if jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
-    return jax.set_mesh(None)
+    # Inside shard_map, only the mesh that types are checked against can be put aside.
+    return untyped_by_mesh() if in_shard_map() else jax.set_mesh(None)
+
+
+def untyped_by_mesh() -> Any:
+    """A context for making a trace that belongs to no mesh, and so can be run under any."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def is_spread(array: Any) -> bool:

@@ -51,7 +51,10 @@ def from_host(
     shared: Any,
     devices: list,
 ) -> Any:
-    """``function`` over all of a batch of host datasets, with the results as NumPy arrays."""
+    """``function`` over all of a batch of host datasets, with the results as NumPy arrays.
+
+    The ``devices`` share the work. If there are none, JAX places it.
+    """
     *axes, n = points_of(data).shape
     batch, rows = tuple(axes), math.prod(axes)
     data, each, shared = jax.tree.map(_off_device, (data, each, shared))
@@ -76,6 +79,7 @@ def from_host(
         for x in leaves
     )
     statics = (function, static, layout := ChunkLayout(structure, forms, blocks))
+    placed = not small and jax.local_device_count() > 1 and bool(devices)
     results: list[Any] = []
     allocating = threading.Lock()
 
@@ -84,7 +88,7 @@ def from_host(
         used = -(-(stop - start) // block)
         inputs = (*layout.buffers(leaves, batch, start, stop), shared, np.int32(used))
         with precision.scope(), without_mesh():
-            if not small and jax.local_device_count() > 1:
+            if placed:
                 inputs = jax.device_put(inputs, devices[start // size % len(devices)])
             if small and not is_compiling_at_once():
                 part = run_small(in_first_blocks, statics, inputs, compiled)

@@ -12,9 +12,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._numerics.backend import on_cpu
 from .all_cores import over_all_cores
 from .cache_blocks import Batch, BlockFunction, block_rows, in_blocks, points_of
-from .devices import home_of, is_spread, working_devices
+from .devices import home_of, in_shard_map, is_spread, working_devices
 from .host_feed import from_host
 from .precision import Precision
+from .sharded import on_own_shard
 
 
 def _flat_batch(run: Callable, data: Batch, each: Any, shared: Any) -> Any:
@@ -57,6 +58,8 @@ def map_datasets(
     ``each`` has those leading axes too, and ``shared`` has none. ``cost`` is about how many values
     of working memory a point takes.
     """
+    # Inside a user's shard_map, JAX refuses work that is placed on one device.
+    working = [] if in_shard_map() else working_devices()
     with precision.scope():
         sharding, leaves = _dataset_sharding((data, each), data), jax.tree.leaves((data, each))
         on_device = not precision.on_host and (not on_cpu() or any(map(is_spread, leaves)))
@@ -68,9 +71,9 @@ def map_datasets(
                 run = functools.partial(_sharded, function, static, cost, cores)
                 run = functools.partial(_shared_out, run, cores.num_devices)
                 run = functools.partial(_flat_batch, run)
-            return precision.deliver(run(*precision.cast((data, each)), shared))
+            return precision.deliver(on_own_shard(run, *precision.cast((data, each)), shared))
         home = home_of(leaves)
-        devices = working_devices() if home is None else [home]
+        devices = working if home is None else [home]
         found = from_host(function, static, cost, precision, data, each, shared, devices)
         return precision.deliver(found, home)
 

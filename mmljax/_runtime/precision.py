@@ -5,6 +5,7 @@ back as NumPy, whatever JAX's x64 setting. JAX arrays keep their dtype.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,8 +16,14 @@ import numpy as np
 from .._numerics.shapes import Numeric
 from .devices import spans_hosts, without_mesh
 from .keys import is_key
+from .sharded import on_whole_arrays
 from .small_programs import SMALL_POINTS, run_small
 from .user_classes import in_this_edition
+
+_CALLBACK_ADVICE = (
+    "JAX runs a callback on a thread of its own, which has double precision only if the whole "
+    'process has. Call jax.config.update("jax_enable_x64", True) first.'
+)
 
 
 def library_of(array: Numeric) -> Any:
@@ -40,7 +47,12 @@ def own_settings() -> Iterator[None]:
     Our programs make NaN and infinity on purpose, and report faults by status.
     """
     with in_this_edition(), jax.debug_nans(False), jax.debug_infs(False):
-        yield
+        try:
+            yield
+        except jax.errors.JaxRuntimeError as error:
+            if "Incorrect output dtype" in str(error):
+                error.add_note(_CALLBACK_ADVICE)
+            raise
 
 
 class Precision(NamedTuple):
@@ -109,7 +121,7 @@ def run(function: Callable, precision: Precision, arguments: tuple, **static: An
     fixed = (function, tuple(static.items()))
     if precision.on_host and sum(x.size for x in jax.tree.leaves(arguments)) <= SMALL_POINTS:
         return run_small(_with_options, fixed, arguments, _compiled)
-    return _compiled(*fixed, *arguments)
+    return on_whole_arrays(functools.partial(_compiled, *fixed), *arguments)
 
 
 def evaluate(function: Callable, *arguments: Any, **static: Any) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 from . import short_axes
 from .flat_trace import FlatTrace, Operation, flattened
@@ -37,17 +38,25 @@ _LARGE, _REPEATED_IF_SMALL, _REPEATED_IF_LARGE = 1024, 60, 16
 # The most that is fused into a move or a broadcast, and into all the terms of a sum.
 _MOVED, _SUMMED = 10, 280
 _LEAST_SIZE = 16
+# The reader of a result, or of what a callback is given.
+_OUTSIDE = -1
 
 
 def staged(function: Callable) -> Callable:
     """``function`` of pytrees of arrays, with a barrier on each value that is worth storing.
 
-    Its custom derivatives are lost, so it must need none.
+    Its custom derivatives are lost, so it must need none. If its trace cannot be replayed, it runs
+    as it is.
     """
 
     def run(*arguments: Any) -> Any:
         traced, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        found = _replay(flattened(traced), *jax.tree.leaves(arguments))
+        leaves = jax.tree.leaves(arguments)
+        try:
+            # In a trace of its own, so that a failure leaves no step behind to be run twice.
+            found = jax.jit(functools.partial(_replay, flattened(traced)))(*leaves)
+        except Exception:
+            found = jaxpr_as_fun(traced)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(results), found)
 
     return run
@@ -58,19 +67,20 @@ def _replay(trace: FlatTrace, *arguments: Any) -> list:
     stored = _worth_storing(trace)
     for equation, inputs, outputs in trace.operations:
         with equation.ctx.manager:
-            found = _results(equation.primitive, equation.params, [values[i] for i in inputs])
+            found = _results(equation, [values[i] for i in inputs])
         for number, x in zip(outputs, found, strict=True):
             values[number] = lax.optimization_barrier(x) if number in stored else x
     return [values[i] for i in trace.results]
 
 
-def _results(primitive: Any, parameters: dict, operands: list) -> list:
+def _results(equation: Any, operands: list) -> list:
+    primitive, parameters = equation.primitive, equation.params
     if primitive.name == "cumsum" and short_axes.suits(operands[0], parameters["axis"]):
         return [short_axes.running_sum(*operands, reverse=parameters["reverse"])]
     if primitive.name == "sort" and short_axes.suits(operands[0], parameters["dimension"]):
         return short_axes.sorted_rows(*operands, num_keys=parameters["num_keys"])
     bodies = {name: _staged_body(parameters[name]) for name in _LOOPS.get(primitive.name, ())}
-    found = primitive.bind(*operands, **parameters | bodies)
+    found = primitive.bind(*operands, **primitive.get_bind_params(parameters | bodies))
     return found if primitive.multiple_results else [found]
 
 
@@ -81,7 +91,7 @@ def _staged_body(body: Any) -> Any:
 
 
 def _size(variables: Sequence) -> int:
-    return max(math.prod(x.aval.shape) for x in variables)
+    return max((math.prod(x.aval.shape) for x in variables), default=0)
 
 
 def _long_axes(variable: Any) -> int:
@@ -101,10 +111,10 @@ def _worth_storing(trace: FlatTrace) -> set[int]:
     """The numbers of the values that cost less to store than to compute at each use."""
     # Backwards: the kernels that read each value, were nothing repeated. A kernel goes by the
     # number of the value that it makes.
-    readers: dict[int, set[int]] = {i: {-1} for i in trace.results}
+    readers: dict[int, set[int]] = {i: {_OUTSIDE} for i in trace.results}
     allowed: dict[int, float] = {}
     for operation in reversed(trace.operations):
-        name, (made, *_) = operation.equation.primitive.name, operation.outputs
+        name, made = operation.equation.primitive.name, next(iter(operation.outputs), _OUTSIDE)
         later = set().union(*(readers.get(i, ()) for i in operation.outputs))
         passes_on = name in _VIEWS or (name in _WORK and len(later) == 1 and made not in allowed)
         for place, i in enumerate(operation.inputs):

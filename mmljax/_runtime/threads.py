@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from .._numerics.backend import on_cpu
+from .settings import current_settings, under_settings
 
 
 def cores() -> int:
@@ -32,15 +33,19 @@ def _helpers() -> ThreadPoolExecutor:
 
 
 def hand_over(pool: ThreadPoolExecutor, work: Callable[[], Any]) -> Future:
-    """``pool.submit(work)``. Once the main thread has ended pools refuse, and the caller works."""
+    """``pool.submit(work)``, under the caller's JAX settings.
+
+    Once the main thread has ended pools refuse, and the caller works.
+    """
     future: Future = Future()
+    settings = current_settings()
     # A pool that cannot start a thread refuses too, yet keeps the work in its queue.
     unclaimed = threading.Lock()
 
     def run() -> None:
         if unclaimed.acquire(blocking=False) and future.set_running_or_notify_cancel():
             try:
-                future.set_result(work())
+                future.set_result(under_settings(settings)(work)())
             except BaseException as error:
                 future.set_exception(error)
 

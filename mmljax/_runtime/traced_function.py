@@ -12,7 +12,7 @@ import functools
 import hashlib
 import math
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +22,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from .keys import host_array
-from .open_jaxpr import opened
+from .open_jaxpr import all_equations, opened
 
 # Parameters that only derivatives read, or that another parameter states as a jaxpr.
 _UNREAD = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "computation")
@@ -102,7 +102,8 @@ class TracedFunction(eqx.Module):
     def largest_array(self) -> int:
         """The number of values in the largest array that the function is known to make."""
         jaxpr = self.structure.jaxpr
-        return 1 if jaxpr is None else max(_sizes(jaxpr), default=1)
+        made = (x for step in all_equations(jaxpr) for x in step.outvars) if jaxpr else ()
+        return max((math.prod(getattr(x.aval, "shape", ())) for x in made), default=1)
 
 
 def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list]:
@@ -176,11 +177,3 @@ class _Hashed:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, _Hashed) and self.value == other.value)
-
-
-def _sizes(jaxpr: Any) -> Iterator[int]:
-    for equation in jaxpr.eqns:
-        yield from (math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from _sizes(inner)

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import __version__
 from .._runtime.devices import working_devices
+from .._runtime.settings import current_settings, under_settings
 from .kernel import Runner, Tally
 from .scheduling import Backend, Task
 
@@ -30,9 +31,12 @@ def dask_backend(runner: Runner, client: Any) -> Iterator[Backend]:
         raise ImportError(
             "A study on a cluster needs Dask: install mmljax's 'dask' extra."
         ) from error
+    settings = current_settings()
+    # A worker has its own devices.
+    del settings["default_device"]
     # Sent with every task and never scattered, so a lost worker takes nothing with it. The
     # random bytes make each study new to the workers, which then trace it afresh.
-    packed = pack((runner.design, runner.cells, runner.task_sizes, os.urandom(16)))
+    packed = pack((runner.design, runner.cells, runner.task_sizes, settings, os.urandom(16)))
     entry, empty = _entry_point(__version__), False
     with contextlib.ExitStack() as stack:
         if isinstance(client, str):
@@ -83,8 +87,9 @@ def _entry_point(version: str) -> Callable:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(study: bytes) -> Runner:
-    return Runner(*pickle.loads(study)[:-1])
+def _unpacked(study: bytes) -> tuple[Runner, dict[str, Any]]:
+    *parts, settings, _ = pickle.loads(study)
+    return Runner(*parts), settings
 
 
 _device_turns = itertools.count()
@@ -93,15 +98,16 @@ _device_turns = itertools.count()
 def run_task(
     study: bytes, outline: tuple[str, list[float]], cell: int, start: int, stop: int
 ) -> Tally:
-    runner, devices = _unpacked(study), working_devices()
-    # Another JAX traces the same function differently, so then there is nothing to compare.
-    if outline[0] == jax.__version__ and not _alike(outline[1], runner.outline(cell)):
-        raise RuntimeError(
-            "An estimator, prior or drop function computes something else on a worker than on the "
-            "client. Workers import modules afresh, so they miss any change to a module's "
-            "variables: pass such values as arguments, for example with functools.partial."
-        )
-    return runner.run(cell, start, stop, devices[next(_device_turns) % len(devices)])
+    (runner, settings), devices = _unpacked(study), working_devices()
+    with under_settings(settings):
+        # Another JAX traces the same function differently, so then there is nothing to compare.
+        if outline[0] == jax.__version__ and not _alike(outline[1], runner.outline(cell)):
+            raise RuntimeError(
+                "An estimator, prior or drop function computes something else on a worker than on "
+                "the client. Workers import modules afresh, so they miss any change to a module's "
+                "variables: pass such values as arguments, for example with functools.partial."
+            )
+        return runner.run(cell, start, stop, devices[next(_device_turns) % len(devices)])
 
 
 def _alike(ours: list[float], theirs: list[float]) -> bool:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ..._numerics.loops import while_loop
 from ..._runtime.precision import Precision, is_traced, library_of, run
+from ..._runtime.sharded import on_whole_arrays
 
 
 def _on_host(tree: Any) -> bool:
@@ -30,7 +31,7 @@ def over_datasets(function: Callable, static: Hashable, batch: tuple[int, ...], 
     with precision.scope(), np.errstate(all="ignore"):
         given = precision.cast(given)
         if precision.traced:
-            return _traced(function, static, batch, given)
+            return on_whole_arrays(functools.partial(_traced, function, static, batch), given)
         return precision.deliver(_each(function, static, batch, jax.tree.map(np.asarray, given)))
 
 

@@ -19,7 +19,9 @@ from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric
 from ..._numerics.vector_newton import expansion_of, minimise
 from ..._observations.status import DataError, Status, first_fault
+from ..._runtime.either_mode import in_either_mode
 from ..._runtime.precision import Precision, is_traced
+from ..._runtime.sharded import varying_as
 from ..with_status import WithStatus
 
 
@@ -145,19 +147,22 @@ class Model(eqx.Module):
             found = jax.jit(functools.partial(function, self))(precision.cast(params), data)
             return found if is_traced(found) else precision.deliver(found)
 
+    def _log_likelihood(self, params: Any, data: Any) -> Array:
+        return in_either_mode(lambda *x: jnp.sum(self.log_likelihood(*x)), params, data)
+
     def _information(self, params: Any, data: Any) -> Array:
         flat, rebuild = ravel_pytree(params)
 
         def log_likelihood(flat: Array, data: Any) -> Array:
-            return jnp.sum(self.log_likelihood(rebuild(flat), data))
+            return self._log_likelihood(rebuild(flat), data)
 
         if self.outcomes is not None:
             outcomes, weights = self.outcomes(params, data)
             scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(flat, outcomes)
             return jnp.einsum("o,oi,oj->ij", weights, scores, scores, precision="highest")
-        if not callable(self.fisher):
+        if not callable(fisher := self.fisher):
             return -jax.hessian(log_likelihood)(flat, data)
-        matrix = jnp.atleast_2d(self.fisher(params, data))
+        matrix = in_either_mode(lambda *x: jnp.atleast_2d(fisher(*x)), params, data)
         if matrix.shape != (flat.size, flat.size):
             raise ValueError(
                 f"fisher must return a {flat.size} by {flat.size} matrix, not shape {matrix.shape}."
@@ -168,12 +173,9 @@ class Model(eqx.Module):
         matrix = self._information(params, data)
         # Cholesky's factor is NaN unless the matrix is positive definite, as it must be.
         half_log_determinant = jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))))
-        assertion = (
-            half_log_determinant - jnp.sum(self.log_prior(params)) + lattice_term(len(matrix))
-        )
-        return CodelengthParts(
-            assertion, len(matrix) / 2 - jnp.sum(self.log_likelihood(params, data))
-        )
+        log_prior = in_either_mode(lambda x: jnp.sum(self.log_prior(x)), params)
+        assertion = half_log_determinant - log_prior + lattice_term(len(matrix))
+        return CodelengthParts(assertion, len(matrix) / 2 - self._log_likelihood(params, data))
 
     def _codelength(self, params: Any, data: Any) -> Array:
         assertion, detail = self._parts(params, data)
@@ -181,16 +183,19 @@ class Model(eqx.Module):
 
     def _fit(self, start: Any, data: Any) -> ModelFit:
         flat, rebuild = ravel_pytree(start)
+
+        def length_at(x: Array) -> Array:
+            return self._codelength(rebuild(x), data).astype(x.dtype)
+
+        flat = varying_as(length_at, flat)
         with jax.default_matmul_precision("highest"):
-            criterion, inputs = jax.closure_convert(
-                lambda x: self._codelength(rebuild(x), data).astype(x.dtype), flat
-            )
+            criterion, inputs = jax.closure_convert(length_at, flat)
         point, converged, iterations = _minimum(criterion, flat, inputs)
         params = rebuild(point)
         values = (
             params,
             self._codelength(params, data),
-            jnp.sum(self.log_likelihood(params, data)),
+            self._log_likelihood(params, data),
         )
         status = first_fault((~converged, Status.NOT_CONVERGED))
         params, length, log_likelihood = nan_unless(converged, values)

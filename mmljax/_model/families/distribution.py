@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -15,10 +16,14 @@ from jax import Array
 from ..._numerics.shapes import Numeric
 from ..._numerics.uniforms import open_uniform
 from ..._observations.arguments import as_numeric, checked
+from ..._runtime.either_mode import elementwise_in_either_mode
 from ..._runtime.keys import as_key
 from ..._runtime.precision import evaluate
 from . import ages
 from .changes import notice_changes
+
+# The formulas of a user's law or family.
+_DIFFERENTIATED = {"logpdf", "logsf", "log_prior", "standard_log_pdf", "standard_log_survival"}
 
 
 class Sketch(NamedTuple):
@@ -265,8 +270,16 @@ class Distribution(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if not hasattr(cls, "name") and not cls.__module__.startswith(__package__):
+        if cls.__module__.startswith(__package__):
+            return
+        if not hasattr(cls, "name"):
             cls.name = cls.__name__.lower()
+        for name in _DIFFERENTIATED & vars(cls).keys():
+            method = vars(cls)[name]
+            if isinstance(method, staticmethod | classmethod):
+                setattr(cls, name, type(method)(elementwise_in_either_mode(method.__func__)))
+            elif isinstance(method, types.FunctionType):
+                setattr(cls, name, elementwise_in_either_mode(method))
 
     def __repr__(self) -> str:
         fields = (f"{name}={_short(value)}" for name, value in self.to_dict().items())
