@@ -37,6 +37,22 @@ CPU_BLOCK_POINTS = 12_000
 ACCELERATOR_BLOCK_POINTS = 2**23
 
 
+class Packed(int):
+    """The cost of work that packs its own lanes, so that a block is only their queue.
+
+    Such work is dear to compile and too dear for NumPy, so it always gets a whole block.
+    """
+
+
+def is_small(data: Batch, cost: int) -> bool:
+    """Whether there is one dataset, or so few that they take less than a CPU's block."""
+    *batch, n = points_of(data).shape
+    rows = math.prod(batch)
+    return not jax.export.is_symbolic_dim(rows) and (
+        rows == 1 or rows * n * cost <= CPU_BLOCK_POINTS
+    )
+
+
 def block_rows(n: int, cost: int = 1) -> int:
     """How many datasets go through at once, if each point takes ``cost`` values of memory."""
     points = CPU_BLOCK_POINTS if on_cpu() else ACCELERATOR_BLOCK_POINTS

@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .cache_blocks import Batch, BlockFunction, block_rows, points_of
+from .._numerics.backend import on_cpu
+from .cache_blocks import Batch, BlockFunction, Packed, block_rows, points_of
 from .chunks import CHUNK_POINTS, ChunkLayout, in_first_blocks
 from .compiler import compile_with
 from .devices import without_mesh
@@ -58,13 +59,18 @@ def from_host(
     *axes, n = points_of(data).shape
     batch, rows = tuple(axes), math.prod(axes)
     data, each, shared = jax.tree.map(_off_device, (data, each, shared))
-    if rows == 1 or rows * _padded_length(n, rows) * cost <= SMALL_POINTS:
+    packed = isinstance(cost, Packed)
+    if not packed and (rows == 1 or rows * _padded_length(n, rows) * cost <= SMALL_POINTS):
         n = _padded_length(n, rows)
         data = data.padded(n, precision.dtype)
         block, blocks = 4 ** math.ceil(math.log2(rows) / 2), 1
     else:
         block = block_rows(n, cost)
-        block = block if rows >= block // 2 else 2 ** math.ceil(math.log2(rows))
+        block = (
+            block
+            if rows >= block // 2 or (packed and on_cpu())
+            else 2 ** math.ceil(math.log2(rows))
+        )
         blocks = max(1, CHUNK_POINTS // (block * n * cost))
     light = block * n * cost <= 2**16 or is_compiling_at_once()
     compiled = _program(blocks == 1 and block * n < 2**12 and light)
