@@ -132,6 +132,16 @@ def swept(matrix: Matrix) -> Swept:
     return Swept(-negated, pivots)
 
 
+def cholesky(matrix: Matrix) -> Matrix:
+    """Cholesky's lower factor."""
+    columns = []
+    for i in range(len(matrix)):
+        column = matrix[:, i] * lax.rsqrt(jnp.abs(matrix[i, i]) + np.finfo(matrix.dtype).tiny)[None]
+        columns.append(column)
+        matrix = matrix - outer(column, column)
+    return jnp.stack(columns, 1)
+
+
 @JittedJvp
 def inverse_and_log_determinant(matrix: Matrix) -> tuple[Matrix, Each]:
     """The inverse and the log determinant, which is NaN unless the matrix is positive definite."""

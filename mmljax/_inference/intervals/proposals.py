@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._model.families.composite import Composite
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._numerics.elementary import log, log1p
-from ..._numerics.small_matrices import swept
+from ..._numerics.small_matrices import cholesky, swept
 from ..._observations.sample import Sample
 
 PARTS, _EACH = 8, 128
@@ -45,16 +45,6 @@ def student_points(size: int) -> np.ndarray:
     radius = np.sqrt(-2 * np.log(uniform[:, size:]).sum(1, keepdims=True) / FREEDOM)
     half = (ndtri(uniform[:, :size]) / radius).reshape(rounds, PARTS, _EACH // 2, size)
     return np.concatenate([half, -half], 2).transpose(0, 3, 2, 1)
-
-
-def cholesky(matrix: Array) -> Array:
-    """Cholesky's lower factor of each matrix on the last axis."""
-    columns = []
-    for i in range(len(matrix)):
-        column = matrix[:, i] * lax.rsqrt(jnp.abs(matrix[i, i]) + np.finfo(matrix.dtype).tiny)[None]
-        columns.append(column)
-        matrix = matrix - column[:, None] * column[None]
-    return jnp.stack(columns, 1)
 
 
 def log_densities(proposal: Proposal, points: Array) -> Array:
