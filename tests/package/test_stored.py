@@ -91,3 +91,35 @@ def test_pickles_of_version_0_2_open_and_answer_as_they_did():
     assert_allclose(stored["mixture"].survival(stored["mixture"].quantile(0.3)), 0.7)
     with pytest.raises(ValueError, match="fit again"):
         stored["mixture"].quantile_interval(0.1)
+
+
+@pytest.fixture(scope="module")
+def version_0_3():
+    """An object of every public class, and what each printed and answered in that version."""
+    return pickle.loads((DATA / "objects_0_3.pickle").read_bytes())
+
+
+def test_pickles_of_version_0_3_print_and_predict_as_they_did(version_0_3):
+    objects = version_0_3["objects"]
+    for name, text in version_0_3["printed"].items():
+        assert repr(objects[name]) == text
+    for name, expected in version_0_3["survival"].items():
+        law = objects[name]
+        if name in ("regression", "tree", "network"):
+            law = law.at({"line": "b", "load": 0.5})
+        assert_allclose(law.survival(50.0), expected, rtol=1e-8, err_msg=name)
+    *schemes, exposure, half_cauchy, ranks, estimator, selector = version_0_3["settings"]
+    assert [schemes[0].time, schemes[1].failures, schemes[4].duration] == [3, 4, 36]
+    assert (exposure, half_cauchy) == (mml.ExposurePrior(), mml.HalfCauchyPrior(5.0))
+    assert (ranks, estimator) == (mml.RankRegression("y"), mml.Estimator("ml"))
+    assert selector == mml.Selector("bic")
+
+
+# A richer law's bounds come from draws. Those of the cure stand for the others', which are slow.
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [("fit", 1e-8), ("batch", 1e-8), ("late", 1e-8), ("threshold_fit", 1e-4), ("cure_fit", 0.1)],
+)
+def test_fits_of_version_0_3_still_have_the_data_for_their_bounds(version_0_3, name, tolerance):
+    found = version_0_3["objects"][name].quantile_interval(0.1)
+    assert_allclose(found, version_0_3["bounds"][name], rtol=tolerance)
