@@ -4,4 +4,6 @@ import jax
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether work goes to a CPU, by default or because ``jax.default_device`` names one."""
+    chosen = jax.default_device.value
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"

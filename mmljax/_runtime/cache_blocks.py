@@ -1,6 +1,7 @@
 """Inside a compiled program, datasets go through in blocks.
 
-A block is the datasets that are computed side by side: as many as stay in the CPU's cache.
+A block is the datasets that are computed side by side: as many as stay in the CPU's cache. For an
+accelerator, see ``device_blocks.py``.
 """
 
 import functools
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics.backend import on_cpu
+from .device_blocks import rows_that_fit
 from .staging import staged
 from .tangents import jvp_of_moving
 
@@ -78,8 +80,11 @@ def in_blocks(
     ``data`` and ``each`` have one leading axis of datasets.
     """
     rows, n = points_of(data).shape
-    size = block_rows(n, cost)
-    if jax.export.is_symbolic_dim(rows):
+    size, symbolic = block_rows(n, cost), jax.export.is_symbolic_dim(rows)
+    if not on_cpu() and not is_small(data, cost):
+        most = block_rows(n) if symbolic else min(rows, block_rows(n))
+        size = rows_that_fit(function, static, most, (data, each), shared)
+    if symbolic:
         # Whatever the batch will be, the formulas see blocks of one known size.
         return _stacked(functools.partial(function, static), size, data, each, shared)
     if rows <= size:

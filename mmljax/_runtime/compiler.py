@@ -26,23 +26,23 @@ def compile_with(function: Callable, *, quick: bool = False, statics: int = 0) -
     first ``statics`` arguments are static.
     """
     plain = jax.jit(function, static_argnums=range(statics))
-    flags = (_QUICK_FLAGS if quick else _THROUGHPUT_FLAGS) if on_cpu() else {}
+    flags = _QUICK_FLAGS if quick else _THROUGHPUT_FLAGS
 
     def in_stages(*arguments: Any) -> Any:
         return staged(functools.partial(function, *arguments[:statics]))(*arguments[statics:])
 
-    tuned = in_stages if on_cpu() and not quick else function
-    chosen = jax.jit(tuned, static_argnums=range(statics), compiler_options=flags)
+    tuned = function if quick else in_stages
+    for_cpu = jax.jit(tuned, static_argnums=range(statics), compiler_options=flags)
 
     def call(*arguments: Any) -> Any:
-        nonlocal chosen
+        nonlocal for_cpu
         try:
-            return chosen(*arguments)
+            return (for_cpu if on_cpu() else plain)(*arguments)
         except jax.errors.JaxRuntimeError as error:
             # The options affect speed only, and XLA renames them between releases.
             if "option" not in str(error):
                 raise
-            chosen = plain
+            for_cpu = plain
             return plain(*arguments)
 
     return call

@@ -14,6 +14,11 @@ def working_devices() -> list:
     return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
 
 
+def memory_of(device: Any) -> int | None:
+    """The bytes that JAX may use on ``device``, if it says."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
 def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 

@@ -17,12 +17,19 @@ from .._numerics.backend import on_cpu
 from .cache_blocks import Batch, BlockFunction, Packed, block_rows, points_of
 from .chunks import CHUNK_POINTS, ChunkLayout, in_first_blocks
 from .compiler import compile_with
+from .device_blocks import rows_that_fit
 from .devices import without_mesh
 from .keys import is_key
+from .padding import padded_length, power_of_two_above, power_of_two_below
 from .precision import Precision
 from .small_programs import SMALL_POINTS, is_compiling_at_once, run_small
 from .threads import run_in_threads, worker_count
 from .waiting import waiting_for
+
+# The shortest lengths that small inputs are padded to.
+_LEAST_ALONE, _LEAST_IN_A_BATCH = 128, 32
+# Each device compiles for itself, which fewer points than this would not repay.
+_LEAST_DEVICE_WORK = 2**18
 
 
 @functools.cache
@@ -30,16 +37,26 @@ def _program(quick: bool) -> Callable:
     return compile_with(in_first_blocks, quick=quick, statics=3)
 
 
-def _padded_length(n: int, rows: int) -> int:
-    """``n`` rounded up to one of the few lengths that programs for small inputs are made for."""
-    length = 128 if rows == 1 else 32
-    while length < n:
-        length *= 4 if length < 2**13 else 2
-    return length if length <= 2**16 else length // 8 * -(-n // (length // 8))
-
-
 def _off_device(x: Any) -> Any:
     return x if is_key(x) else np.asarray(x)
+
+
+def _forms(leaves: list, axes: int, block: int, dtype: np.dtype) -> tuple:
+    """Each array's shape and dtype in a block, given how many ``axes`` of datasets it has now."""
+    return tuple(((block, *x.shape[axes:]), x.dtype if x.dtype == bool else dtype) for x in leaves)
+
+
+def _cpu_block(rows: int, n: int, cost: int) -> int:
+    whole = block_rows(n, cost)
+    return whole if rows >= whole // 2 or isinstance(cost, Packed) else power_of_two_above(rows)
+
+
+def _device_share(rows: int, n: int, cost: int, devices: int) -> int:
+    """The most datasets for an accelerator's block, so that each of the ``devices`` gets one."""
+    most = min(block_rows(n), power_of_two_above(rows))
+    if devices <= 1:
+        return most
+    return min(most, power_of_two_below(max(rows / devices, _LEAST_DEVICE_WORK / (n * cost))))
 
 
 def from_host(
@@ -59,19 +76,20 @@ def from_host(
     *axes, n = points_of(data).shape
     batch, rows = tuple(axes), math.prod(axes)
     data, each, shared = jax.tree.map(_off_device, (data, each, shared))
-    packed = isinstance(cost, Packed)
-    if not packed and (rows == 1 or rows * _padded_length(n, rows) * cost <= SMALL_POINTS):
-        n = _padded_length(n, rows)
-        data = data.padded(n, precision.dtype)
-        block, blocks = 4 ** math.ceil(math.log2(rows) / 2), 1
+    length = padded_length(n, least=_LEAST_ALONE if rows == 1 else _LEAST_IN_A_BATCH)
+    few = not isinstance(cost, Packed) and (rows == 1 or rows * length * cost <= SMALL_POINTS)
+    if few:
+        n, data = length, data.padded(length, precision.dtype)
+    leaves, structure = jax.tree.flatten((data, each))
+    if few:
+        block = 4 ** math.ceil(math.log2(rows) / 2)
+    elif on_cpu():
+        block = _cpu_block(rows, n, cost)
     else:
-        block = block_rows(n, cost)
-        block = (
-            block
-            if rows >= block // 2 or (packed and on_cpu())
-            else 2 ** math.ceil(math.log2(rows))
-        )
-        blocks = max(1, CHUNK_POINTS // (block * n * cost))
+        one = [jax.ShapeDtypeStruct(*x) for x in _forms(leaves, len(batch), 1, precision.dtype)]
+        most = _device_share(rows, n, cost, len(devices))
+        block = rows_that_fit(function, static, most, jax.tree.unflatten(structure, one), shared)
+    blocks = 1 if few else max(1, CHUNK_POINTS // (block * n * cost))
     light = block * n * cost <= 2**16 or is_compiling_at_once()
     compiled = _program(blocks == 1 and block * n < 2**12 and light)
     small = blocks == 1 and rows <= block and block * n <= SMALL_POINTS
@@ -79,11 +97,7 @@ def from_host(
     # Chunks are made equal, and as many as the workers or a multiple, so that none idles.
     needed, workers = -(-rows // block), worker_count(len(devices))
     size = block * -(-needed // (workers * -(-needed // (workers * blocks))))
-    leaves, structure = jax.tree.flatten((data, each))
-    forms = tuple(
-        ((block, *x.shape[len(batch) :]), x.dtype if x.dtype == bool else precision.dtype)
-        for x in leaves
-    )
+    forms = _forms(leaves, len(batch), block, precision.dtype)
     statics = (function, static, layout := ChunkLayout(structure, forms, blocks))
     placed = not small and jax.local_device_count() > 1 and bool(devices)
     results: list[Any] = []

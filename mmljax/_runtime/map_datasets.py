@@ -56,7 +56,7 @@ def map_datasets(
     """``function`` over all datasets, in blocks, with results that have the datasets' axes first.
 
     ``each`` has those leading axes too, and ``shared`` has none. ``cost`` is about how many values
-    of working memory a point takes.
+    of working memory a point takes. It sizes a CPU's blocks; an accelerator's are measured.
     """
     # Inside a user's shard_map, JAX refuses work that is placed on one device.
     working = [] if in_shard_map() else working_devices()

@@ -29,7 +29,8 @@ def worker_count(devices: int) -> int:
 
 @functools.cache
 def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(worker_count(jax.local_device_count()), "mmljax")
+    # Enough for either kind of device. A thread starts only when there is work for it.
+    return ThreadPoolExecutor(max(cores(), 2 * jax.local_device_count()), "mmljax")
 
 
 def hand_over(pool: ThreadPoolExecutor, work: Callable[[], Any]) -> Future:

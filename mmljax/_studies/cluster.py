@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import itertools
 import os
 import pickle
@@ -22,56 +23,72 @@ _POLL_SECONDS = 5.0
 
 
 @contextlib.contextmanager
-def dask_backend(runner: Runner, client: Any) -> Iterator[Backend]:
+def connected(client: Any) -> Iterator["DaskCluster"]:
+    """The cluster of a Dask client, or of a scheduler's address."""
     try:
         import distributed
-
-        from .packing import pack
     except ImportError as error:
         raise ImportError(
             "A study on a cluster needs Dask: install mmljax's 'dask' extra."
         ) from error
-    settings = current_settings()
-    # A worker has its own devices.
-    del settings["default_device"]
-    # Sent with every task and never scattered, so a lost worker takes nothing with it. The
-    # random bytes make each study new to the workers, which then trace it afresh.
-    packed = pack((runner.design, runner.cells, runner.task_sizes, settings, os.urandom(16)))
-    entry, empty = _entry_point(__version__), False
     with contextlib.ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(distributed.Client(client, set_as_default=False))
+        yield DaskCluster(client)
 
-        def capacity() -> int:
-            nonlocal empty
-            was_empty, threads = empty, sum(client.nthreads().values())
-            empty = threads == 0
-            if empty and not was_empty:
-                text = "The cluster has no workers, so the study is waiting for one to join."
-                warnings.warn(text, RuntimeWarning, stacklevel=2)
-            return max(1, threads)
+
+class DaskCluster:
+    def __init__(self, client: Any) -> None:
+        self._client, self._entry, self._empty = client, _entry_point(__version__), False
+
+    def task_sizes(self, work: list[tuple[int, int]], replicates: int) -> list[int]:
+        """As a worker sizes them, since it may have accelerators that the client lacks."""
+        self._capacity()
+        machines = max(1, len(self._client.nthreads()))
+        return self._result(self._submit("sizing", "task_sizes", work, replicates, machines))
+
+    def backend(self, runner: Runner) -> Backend:
+        from .packing import pack
+
+        settings = current_settings()
+        # A worker has its own devices.
+        del settings["default_device"]
+        # Sent with every task and never scattered, so a lost worker takes nothing with it. The
+        # random bytes make each study new to the workers, which then trace it afresh.
+        packed = pack((runner.design, runner.cells, runner.task_sizes, settings, os.urandom(16)))
 
         def submit(task: Task) -> Any:
             outline = (jax.__version__, runner.outline(task.cell))
-            return client.submit(entry, packed, outline, *task, pure=False)
+            return self._submit("cluster", "run_task", packed, outline, *task)
 
-        def result(future: Any) -> Tally:
-            while True:
-                try:
-                    # Unlike distributed.wait, this needs no default client.
-                    future.exception(_POLL_SECONDS)
-                except TimeoutError:
-                    capacity()
-                else:
-                    return future.result()
+        return Backend(submit, self._capacity, self._result)
 
-        yield Backend(submit, capacity, result)
+    def _submit(self, module: str, function: str, *arguments: Any) -> Any:
+        return self._client.submit(self._entry, module, function, *arguments, pure=False)
+
+    def _capacity(self) -> int:
+        was_empty, threads = self._empty, sum(self._client.nthreads().values())
+        self._empty = threads == 0
+        if self._empty and not was_empty:
+            text = "The cluster has no workers, so the study is waiting for one to join."
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
+        return max(1, threads)
+
+    def _result(self, future: Any) -> Any:
+        while True:
+            try:
+                # Unlike distributed.wait, this needs no default client.
+                future.exception(_POLL_SECONDS)
+            except TimeoutError:
+                self._capacity()
+            else:
+                return future.result()
 
 
 def _entry_point(version: str) -> Callable:
     """A closure travels by value, so a worker with any version can run this check."""
 
-    def run(*task: Any) -> Any:
+    def run(module: str, function: str, *arguments: Any) -> Any:
         from mmljax import __version__ as installed
 
         if installed != version:
@@ -79,9 +96,7 @@ def _entry_point(version: str) -> Callable:
                 f"A worker has mmljax {installed} and the client {version}. Install "
                 "the same version on both."
             )
-        from mmljax._studies import cluster
-
-        return cluster.run_task(*task)
+        return getattr(importlib.import_module(f"mmljax._studies.{module}"), function)(*arguments)
 
     return run
 

@@ -259,8 +259,8 @@ class Runner:
         kind = self.cells[cell].kind
         with self._tracing:
             if kind not in self._traces:
-                work = self.cells[cell].width * self.design.cost(self.cells[cell].params)
-                rows = rows_for_task(work, self.task_sizes[cell])
+                width, cost = self.cells[cell].width, self.design.cost(self.cells[cell].params)
+                rows = rows_for_task(width, self.task_sizes[cell], cost)
                 found = self._trace(cell, rows)
                 fitting = rows_in_memory(rows, found[1].largest_array(), device)
                 self._traces[kind] = found if fitting == rows else self._trace(cell, fitting)

@@ -21,18 +21,18 @@ from .._model.families.distribution import Distribution
 from .._observations.arguments import choice, whole_number
 from .._observations.labels import require_same_order
 from .._observations.named_columns import columns_of
-from .._runtime.devices import without_mesh, working_devices
+from .._runtime.devices import without_mesh
 from .._runtime.keys import as_key, host_array
 from .._runtime.precision import evaluate
 from .checkpoint import Checkpoint, Progress, claimed
-from .cluster import dask_backend
+from .cluster import connected
 from .fixed_design import FixedDesign
 from .kernel import Cell, Runner, StudyDesign
 from .measures import METRICS, Estimator, Selector
 from .saving import saving
 from .scheduling import Task, local_backend
 from .simulate import entry_ages, require_observable, simulation_scheme
-from .sizing import shared_widths, task_size
+from .sizing import shared_widths, task_sizes
 from .study_result import StudyResult, tabulate
 
 _PROBE_REPLICATES = 256
@@ -146,15 +146,18 @@ def monte_carlo(
         "entry": _plain(entry),
         "effects": None if fixed is None else _plain(fixed.effects),
     }
-    devices = len(working_devices())
-    work = [cell.width * design.cost(cell.params) for cell in cells]
-    sizes = [chunk_size or task_size(x, replicates, devices) for x in work]
-    runner, file = Runner(design, cells, sizes), None
+    work, file = [(cell.width, design.cost(cell.params)) for cell in cells], None
     with contextlib.ExitStack() as stack:
         # Another study's file is refused before any time is spent compiling.
         path = None if checkpoint is None else stack.enter_context(claimed(Path(checkpoint), study))
-        backend = stack.enter_context(
-            local_backend(runner, workers) if client is None else dask_backend(runner, client)
+        cluster = None if client is None else stack.enter_context(connected(client))
+        sized = task_sizes if cluster is None else cluster.task_sizes
+        sizes = [chunk_size] * len(cells) if chunk_size else sized(work, replicates)
+        runner = Runner(design, cells, sizes)
+        backend = (
+            stack.enter_context(local_backend(runner, workers))
+            if cluster is None
+            else cluster.backend(runner)
         )
         bar = stack.enter_context(_progress_bar(replicates * len(cells), progress))
         if path is not None:

@@ -5,6 +5,8 @@ from typing import Any
 
 from .._numerics.backend import on_cpu
 from .._runtime.cache_blocks import block_rows
+from .._runtime.devices import memory_of, working_devices
+from .._runtime.padding import power_of_two_above, power_of_two_below
 
 _BLOCKS_PER_TASK = 128
 _LEAST_TASKS = 8
@@ -17,28 +19,40 @@ _ARRAY_BYTES = 2**26
 _SHARE_OF_DEVICE = 1 / 64
 
 
-def _power_of_two_below(x: float) -> int:
-    return 2 ** int(math.log2(max(x, 1)))
+def task_size(n: int, replicates: int, devices: int, cost: int = 1) -> int:
+    """Small studies are cut finer, so that every worker has a share and progress can be saved.
 
-
-def task_size(n: int, replicates: int, devices: int) -> int:
-    """Small studies are cut finer, so that every worker has a share and progress can be saved."""
+    A unit takes ``cost`` times as long as on the tuned path.
+    """
     share, rows = replicates // max(_LEAST_TASKS, 4 * devices), block_rows(n)
-    if not on_cpu():
-        rows = min(rows, _power_of_two_below(max(share, _LEAST_ACCELERATOR_ROWS)))
-    return rows * min(_BLOCKS_PER_TASK, max(1, share // rows))
+    if _follows_the_task(cost):
+        least = block_rows(n, cost) if on_cpu() else _LEAST_ACCELERATOR_ROWS
+        rows = min(rows, power_of_two_below(max(share, least)))
+    return rows * max(1, min(_BLOCKS_PER_TASK // cost, share // rows))
 
 
-def rows_for_task(n: int, size: int) -> int:
-    """On CPUs the cache decides, so that one program serves studies of every length."""
-    return block_rows(n) if on_cpu() else min(block_rows(n), _power_of_two_below(2 * size - 1))
+def rows_for_task(n: int, size: int, cost: int = 1) -> int:
+    """A dear fit cuts these into blocks of its own, and its search packs better for having many."""
+    rows = block_rows(n)
+    return min(rows, power_of_two_above(size)) if _follows_the_task(cost) else rows
+
+
+def _follows_the_task(cost: int) -> bool:
+    """Otherwise a whole block is quick, and one program serves studies of every length."""
+    return cost > 1 or not on_cpu()
 
 
 def rows_in_memory(rows: int, largest_array: int, device: Any) -> int:
     """``rows``, or fewer if a block of so many makes too large an array."""
-    limit = (device.memory_stats() or {}).get("bytes_limit")
+    limit = memory_of(device)
     allowed = (limit * _SHARE_OF_DEVICE if limit else _ARRAY_BYTES) / 8
-    return rows if largest_array <= allowed else _power_of_two_below(rows * allowed / largest_array)
+    return rows if largest_array <= allowed else power_of_two_below(rows * allowed / largest_array)
+
+
+def task_sizes(work: list[tuple[int, int]], replicates: int, machines: int = 1) -> list[int]:
+    """For each cell's ``n`` and cost, on so many ``machines`` with this one's devices."""
+    devices = machines * len(working_devices())
+    return [task_size(n, replicates, devices, cost) for n, cost in work]
 
 
 def shared_widths(sizes: list[int], replicates: int) -> dict[int, int]:

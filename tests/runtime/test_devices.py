@@ -160,6 +160,12 @@ def test_an_accelerators_study_is_cut_by_the_work(monkeypatch, devices):
     assert sizing.rows_for_task(20, sizing.task_size(20, 10**10, devices)) == 524_288
 
 
+def test_a_study_of_a_dear_law_gets_whole_blocks_in_short_tasks():
+    size = sizing.task_size(20, 10**6, 1, cost=64)
+    assert sizing.rows_for_task(20, size, cost=64) >= 512 and size <= 2048
+    assert sizing.rows_for_task(20, sizing.task_size(20, 100, 1, cost=64), cost=64) <= 100 / 8
+
+
 def test_a_hungry_function_gets_smaller_blocks(monkeypatch):
     def pairs(time, event):
         return {"gap": jnp.abs(time[:, None] - time[None]).mean()}

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import mmljax as mml
 from mmljax._studies import cluster as cluster_module
+from mmljax._studies import monte_carlo
 from tests.helpers import SMALL, TRUTH, first_time, run_python, values
 
 pytestmark = pytest.mark.filterwarnings(
@@ -86,6 +87,23 @@ def test_a_workers_random_settings_change_nothing(client):
     client.run(set_all, "rbg", False)
     remote = mml.monte_carlo(TRUTH, 3, noise, replicates=100, client=client)
     assert_allclose(values(remote), values(mml.monte_carlo(TRUTH, 3, noise, replicates=100)))
+
+
+def test_tasks_are_sized_for_the_workers_backend(client, monkeypatch):
+    def pretend(backend):
+        jax.default_backend = lambda: backend
+
+    sizes, tasks = [], monte_carlo._tasks
+    monkeypatch.setattr(monte_carlo, "_tasks", lambda *x: sizes.extend(x[-1]) or tasks(*x))
+    client.run(pretend, "gpu")
+    try:
+        remote = mml.monte_carlo(TRUTH, 3, first_time, replicates=2**18, client=client)
+    finally:
+        client.run(pretend, "cpu")
+    # An eighth of the study each. A CPU's tasks are whole blocks, which are no power of two.
+    assert sizes == [2**15]
+    row = remote.rows[0]
+    assert abs(row["value"] - np.sqrt(np.pi) / 2) < 4 * row["se"]
 
 
 def test_a_variable_that_the_workers_cannot_see_is_refused(client, monkeypatch):

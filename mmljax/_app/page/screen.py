@@ -28,6 +28,7 @@ from ..._numerics.differences import minimise_by_differences
 from ..._numerics.grids import over_nodes
 from ..._observations.data import Data
 from ..._observations.status import DataError
+from ..._runtime.padding import padded_length
 from ..._runtime.precision import evaluate
 from ..._runtime.small_programs import never_compiling
 
@@ -44,12 +45,14 @@ _LEAST_COSTS = {
 _SLACK = 0.03
 # The gaps between a threshold and the first failure that are tried, as shares of that failure.
 _GAPS = (0.7, 0.4, 0.15, 0.04, 0.005)
-_ROW_STEP, _FEW_ROWS = 32, 256
+_FEW_ROWS = 256
+# Each row goes through every richer law many times, so padding is dear.
+_ROW_COST = 1024
 
 
 def hopes_of(data: Data, plain: FitResult) -> dict[str, float]:
     """For each richer law, the most nats by which it could beat the ``plain`` fit, or NaN."""
-    rows = -len(data.time) // _ROW_STEP * -_ROW_STEP
+    rows = padded_length(len(data.time), least=32, cost=_ROW_COST)
     padded, hopes = data.padded(rows, np.dtype(float)), {}
     for name, law in OTHER_LAWS.items():
         naming = law.kind.naming_cost * (1 + FEW_FAILURES / data.failed.sum())

@@ -72,7 +72,8 @@ def _coarse_then_fine(
 
     def redo(state: tuple) -> tuple:
         results, waiting = state
-        rows = jnp.argsort(~waiting)[:_REDONE].astype(jnp.int32)
+        # An accelerator's block is far larger, and so has more to redo.
+        rows = jnp.argsort(~waiting)[: max(_REDONE, len(waiting) // 64)].astype(jnp.int32)
         few, own = jax.tree.map(lambda x: x[rows], (data, each))
         again = _on_grid(request, FINE, few, own, shared)
 

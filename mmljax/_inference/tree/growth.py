@@ -1,6 +1,7 @@
 """Growing the tree with the shortest codelength that a greedy search can find."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from ..._model.families.weibull import Exponential
 from ..._model.likelihood import Point, log_reaching_entry, row_log_likelihoods
 from ..._numerics.elementary import slope_of
 from ..._observations.data import Data
+from ..._runtime.padding import padded_length
 from ..._runtime.precision import evaluate
 from ..fit.entry import fit
 from ..fit.result import FitResult
@@ -22,7 +24,6 @@ from .nodes import Node, Split
 # One bit says whether a node is a leaf.
 _NODE_COST = math.log(2)
 _CANDIDATES = 8
-_SMALL_SIZES = (128, 512)
 # A split that loses less than this is grown a level further, in case its children's pay for it.
 _HOPEFUL_LOSS = 6.0
 _MOST_LEAVES_REORDERED = 5
@@ -144,10 +145,10 @@ class Grower:
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         """``rows`` with the last repeated, up to one of the few lengths that programs have."""
-        size = max(2 ** math.ceil(math.log2(len(self.data.time))), 2048)
-        while size // 4 >= max(len(rows), 2048):
-            size //= 4
-        size = next((x for x in _SMALL_SIZES if len(rows) <= x), size)
+        # A program is dearer than any padding, so long lengths are few, and suit the root.
+        length = functools.partial(padded_length, cost=0)
+        for_root = min((2048, 4096), key=lambda x: length(len(self.data.time), least=x))
+        size = length(len(rows), least=128 if len(rows) <= 512 else for_root)
         return np.pad(rows, (0, size - len(rows)), "edge")
 
     def _row_terms(self, rows: np.ndarray, parts: list[Part]) -> list[np.ndarray]:
