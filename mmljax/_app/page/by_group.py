@@ -139,10 +139,11 @@ def _pooled(data: Lifetimes, family: str, names: list[str], asked: Asked) -> tup
     """The fit, each named quantity with its bounds, and the forecasts by group and in all."""
     pooled = pool(**data.observed, group=data.group, family=family)
     found = quantities_of(pooled.params, asked)
-    figures = {
-        name: (found[name][0], *pooled._interval(*found[name][1], asked.level, asked.side))
-        for name in names
-    }
+    figures = {}
+    for name in names:
+        value, question = found[name]
+        ends = pooled._interval(question.kind, question.argument, asked.level, asked.side)
+        figures[name] = (value, *ends)
     each = (
         pooled.forecast(asked.forecast[0], asked.level, side=asked.side) if asked.forecast else None
     )
