@@ -8,6 +8,7 @@ import signal
 import sys
 from typing import NoReturn
 
+from ._app.compilation_cache import keeping_programs
 from ._runtime.waiting import waiting_for
 
 
@@ -25,10 +26,7 @@ def _reopen_closed_streams() -> None:
         os._exit(1)
 
 
-def run() -> NoReturn:
-    # An interrupt inside an import or a library's callback would come out as some other error.
-    signal.signal(signal.SIGINT, lambda *_: os._exit(130))
-    _reopen_closed_streams()
+def _run_command() -> int:
     # Scanning JAX's modules for garbage, and unloading them, would take a third of a short run.
     gc.disable()
     with waiting_for("starting"):
@@ -39,7 +37,15 @@ def run() -> NoReturn:
     gc.enable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    code = cli.main()
+    return cli.main()
+
+
+def run() -> NoReturn:
+    # An interrupt inside an import or a library's callback would come out as some other error.
+    signal.signal(signal.SIGINT, lambda *_: os._exit(130))
+    _reopen_closed_streams()
+    with keeping_programs():
+        code = _run_command()
     with contextlib.suppress(OSError):
         sys.stdout.flush()
         sys.stderr.flush()

@@ -14,6 +14,8 @@ os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_parallel_codegen_split_count=1"
 ) + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "")
+# The processes that tests start must keep nothing in the home of whoever runs them.
+os.environ["MMLJAX_NO_CACHE"] = "1"
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)

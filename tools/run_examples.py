@@ -31,7 +31,7 @@ _NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 def _run(command: list[str], folder: str) -> str:
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg", "MMLJAX_NO_CACHE": "1"}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{command[-1][:200]}\n{done.stderr}")

@@ -87,6 +87,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     # An installed package has its bytecode, as SurPyval does; a checkout may not.
     compileall.compile_dir(os.path.dirname(mmljax.__file__), quiet=1)
+    # A first answer finds no program kept from an earlier round.
+    os.environ["MMLJAX_NO_CACHE"] = "1"
     rounds, rows = parser.parse_args().rounds, []
     for name, (ours, theirs) in JOBS.items():
         times = []

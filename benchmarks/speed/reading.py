@@ -4,6 +4,7 @@ python -m benchmarks.speed.reading [speed] [limit] [windows]
 """
 
 import functools
+import os
 import resource
 import subprocess
 import sys
@@ -63,7 +64,8 @@ def _capped() -> None:
 def _fit_in_4_gib(path: Path, *flags: str) -> list[str]:
     """The seconds that the command takes, and its first line."""
     start, command = time.perf_counter(), [sys.executable, "-m", "mmljax", "fit", str(path), *flags]
-    done = subprocess.run(command, preexec_fn=_capped, capture_output=True, text=True)
+    cold = os.environ | {"MMLJAX_NO_CACHE": "1"}
+    done = subprocess.run(command, env=cold, preexec_fn=_capped, capture_output=True, text=True)
     outcome = (done.stderr if done.returncode else done.stdout).partition("\n")[0]
     return [f"{time.perf_counter() - start:.0f}", outcome]
 
