@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .._inference.intervals.entry import bounds
 from .._inference.modes.entry import ModesFit, fit_modes
 from .._observations.explain import NO_KNOWN_SHAPE, advising
+from .._observations.labels import is_no_mode
 from .._observations.status import DataError
 from .analysis import (
     PLAIN_FIT_FLAGS,
@@ -42,8 +43,8 @@ def check_modes(data: Lifetimes) -> None:
 
 
 def fit_by_mode(data: Lifetimes, family: str, **options: Any) -> ModesFit:
-    # A mode that is called 0 would mark a survivor in Python.
-    labels = [x and ("mode 0" if x == "0" else x) for x in data.mode]  # type: ignore[union-attr]
+    # A mode that is called 0 or None would mark a survivor in Python.
+    labels = [x and (f"mode {x}" if is_no_mode(x) else x) for x in data.mode]  # type: ignore[union-attr]
     with advising(NO_KNOWN_SHAPE):
         return fit_modes(
             data.time, labels, count=data.count, entry=data.entry, family=family, **options

@@ -169,6 +169,18 @@ def test_a_column_of_modes_leads_to_the_whole_or_to_each_mode(run, heading, surv
     assert "--group" not in message and isinstance(run(content, "--group 2"), str)
 
 
+@pytest.mark.parametrize("label", ["0", "0.0", "None", "false"])
+def test_a_failure_stays_one_whatever_its_mode_is_called(run, label):
+    rows = [
+        (t, "S" if x == "{}" else "F", x.format("").replace("gear", label))
+        for t, x in zip(HOURS, MODES, strict=True)
+    ]
+    found = run(table("hours,status,way", rows), "--mode way")["fits"]["weibull"]["modes"]
+    data = stats.CensoredData.right_censored(HOURS, np.not_equal(MODES, "gear"))
+    shape = stats.weibull_min.fit(data, floc=0)[0]
+    assert_allclose(found[f"mode {label}"]["params"]["shape"], shape, rtol=1e-3)
+
+
 def test_modes_beside_events_are_pointed_out_and_never_taken_as_groups(run):
     rows = [
         (t, "S" if x == "{}" else "F", x.format("Censored"))
