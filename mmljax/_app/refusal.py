@@ -16,6 +16,7 @@ from .._observations.explain import raise_for_status
 from .._observations.sample import row_faults
 from .._observations.status import DataError
 from .reading.options import FileError, ReadOptions
+from .rounded import read_rounded
 from .voice import explained
 
 _MOST_QUESTIONS = 30
@@ -88,15 +89,19 @@ def _question_for(
             texts = given.get(name) or []
             for text in [texts] if isinstance(texts, str) else texts:
                 data.number(text, f"--{name.replace('_', '-')}")
-        # A faulty group gets a status, and rounding makes intervals of zeros.
+        if given["rounded"]:
+            data = read_rounded(data, given["rounded"])
+        # A faulty group gets a status instead.
         for rows, status in row_faults(**data.observed):
-            if rows.any() and data.group is None and not given["rounded"]:
+            if rows.any() and data.group is None:
                 raise_for_status(status, Data(scheme=None, **data.observed))
     except FileError as question:
         # Its frames would keep the file's rows in memory.
         return question.with_traceback(None)
     except DataError as fault:
         return FileError(explained(fault, data.lines))
+    except ValueError as fault:
+        return FileError(str(fault))
     return None
 
 

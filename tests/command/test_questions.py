@@ -95,6 +95,7 @@ def test_one_refusal_has_every_question_and_what_each_answer_assumes(run, comman
         ("sold,made\n2021-01-09,2021-01-02\n", "", [[7, 7]]),
         ("start,stop\n1,5\n2,7\n", "", [[5, 5], [7, 7]]),
         ("hours\n5\n4S\n9\n7\n", "", [[5, 5], [7, 7], [9, 9]]),
+        ("t\n0\n1\n2\n2\n5\n9+\n", "", [[0, 1], [1, 2], [2, 3], [2, 3], [5, 6], [9, INF]]),
         ("t,x\n0,1\n1,1\n2,1\n9,0\n", "--rounded down", [[0, 1], [1, 2], [2, 3], [9, INF]]),
         pytest.param(
             workbook([["t"], [5], [9]], [["t"], [1], [2]]), "", [[5, 5], [9, 9]], id="xlsx"
@@ -123,6 +124,13 @@ def test_a_fault_that_no_flag_mends_ends_the_list(run):
     refusal = run("hours,x\n5,1\n-9,0\n")
     assert "2. Line 3 (time -9" in refusal and "No flag was found for question 2" in refusal
     assert "mmljax fit" not in run("hours\n5\n9x\n")
+
+
+def test_the_copied_command_is_known_to_get_past_rounding(run):
+    off_grid = "hours,entry\n13.27,6.4\n0,3.6\n6.01,4.0\n"
+    assert "No flag was found" in run(off_grid) and "rounded" not in copied(run(off_grid))
+    unrounded = table("t,x", zip(np.sqrt(DAYS), "11011101", strict=True))
+    assert "2. --rounded found no step" in run(unrounded, "--rounded up")
 
 
 def test_all_failed(run):

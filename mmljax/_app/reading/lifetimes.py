@@ -214,11 +214,14 @@ def _check_fates(rows: Rows, options: ReadOptions) -> None:
     survivors, zeros = (rows.lines[(rows.count > 0) & (rows.upper == x)] for x in (np.inf, 0))
     if options.all_failed and len(survivors):
         raise FileError(f"Line {survivors.min()} holds a survivor. Leave out --all-failed.")
-    # A group with zeros has a status of its own, and rounding down makes them intervals.
-    if len(zeros) and options.group is None and options.rounded in (None, "up"):
-        least = f"{min(rows.upper[(rows.upper > 0) & (rows.upper < np.inf)], default=1):.3g}"
+    # A group with zeros has a status of its own, and --rounded judges them itself.
+    if len(zeros) and options.group is None and options.rounded is None:
+        ends = rows.upper[(rows.upper > 0) & (rows.upper < np.inf)]
+        least = f"{min(ends, default=1):.3g}"
         ways = {f"--below {least}": f"a time of 0 means less than {least}, the least failure time"}
-        ways["--rounded down"] = "all times were rounded down"
+        rounded = {"--rounded down": "all times were rounded down"}
+        # Where 0 is just the grid's next point, --below would leave the other times too short.
+        ways = ways | rounded if np.any(ends % float(least)) else rounded | ways
         raise FileError(f"A failure is at time 0, or below a limit, on {some_lines(zeros)}.", ways)
 
 
