@@ -164,4 +164,5 @@ def _agree(old: Tally, new: Tally, tolerance: float) -> bool:
     size = np.nan_to_num(np.sqrt(before[:, :1] * before[:, 2:]), posinf=0)
     with np.errstate(invalid="ignore"):
         close = np.abs(before - after) <= tolerance * (np.abs(before) + size * [0, 1, 0]) + 1e-12
+    close &= np.isfinite(before)  # or the tolerance is infinite too
     return bool(np.all(close | (before == after) | (np.isnan(before) & np.isnan(after))))
