@@ -1,6 +1,6 @@
 """How often rounded times lead to a structure, falsely and truly.
 
-python -m benchmarks.accuracy.rounding [--seed 2] [--samples 30]
+python -m benchmarks.accuracy.rounding [--seed 41] [--samples 50]
 
 A sample counts as structured if the winner is a cure, mixture, competing or threshold law, and a
 true structure as found if the winner has that same one. No sample is left out of a share.
@@ -53,7 +53,7 @@ class Cell(NamedTuple):
         return Data.of(time, np.broadcast_to(np.arange(self.rows) > 0, time.shape), count)
 
 
-# By shape, for each n: a step at which the warning has just ceased, where its absence is most risky.
+# By shape, for each n: a step at which the warning has just ceased, which is the riskiest.
 _FINE_STEPS = {0.7: (0.005, 0.00005), 1: (0.02, 0.001), 2: (0.05, 0.02), 10: (0.05, 0.03)}
 NULL_CELLS = [
     Cell(Truth("weibull", "", ((shape, 1),)), n, step)
@@ -160,8 +160,8 @@ def _report(results: dict[Cell, dict]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seed", type=int, default=2)
-    parser.add_argument("--samples", type=int, default=30, help="in a cell, for each direction")
+    parser.add_argument("--seed", type=int, default=41)
+    parser.add_argument("--samples", type=int, default=50, help="in a cell, for each direction")
     arguments, results = parser.parse_args(), {}
     rng = np.random.default_rng(arguments.seed)
     for rows in (_FEW_ROWS, _MANY_ROWS):

@@ -10,7 +10,8 @@ import numpy as np
 import mmljax as mml
 from benchmarks.tables import print_table
 
-REPLICATES = 1000
+REPLICATES = 400
+COHORTS = 5
 SHAPES = (0.5, 1.0, 2.0, 4.0)
 FLEETS = (60, 2000)
 # The chance that a new unit fails within the horizon.
@@ -27,13 +28,16 @@ def renewals(rng: np.random.Generator, shape: float, ages: np.ndarray, horizon: 
 
 
 def coverages(shape: float, n: int) -> np.ndarray:
-    """For each horizon, how often ``upper`` was enough, and ``upper`` over a new unit's survival."""
+    """For each horizon, how often ``upper`` was enough, and that over a new unit's survival."""
     law, rng = mml.Weibull(shape, 1.0), np.random.default_rng(0)
-    time, event = mml.simulate(0, law, n, REPLICATES, mml.StaggeredEntry(law.quantile(0.5)))
+    ages = law.quantile(0.5) * np.arange(1, COHORTS + 1) / COHORTS
+    life = rng.weibull(shape, (REPLICATES, n // COHORTS, COHORTS))
+    time, event = (x.reshape(REPLICATES, n) for x in (np.minimum(life, ages), life <= ages))
     result, horizons = mml.fit(time, event, prior="exposure"), law.quantile(np.array(CHANCES))
-    upper = result.forecast(horizons[:, None], side="upper").upper
-    fleets = [ages[~failed] for ages, failed in zip(time, event, strict=True)]
-    needed = np.array([[renewals(rng, shape, ages, h) for ages in fleets] for h in horizons])
+    working = np.sum(life > ages, 1)
+    upper = result.forecast(horizons[:, None], ages=ages, count=working, side="upper").upper
+    fleets = [np.repeat(ages, x) for x in working]
+    needed = np.array([[renewals(rng, shape, fleet, h) for fleet in fleets] for h in horizons])
     with np.errstate(divide="ignore"):
         stocks = np.array([upper, np.ceil(upper / result.survival(horizons[:, None]))])
     return np.mean((needed <= stocks)[..., np.isfinite(upper[0])], -1)
