@@ -328,7 +328,8 @@ def _intervals(entry: Estimator, outcome: Any, draws: DrawnSamples, names: Any) 
             else x.in_regression(outcome, draws.condition, options)
             for name, x in zip(names, asked, strict=True)
         ]
-    kept = (outcome._plain if isinstance(outcome, Regression) else outcome)._kept
+    plain: Any = outcome._plain if isinstance(outcome, Regression) else outcome
+    kept = plain._kept
     return bounds(kept, [x.question(kept.params) for x in asked], entry.level, "two-sided", method)
 
 
