@@ -80,5 +80,6 @@ nav:
       - methods/pooling.md
       - methods/networks.md
       - methods/speed.md
+      - methods/gpus.md
       - methods/sources.md
   - development.md

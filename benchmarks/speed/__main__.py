@@ -21,7 +21,7 @@ from benchmarks.speed.timing import Job, run_jobs, timed
 from mmljax._app import cli
 from mmljax._app.benchmark.machine import machine
 from mmljax._inference.tables import text_table
-from mmljax._runtime.threads import cores
+from mmljax._runtime.processor import cores
 from tests.helpers import counting_compilations
 
 _ONE_CORE = """

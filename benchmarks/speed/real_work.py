@@ -21,7 +21,12 @@ from benchmarks.speed.workloads import TRUTH, N, Samples, fit_job, in_double
 from benchmarks.tables import print_table
 from mmljax._app.benchmark.numba_loop import fit_rows
 
-PRIORS = ("invariant", "exposure")
+# MML under each prior, and ML, which is like for like with the loop.
+ESTIMATORS: dict[str, dict[str, Any]] = {
+    "invariant": {"prior": "invariant"},
+    "exposure": {"prior": "exposure"},
+    "ml": {"method": "ml"},
+}
 # Each kind of work, and the loop that it is measured against.
 KINDS = {
     "complete": "complete",
@@ -74,13 +79,13 @@ def _loop_job(samples: Samples, kind: str) -> Job:
     )
 
 
-def _our_job(samples: Samples, kind: str, prior: str) -> Job:
-    time, name = samples.complete, f"{kind}, {prior}"
+def _our_job(samples: Samples, kind: str, estimator: str) -> Job:
+    time, name, chosen = samples.complete, f"{kind}, {estimator}", ESTIMATORS[estimator]
     if kind in _observed(samples):
-        return fit_job(name, *_observed(samples)[kind], prior=prior)
+        return fit_job(name, *_observed(samples)[kind], **chosen)
 
     def shapes(time: Any) -> Any:
-        return mml.fit(time, prior=prior).params.shape
+        return mml.fit(time, **chosen).params.shape
 
     if kind == "monte_carlo":
         expected = np.mean(shapes(time) - TRUTH.shape)
@@ -90,7 +95,7 @@ def _our_job(samples: Samples, kind: str, prior: str) -> Job:
             return abs(row["value"] - expected) / row["se"]
 
         options = {"replicates": len(time), "progress": False}
-        study = functools.partial(mml.monte_carlo, TRUTH, N, mml.Estimator(prior=prior), **options)
+        study = functools.partial(mml.monte_carlo, TRUTH, N, mml.Estimator(**chosen), **options)
         return Job(name, study, len(time), standard_errors, 6)
     given, step = in_double(jnp.asarray, time), np.zeros(N)
     if kind == "inside jit":
@@ -110,14 +115,14 @@ def _our_job(samples: Samples, kind: str, prior: str) -> Job:
 
 def jobs(samples: Samples, kinds: list[str]) -> Iterator[Job]:
     yield from (_loop_job(samples, x) for x in dict.fromkeys(KINDS[kind] for kind in kinds))
-    yield from (_our_job(samples, kind, prior) for kind in kinds for prior in PRIORS)
+    yield from (_our_job(samples, kind, x) for kind in kinds for x in ESTIMATORS)
 
 
 def over_the_loop(found: dict[str, Job]) -> dict[str, list[float]]:
     return {
-        kind: [found[f"{kind}, {prior}"].rate / found[f"Numba, {loop}"].rate for prior in PRIORS]
+        kind: [found[f"{kind}, {x}"].rate / found[f"Numba, {loop}"].rate for x in ESTIMATORS]
         for kind, loop in KINDS.items()
-        if {f"{kind}, {PRIORS[0]}", f"Numba, {loop}"} <= found.keys()
+        if {f"{kind}, ml", f"Numba, {loop}"} <= found.keys()
     }
 
 
@@ -161,7 +166,7 @@ def main() -> None:
         ([k, f"{x.rate:,.0f}", f"{x.first:.1f}"] for k, x in found.items()),
     )
     rows = ([kind, *(f"{x:.2f}" for x in ratios)] for kind, ratios in over_the_loop(found).items())
-    print_table(["over the loop", *PRIORS], rows)
+    print_table(["over the loop", *ESTIMATORS], rows)
 
 
 if __name__ == "__main__":

@@ -192,7 +192,7 @@ def _add_benchmark_flags(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="MODULE:FUNCTION",
         help="yours, installed or in this folder; repeat for more. It takes time, and event if it "
-        "likes, with a dataset in each row, and returns the Weibull's (shape, scale)",
+        "likes, with a dataset in each row, and returns the law or its parameters",
     )
     add(
         "--expect",
@@ -215,11 +215,17 @@ def _add_benchmark_flags(parser: argparse.ArgumentParser) -> None:
         help=f"from {', '.join(PEERS)}; default: all installed",
     )
     add = parser.add_argument_group("the samples").add_argument
-    add("--datasets", type=float, metavar="N", help="default: 2^20, or as many units in all")
+    add(
+        "--family",
+        default="weibull",
+        metavar="LAW",
+        help="any law's name, or module:Law for your own; default: weibull",
+    )
+    add("--datasets", type=float, metavar="N", help="default: 2^20, and fewer for other laws")
     add("--units", type=int, default=20, metavar="N", help="in each dataset; default: 20")
-    add("--censoring", choices=SCHEMES, default="complete")
+    add("--censoring", choices=SCHEMES, help="default: complete, if every unit fails")
     add("--failing", type=float, metavar="SHARE", help="under censoring; default: 0.5")
-    add("--shape", type=float, default=2.0, help="the true Weibull shape; default: 2")
+    add("--shape", type=float, default=2.0, help="of a Weibull like the truth; default: 2")
     add("--dtype", choices=("float64", "float32"), default="float64")
     add("--seed", type=int, default=0)
     add = parser.add_argument_group("the run").add_argument

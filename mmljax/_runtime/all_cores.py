@@ -5,7 +5,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._numerics.backend import on_cpu
-from .threads import cores
+from .processor import cores
 
 _wanted = False
 

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,11 +11,8 @@ from typing import Any
 import jax
 
 from .._numerics.backend import on_cpu
+from .processor import cores
 from .settings import current_settings, under_settings
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def worker_count(devices: int) -> int:

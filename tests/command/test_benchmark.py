@@ -246,7 +246,7 @@ def test_the_standard_error_of_a_risk_ratio_is_its_spread_over_repeats():
 def test_a_slow_estimator_gets_fewer_datasets_and_its_wait_is_kept_apart(monkeypatch):
     seen, news = set(), {}
 
-    def clocked(estimator, samples, on_device):
+    def clocked(estimator, samples, on_device, reading):
         size = len(samples.time)
         wait = 0 if seen else 5
         seen.add(size)
@@ -278,7 +278,9 @@ def test_the_forms_of_a_function_and_of_its_answer(function):
 def test_a_jax_function_of_one_sample_is_mapped():
     samples = COMPLETE.samples()
     ways = calling.for_batches(lambda time: (time.min(), time.max()), samples)
-    called, estimator, _ = worker._first_that_works(ways, samples, on_device=False)
+    called, estimator, _ = worker._first_that_works(
+        ways, samples, lambda *x: worker.timed(*x, False)
+    )
     assert called == "vmap"
     assert_allclose(estimator(*samples), [samples.time.min(1), samples.time.max(1)], rtol=1e-6)
 

@@ -7,9 +7,9 @@ import os
 import reprlib
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def shapes_and_scales(answer: Any) -> tuple[Any, Any]:
         # A gamma and a log-logistic have a shape and a scale too.
         law = answer.name if hasattr(answer, "blueprint") else "weibull"
         if law not in ("weibull", "exponential"):
-            raise UnusableError(f"It returned a {law} law, but the benchmark is of Weibull fits.")
+            raise UnusableError(f"It returned a {law} law, and not a Weibull. See --family.")
         return answer.shape, answer.scale
     axes = getattr(answer, "ndim", 0)
     if axes == 2 and answer.shape[1] == 2:
@@ -66,30 +66,44 @@ def shapes_and_scales(answer: Any) -> tuple[Any, Any]:
     raise UnusableError(f"It returned {shown}. Return (shape, scale), a Weibull or a fit.")
 
 
-def as_estimates(pair: tuple[Any, Any], datasets: int) -> np.ndarray:
-    """The shapes stacked on the scales, with one of each for every dataset."""
-    for name, values in zip(("shapes", "scales"), map(np.asarray, pair), strict=True):
+def as_estimates(
+    parameters: tuple, datasets: int, names: Sequence[str] = ("shapes", "scales")
+) -> np.ndarray:
+    """The parameters stacked, with one of each for every dataset."""
+    for name, values in zip(names, map(np.asarray, parameters), strict=True):
         if values.shape != (datasets,) or values.dtype.kind not in "fiu":
             raise UnusableError(
                 f"For {datasets:,} datasets its {name} were {values.dtype} of shape "
                 f"{values.shape}. Return one real number for each dataset."
             )
-    return np.array([np.asarray(values) for values in pair], float)
+    return np.array([np.asarray(values) for values in parameters], float)
 
 
-def for_batches(function: Callable, trial: Samples) -> Iterator[tuple[str, Callable]]:
+class Reading(NamedTuple):
+    """How an answer becomes estimates. Only the first step is timed."""
+
+    parameters: Callable[[Any], tuple] = shapes_and_scales
+    estimates: Callable[[tuple, int], np.ndarray] = as_estimates
+
+
+OF_A_WEIBULL = Reading()
+
+
+def for_batches(
+    function: Callable, trial: Samples, reading: Reading = OF_A_WEIBULL
+) -> Iterator[tuple[str, Callable]]:
     """The ways to make a function of a batch's ``(time, event)``, quickest first, with names."""
     call = _with_events(function, trial.event is not None)
 
     def each_sample(time: np.ndarray, event: np.ndarray | None) -> tuple:
         samples = Samples(time, event)
-        found = [shapes_and_scales(call(*samples.at(i))) for i in range(len(time))]
+        found = [reading.parameters(call(*samples.at(i))) for i in range(len(time))]
         return tuple(zip(*found, strict=True))
 
     yield "batch", call
     # A function that does not use JAX should not wait for its import.
     if jax := sys.modules.get("jax"):
-        yield "vmap", jax.jit(jax.vmap(lambda *sample: shapes_and_scales(call(*sample))))
+        yield "vmap", jax.jit(jax.vmap(lambda *sample: reading.parameters(call(*sample))))
     yield "loop", each_sample
 
 

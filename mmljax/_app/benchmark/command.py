@@ -17,9 +17,10 @@ from ..figures import any_script
 from ..outputs import check_writable
 from ..terminal import on_one_line
 from .design import SCALE
-from .entrants import Entrant
+from .entrants import WEIBULL, Entrant
 from .isolation import run_apart
-from .machine import machine
+from .law_verdicts import LawJudge
+from .machine import leave_accelerators_alone, machine
 from .plot import benchmark_figure
 from .request import BenchmarkRequest, read_request
 from .text import report_text
@@ -29,9 +30,11 @@ FORMAT_VERSION = 1
 
 
 def run_benchmark(arguments: argparse.Namespace) -> None:
+    if arguments.family != WEIBULL:
+        leave_accelerators_alone()
     request, stem = read_request(arguments), _checked_stem(arguments.out)
     with waiting_for("drawing the samples"):
-        judge = Judge(request.design)
+        judge = (Judge if request.design.family == WEIBULL else LawJudge)(request.design)
     results: list[dict[str, Any]] = []
     try:
         with _interruptible():
@@ -71,7 +74,7 @@ def _interruptible() -> Iterator[None]:
         yield
 
 
-def _result(entrant: Entrant, request: BenchmarkRequest, judge: Judge) -> dict[str, Any]:
+def _result(entrant: Entrant, request: BenchmarkRequest, judge: Judge | LawJudge) -> dict[str, Any]:
     outcome = run_apart(entrant, request.design, request.effort)
     verdict, timing = judge.verdict(entrant, outcome), outcome.timing
     result: dict[str, Any] = {
@@ -83,13 +86,15 @@ def _result(entrant: Entrant, request: BenchmarkRequest, judge: Judge) -> dict[s
         "error": verdict.error,
     }
     figures = ("datasets", "per_second", "seconds", "median_seconds", "compile_seconds")
-    result |= dict.fromkeys(("called", *figures, "risk"))
+    result |= dict.fromkeys(("called", *figures, "cores", "per_core_second", "risk"))
     if timing is not None and verdict.has_figures:
         datasets, best = timing.estimates.shape[1], min(timing.seconds)
         result.update(
             called=timing.called,
             datasets=datasets,
             per_second=datasets / best,
+            cores=timing.cores,
+            per_core_second=timing.cores and datasets / best / timing.cores,
             seconds=best,
             median_seconds=statistics.median(timing.seconds),
             compile_seconds=timing.compile_seconds,
@@ -100,10 +105,12 @@ def _result(entrant: Entrant, request: BenchmarkRequest, judge: Judge) -> dict[s
 
 def _report(request: BenchmarkRequest, results: list[dict[str, Any]]) -> dict[str, Any]:
     unreached = {x.name: "The run was stopped." for x in request.entrants[len(results) :]}
+    design = request.design
+    truth = f"Weibull({design.shape:g}, {SCALE:g})" if design.family == WEIBULL else design.truth()
     return {
         "format_version": FORMAT_VERSION,
         "machine": machine(),
-        "design": request.design._asdict() | {"scale": SCALE},
+        "design": design._asdict() | {"scale": SCALE, "truth": str(truth)},
         "effort": request.effort._asdict(),
         "results": results,
         "left_out": request.left_out | unreached,

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .entrants import WEIBULL
+
 SCALE = 3.0
 # With this many, ML and MML have an estimate under every prior.
 FEWEST_FAILURES = 3
@@ -28,7 +30,7 @@ class Samples(NamedTuple):
 
 
 class SampleDesign(NamedTuple):
-    """Weibull datasets, of whose units the share ``failing`` is expected to be seen to fail."""
+    """Datasets of whose units the share ``failing`` is expected to be seen to fail."""
 
     datasets: int
     units: int
@@ -37,6 +39,10 @@ class SampleDesign(NamedTuple):
     shape: float
     dtype: str
     seed: int
+    family: str = WEIBULL
+
+    def truth(self) -> Any:
+        return _any_law().true_law(self.family, self.shape, SCALE)
 
     def samples(self) -> Samples:
         """The datasets that are timed and scored. Any with too few failures is drawn again."""
@@ -51,10 +57,13 @@ class SampleDesign(NamedTuple):
 
     def large_samples(self) -> Samples:
         """Datasets so large that every sound method nearly agrees with ML, from ``OTHER_LAWS``."""
-        shape, scale = np.tile(OTHER_LAWS, (_SAMPLES_OF_EACH, 1)).T[..., None]
         rng = np.random.default_rng([self.seed, 1])
-        hazard, event = self._hazards(rng, len(shape), math.ceil(2000 / self.failing))
-        return Samples(self._times(hazard, shape, scale), event)
+        kinds = len(OTHER_LAWS)
+        hazard, event = self._hazards(rng, kinds * _SAMPLES_OF_EACH, math.ceil(2000 / self.failing))
+        time = np.empty(hazard.shape, self.dtype)
+        for place, (shape, scale) in enumerate(OTHER_LAWS):
+            time[place::kinds] = self._times(hazard[place::kinds], shape, scale)
+        return Samples(time, event)
 
     def _hazards(self, rng: np.random.Generator, *size: int) -> tuple[np.ndarray, Any]:
         """Each unit's cumulative hazard when it was last seen, and whether it had failed."""
@@ -64,7 +73,20 @@ class SampleDesign(NamedTuple):
         end: Any = -math.log1p(-self.failing)
         if self.censoring == "random":
             end = rng.exponential(self.failing / (1 - self.failing), size)
+        if self.family != WEIBULL:
+            end = np.minimum(end, _any_law().last_hazard(self.truth()))
         return np.minimum(life, end), life <= end
 
-    def _times(self, hazard: np.ndarray, shape: Any, scale: Any) -> np.ndarray:
-        return (scale * hazard ** (1 / shape)).astype(self.dtype, copy=False)
+    def _times(self, hazard: np.ndarray, shape: float, scale: float) -> np.ndarray:
+        if self.family == WEIBULL:
+            time = scale * hazard ** (1 / shape)
+        else:
+            time = _any_law().times_at(_any_law().true_law(self.family, shape, scale), hazard)
+        return time.astype(self.dtype, copy=False)
+
+
+def _any_law() -> Any:
+    """It imports JAX, for which a peer's Weibull fits should not wait."""
+    from . import any_law
+
+    return any_law

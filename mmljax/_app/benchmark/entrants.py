@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 SCHEMES = ("complete", "type1", "random")
+WEIBULL = "weibull"
 
 
 class Entrant(NamedTuple):
@@ -17,6 +18,8 @@ class Entrant(NamedTuple):
     quick: bool = False  # known to manage the whole batch, so it is not tried on smaller ones
     excused: float = 0.0  # the share of datasets on which it may be wrong
     schemes: tuple[str, ...] = SCHEMES  # the censoring that it serves
+    families: tuple[str, ...] | None = (WEIBULL,)  # the laws that it serves, or None for any
+    cores: str = "measured"  # that it uses: "one", "all" or "measured"
 
 
 REFERENCES = {"ml": "ML", "mml": "MML", "exposure": "MML under the exposure prior"}
@@ -24,7 +27,17 @@ REFERENCES = {"ml": "ML", "mml": "MML", "exposure": "MML under the exposure prio
 INSIDE_JIT = "jit"
 
 OURS = {
-    key: Entrant(f"mmljax {name}", "mmljax", key, expected, 1e-8, quick=True, schemes=schemes)
+    key: Entrant(
+        f"mmljax {name}",
+        "mmljax",
+        key,
+        expected,
+        1e-8,
+        quick=True,
+        schemes=schemes,
+        families=None if expected in REFERENCES else (WEIBULL,),
+        cores="measured" if key == INSIDE_JIT else "all",
+    )
     for key, name, expected, schemes in [
         ("mml", "MML", "mml", SCHEMES),
         ("exposure", "MML, exposure", "exposure", SCHEMES),
@@ -40,9 +53,12 @@ OURS = {
 }
 USUAL_METHODS = ("mml", "exposure", INSIDE_JIT, "ml")
 
+_PLAIN_LAWS = (WEIBULL, "lognormal", "loglogistic")
 PEERS = {
-    "numba": Entrant("Numba loop", "peer", "numba_peer", "ml", 1e-8, "numba", quick=True),
-    "numpy": Entrant("vectorised NumPy", "peer", "numpy_peer", "ml", 1e-8),
+    "numba": Entrant(
+        "Numba loop", "peer", "numba_peer", "ml", 1e-8, "numba", quick=True, cores="all"
+    ),
+    "numpy": Entrant("vectorised NumPy", "peer", "numpy_peer", "ml", 1e-8, cores="one"),
     # Unguarded, its line search diverges on a few datasets and does not say so.
     "jaxopt": Entrant(
         "vmap(jaxopt.LBFGS)",
@@ -54,8 +70,13 @@ PEERS = {
         excused=1e-3,
         schemes=("complete",),
     ),
-    "scipy": Entrant("SciPy", "peer", "scipy_peer", "ml"),
-    "surpyval": Entrant("SurPyval", "peer", "surpyval_peer", "ml", package="surpyval"),
-    "reliability": Entrant("reliability", "peer", "reliability_peer", "ml", package="reliability"),
-    "lifelines": Entrant("lifelines", "peer", "lifelines_peer", "ml", package="lifelines"),
+    **{
+        key: Entrant(name, "peer", f"{key}_peer", "ml", package=key, families=laws, cores="one")
+        for key, name, laws in [
+            ("scipy", "SciPy", (*_PLAIN_LAWS, "gamma")),
+            ("surpyval", "SurPyval", (*_PLAIN_LAWS, "gamma")),
+            ("reliability", "reliability", (*_PLAIN_LAWS, "gamma")),
+            ("lifelines", "lifelines", _PLAIN_LAWS),
+        ]
+    },
 }

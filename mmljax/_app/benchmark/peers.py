@@ -1,13 +1,17 @@
-"""Other ways to fit a batch of Weibull samples.
+"""Other ways to fit a batch of samples.
 
-Each maker imports its library, and returns a function from ``(time, event)`` to ``(shape, scale)``.
+Each maker imports its library, and returns a function from ``(time, event)`` to the family's
+parameters, in the order that ours has them.
 """
 
 import math
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
+
+from .entrants import WEIBULL
 
 
 def _one_by_one(fit: Callable[[np.ndarray, np.ndarray], Any]) -> Callable:
@@ -20,40 +24,52 @@ def _one_by_one(fit: Callable[[np.ndarray, np.ndarray], Any]) -> Callable:
     return fit_batch
 
 
-def scipy_peer() -> Callable:
+def scipy_peer(family: str = WEIBULL) -> Callable:
     from scipy import stats
+
+    names = {WEIBULL: "weibull_min", "lognormal": "lognorm", "loglogistic": "fisk"}
+    law = getattr(stats, names.get(family, family))
 
     def fit(time: np.ndarray, event: np.ndarray) -> tuple:
         data = time if event.all() else stats.CensoredData.right_censored(time, ~event)
-        return stats.weibull_min.fit(data, floc=0)[::2]
+        shape, _, scale = law.fit(data, floc=0)
+        return (math.log(scale), shape) if family == "lognormal" else (shape, scale)
 
     return _one_by_one(fit)
 
 
-def lifelines_peer() -> Callable:
-    from lifelines import WeibullFitter
+def lifelines_peer(family: str = WEIBULL) -> Callable:
+    import lifelines
+
+    fitter, names = {
+        WEIBULL: (lifelines.WeibullFitter, ("rho_", "lambda_")),
+        "lognormal": (lifelines.LogNormalFitter, ("mu_", "sigma_")),
+        "loglogistic": (lifelines.LogLogisticFitter, ("beta_", "alpha_")),
+    }[family]
+    return _one_by_one(lambda time, event: attrgetter(*names)(fitter().fit(time, event)))
+
+
+def surpyval_peer(family: str = WEIBULL) -> Callable:
+    import surpyval
+
+    law, ours = {
+        WEIBULL: (surpyval.Weibull, lambda scale, shape: (shape, scale)),
+        "lognormal": (surpyval.LogNormal, lambda mu, sigma: (mu, sigma)),
+        "loglogistic": (surpyval.LogLogistic, lambda scale, shape: (shape, scale)),
+        "gamma": (surpyval.Gamma, lambda shape, rate: (shape, 1 / rate)),
+    }[family]
+    return _one_by_one(lambda time, event: ours(*law.fit(time, 1 - event).params))
+
+
+def reliability_peer(family: str = WEIBULL) -> Callable:
+    from reliability import Fitters
+
+    fitter = getattr(Fitters, f"Fit_{family.capitalize()}_2P")
+    names = ("mu", "sigma") if family == "lognormal" else ("beta", "alpha")
 
     def fit(time: np.ndarray, event: np.ndarray) -> tuple:
-        fitted = WeibullFitter().fit(time, event)
-        return fitted.rho_, fitted.lambda_
-
-    return _one_by_one(fit)
-
-
-def surpyval_peer() -> Callable:
-    from surpyval import Weibull
-
-    return _one_by_one(lambda time, event: Weibull.fit(time, 1 - event).params[::-1])
-
-
-def reliability_peer() -> Callable:
-    from reliability.Fitters import Fit_Weibull_2P
-
-    def fit(time: np.ndarray, event: np.ndarray) -> tuple:
-        fitted = Fit_Weibull_2P(
-            time[event], time[~event], show_probability_plot=False, print_results=False
-        )
-        return fitted.beta, fitted.alpha
+        fitted = fitter(time[event], time[~event], show_probability_plot=False, print_results=False)
+        return attrgetter(*names)(fitted)
 
     return _one_by_one(fit)
 

@@ -4,8 +4,7 @@ from typing import Any
 
 from ..outputs import figure_class
 from ..terminal import on_one_line
-from .risk import QUANTITIES
-from .text import heading, rate_text
+from .text import heading, quantities_of, rate_text
 
 _COLOURS = {"mmljax": "C0", "user": "C1", "peer": "0.7"}
 _LONGEST_NAME = 40
@@ -21,7 +20,7 @@ def benchmark_figure(report: dict[str, Any]) -> Any:
     timed = [x for x in results if x["per_second"] is not None]
     if timed:
         _draw_times(rates, waits, timed)
-        _draw_risks(risks, timed)
+        _draw_risks(risks, timed, quantities_of(report))
     for row, result in enumerate(results[len(timed) :], len(timed)):
         where = rates.get_yaxis_transform()
         rates.text(0.01, row, result["verdict"], transform=where, va="center", color="C3")
@@ -53,11 +52,11 @@ def _draw_times(rates: Any, waits: Any, results: list[dict]) -> None:
     waits.set_xlim(0, 1.25 * max(1, *seconds))
 
 
-def _draw_risks(ax: Any, results: list[dict]) -> None:
+def _draw_risks(ax: Any, results: list[dict], quantities: tuple[str, ...]) -> None:
     ax.axvline(1, color="0.7", lw=1, zorder=0)
     ax.grid(axis="y", color="0.92")
     scored = {row: x["risk"] for row, x in enumerate(results) if x["risk"]}
-    for name, shift, style in zip(QUANTITIES, (-0.16, 0.16), ("oC2", "sC4"), strict=True):
+    for name, shift, style in zip(quantities, (-0.16, 0.16), ("oC2", "sC4"), strict=False):
         ratios = [risk[name]["over_ml"] for risk in scored.values()]
         errors = [2 * risk[name]["over_ml_se"] for risk in scored.values()]
         ax.errorbar(ratios, [x + shift for x in scored], xerr=errors, fmt=style, ms=4, label=name)

@@ -5,12 +5,17 @@ import importlib.util
 import math
 from typing import NamedTuple
 
+from ..._model.families.base import Family
 from ..._observations.arguments import checked, choice, positive, whole_number
-from .design import FEWEST_FAILURES, SampleDesign
-from .entrants import OURS, PEERS, Entrant
+from .any_law import law_named, share_that_fails, true_law
+from .calling import described
+from .design import FEWEST_FAILURES, SCALE, SampleDesign
+from .entrants import OURS, PEERS, REFERENCES, WEIBULL, Entrant
+from .law_verdicts import references_of
 from .worker import Effort
 
-_USUAL_POINTS = 20 * 2**20
+# For the Weibull, for another location and spread, and for any other law.
+_WEIBULL_POINTS, _FAMILY_POINTS, _LAW_POINTS = 20 * 2**20, 20 * 2**18, 20 * 2**12
 _FEWEST_DATASETS = 8
 
 
@@ -45,33 +50,61 @@ def read_request(arguments: argparse.Namespace) -> BenchmarkRequest:
             entrants.append(peer)
     if not entrants:
         raise ValueError("There is nothing to run. Give --estimator, --methods or --peers a name.")
+    if design.family != WEIBULL:
+        entrants = [_for_another_law(x, references_of(design.truth())) for x in entrants]
     return BenchmarkRequest(design, effort, list(dict.fromkeys(entrants)), left_out)
+
+
+def _for_another_law(entrant: Entrant, references: list[str]) -> Entrant:
+    lacking = entrant.expected in REFERENCES and entrant.expected not in references
+    return entrant._replace(expected="own") if lacking else entrant
 
 
 def _design(arguments: argparse.Namespace) -> SampleDesign:
     units = whole_number(arguments.units, "--units", FEWEST_FAILURES)
-    datasets = arguments.datasets
+    family, datasets = arguments.family, arguments.datasets
     if datasets is None:
-        datasets = max(_FEWEST_DATASETS, _USUAL_POINTS // units)
+        points = _FAMILY_POINTS if issubclass(law_named(family).kind, Family) else _LAW_POINTS
+        datasets = max(
+            _FEWEST_DATASETS, (_WEIBULL_POINTS if family == WEIBULL else points) // units
+        )
     # Beyond these, times would underflow or tie in single precision.
     shape = checked(arguments.shape, "--shape", lambda x: (x >= 0.3) & (x <= 30), "from 0.3 to 30")
+    share = 1.0 if family == WEIBULL else _share_that_fails(family, float(shape))
+    censoring = arguments.censoring or ("complete" if share > 0.999 else "type1")
+    failing = _failing(censoring, arguments.failing, units)
+    if share <= min(failing, 0.999):
+        raise ValueError(
+            f"Only {100 * share:.3g}% of this law's units ever fail. Give --censoring type1 or "
+            "random, and a smaller share in --failing."
+        )
     return SampleDesign(
         whole_number(datasets, "--datasets", _FEWEST_DATASETS),
         units,
-        arguments.censoring,
-        _failing(arguments, units),
+        censoring,
+        failing,
         float(shape),
         arguments.dtype,
         whole_number(arguments.seed, "--seed", 0),
+        family,
     )
 
 
-def _failing(arguments: argparse.Namespace, units: int) -> float:
-    if arguments.censoring == "complete":
-        if arguments.failing is not None:
+def _share_that_fails(family: str, shape: float) -> float:
+    """This is the first use of a user's formulas, so it is where a mistake in them shows."""
+    law_named(family)
+    try:
+        return share_that_fails(true_law(family, shape, SCALE))
+    except Exception as error:
+        raise ValueError(f"--family {family} cannot be used. {described(error)}") from None
+
+
+def _failing(censoring: str, failing: float | None, units: int) -> float:
+    if censoring == "complete":
+        if failing is not None:
             raise ValueError("--failing is for censored data. Add --censoring type1 or random.")
         return 1.0
-    failing = 0.5 if arguments.failing is None else arguments.failing
+    failing = 0.5 if failing is None else failing
     checked(failing, "--failing", lambda x: (x >= 0.01) & (x < 1), "at least 0.01 and under 1")
     if round(failing * units, 9) < FEWEST_FAILURES:
         raise ValueError(
@@ -87,7 +120,7 @@ def _users(target: str, expected: str) -> Entrant:
         raise ValueError(
             f"--estimator takes module:function, such as mine:fit, but got {target!r}."
         )
-    return Entrant(target, "user", target, expected)
+    return Entrant(target, "user", target, expected, families=None)
 
 
 def _peer(name: str) -> Entrant:
@@ -97,6 +130,8 @@ def _peer(name: str) -> Entrant:
 
 
 def _obstacle(entrant: Entrant, design: SampleDesign) -> str | None:
+    if entrant.families is not None and design.family not in entrant.families:
+        return f"It needs --family {' or '.join(entrant.families)}."
     if entrant.package and importlib.util.find_spec(entrant.package) is None:
         return f"To add it, pip install {entrant.package}."
     if design.censoring not in entrant.schemes:

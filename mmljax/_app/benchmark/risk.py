@@ -20,7 +20,7 @@ def risks(estimates: np.ndarray, ml: np.ndarray, shape: float) -> dict[str, dict
         return None
     truth = _quantities(np.array([[shape], [SCALE]]))
     rows = zip(QUANTITIES, _quantities(estimates) - truth, _quantities(ml) - truth, strict=True)
-    return {name: _summary(errors, ml_errors) for name, errors, ml_errors in rows}
+    return {name: summary(errors, ml_errors) for name, errors, ml_errors in rows}
 
 
 def _quantities(estimates: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def _quantities(estimates: np.ndarray) -> np.ndarray:
     return np.stack([np.log(shape), np.log(scale) + math.log(-math.log(0.9)) / shape])
 
 
-def _summary(errors: np.ndarray, ml_errors: np.ndarray) -> dict[str, float]:
+def summary(errors: np.ndarray, ml_errors: np.ndarray) -> dict[str, float]:
     def standard_error(values: np.ndarray) -> float:
         return float(values.std(ddof=1) / math.sqrt(len(values)))
 

@@ -1,5 +1,7 @@
 """The process in which one estimator is timed. ``isolation.py`` starts it and reads its notes."""
 
+import functools
+import math
 import os
 import pickle
 import signal
@@ -11,9 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.processor import cores
 from . import calling, peers
+from .calling import OF_A_WEIBULL, Reading
 from .design import SampleDesign, Samples
-from .entrants import INSIDE_JIT, REFERENCES, Entrant
+from .entrants import INSIDE_JIT, REFERENCES, WEIBULL, Entrant
+
+# So much of a core goes to a library's own housekeeping.
+_STRAY_LOAD = 0.2
 
 
 class Effort(NamedTuple):
@@ -29,9 +36,12 @@ class Timing(NamedTuple):
     seconds: list[float]  # of each call after the first
     compile_seconds: float
     called: str
+    cores: int | None = 1  # that it kept busy, or None if an accelerator did the work
 
 
-def timed(estimator: Callable, samples: Samples, on_device: bool) -> tuple[float, np.ndarray]:
+def timed(
+    estimator: Callable, samples: Samples, on_device: bool, reading: Reading = OF_A_WEIBULL
+) -> tuple[float, np.ndarray]:
     """One call's seconds and estimates. It gets a copy of the data, which it may overwrite."""
     data = [None if x is None else x.copy() for x in samples]
     finish: Callable = np.asarray
@@ -40,23 +50,26 @@ def timed(estimator: Callable, samples: Samples, on_device: bool) -> tuple[float
 
         data, finish = jax.block_until_ready(jax.device_put(data)), jax.block_until_ready
     start = time.perf_counter()
-    shape, scale = map(finish, calling.shapes_and_scales(estimator(*data)))
-    return time.perf_counter() - start, calling.as_estimates((shape, scale), len(samples.time))
+    parameters = tuple(map(finish, reading.parameters(estimator(*data))))
+    return time.perf_counter() - start, reading.estimates(parameters, len(samples.time))
 
 
 def measure(entrant: Entrant, design: SampleDesign, effort: Effort, note: Callable) -> None:
     """Time an estimator on as many datasets as it fits in about ``effort.seconds``."""
     samples, on_device = design.samples(), entrant.target == INSIDE_JIT
+    reading = _reading(design)
+    clocked = functools.partial(timed, on_device=on_device, reading=reading)
     # With as many datasets as units, an answer along the wrong axis would pass for a batch's.
     size = design.datasets if entrant.quick else 4 if design.units == 8 else 8
     note(stage="being imported")
-    ways = _ways_to_call(entrant, samples)
+    ways = _ways_to_call(entrant, design.family, samples, reading)
     note(stage=f"fitting {size:,} datasets")
-    called, estimator, first = _first_that_works(ways, samples.at(slice(size)), on_device)
+    called, estimator, first = _first_that_works(ways, samples.at(slice(size)), clocked)
     waits = []
     while True:
         part = samples.at(slice(size))
-        best, estimates = timed(estimator, part, on_device)
+        start = _clocks()
+        best, estimates = clocked(estimator, part)
         waits.append(max(0.0, first - best))
         affordable = int(size * effort.seconds / max(best, 1e-9))
         if size == design.datasets or affordable < min(2 * size, design.datasets):
@@ -64,39 +77,64 @@ def measure(entrant: Entrant, design: SampleDesign, effort: Effort, note: Callab
         whole = affordable >= design.datasets
         size = design.datasets if whole else 2 ** (affordable.bit_length() - 1)
         note(stage=f"fitting {size:,} datasets")
-        first = timed(estimator, samples.at(slice(size)), on_device)[0]
+        first = clocked(estimator, samples.at(slice(size)))[0]
     seconds = [best]
     while len(seconds) < effort.rounds and sum(seconds) < 2 * effort.seconds:
-        took, found = timed(estimator, part, on_device)
+        took, found = clocked(estimator, part)
         estimates = found if took < min(seconds) else estimates
         seconds.append(took)
+    busy, elapsed = _clocks() - start
     # JAX compiles for each size. Otherwise a later size's first call is slow only to get memory.
     compiling = max(waits) if "jax" in sys.modules else waits[0]
-    note(timing=Timing(estimates, seconds, compiling, called))
+    note(timing=Timing(estimates, seconds, compiling, called, _cores_used(entrant, busy / elapsed)))
     if entrant.expected not in REFERENCES:
         large = design.large_samples()
         note(stage=f"fitting samples of {large.time.shape[1]:,} units")
-        note(large_estimates=timed(estimator, large, on_device)[1])
+        note(large_estimates=clocked(estimator, large)[1])
 
 
-def _ways_to_call(entrant: Entrant, samples: Samples) -> Iterable[tuple[str, Callable]]:
+def _clocks() -> np.ndarray:
+    return np.array([time.process_time(), time.perf_counter()])
+
+
+def _cores_used(entrant: Entrant, busy: float) -> int | None:
+    """``busy`` is how many were at work, on average."""
+    may_use_jax = entrant.source != "peer" or entrant.package == "jaxopt"
+    if may_use_jax and (jax := sys.modules.get("jax")) and jax.default_backend() != "cpu":
+        return None
+    measured = min(max(1, math.ceil(busy - _STRAY_LOAD)), cores())
+    return {"one": 1, "all": cores()}.get(entrant.cores, measured)
+
+
+def _reading(design: SampleDesign) -> Reading:
+    if design.family == WEIBULL:
+        return OF_A_WEIBULL
+    from .any_law import reading_of
+
+    return reading_of(design.truth())
+
+
+def _ways_to_call(
+    entrant: Entrant, family: str, samples: Samples, reading: Reading
+) -> Iterable[tuple[str, Callable]]:
     if entrant.source == "user":
-        return calling.for_batches(calling.load(entrant.target), samples)
+        return calling.for_batches(calling.load(entrant.target), samples, reading)
     if entrant.source == "peer":
-        return [("batch", getattr(peers, entrant.target)())]
+        maker = getattr(peers, entrant.target)
+        return [("batch", maker() if family == WEIBULL else maker(family))]
     from .ours import our_estimator
 
-    return [("batch", our_estimator(entrant.target))]
+    return [("batch", our_estimator(entrant.target, family))]
 
 
 def _first_that_works(
-    ways: Iterable[tuple[str, Callable]], trial: Samples, on_device: bool
+    ways: Iterable[tuple[str, Callable]], trial: Samples, clocked: Callable
 ) -> tuple[str, Callable, float]:
     """A way's name, its function, and the seconds that its first call took."""
     faults = {}
     for called, estimator in ways:
         try:
-            return called, estimator, timed(estimator, trial, on_device)[0]
+            return called, estimator, clocked(estimator, trial)[0]
         except Exception as error:
             faults[called] = calling.described(error)
     batch, alone = faults["batch"], faults.get("loop", faults["batch"])

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._runtime.threads import cores, run_in_threads
+from ..._runtime.processor import cores
+from ..._runtime.threads import run_in_threads
 from . import sources
 from .columns import Column, encoded
 from .fields import Fields
