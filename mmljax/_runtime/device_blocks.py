@@ -13,7 +13,8 @@ from .working_memory import peak_bytes
 
 # The rest is for a second thread's block, for derivatives, and for the user's own arrays.
 _SHARE_OF_DEVICE = 1 / 32
-_ASSUMED_DEVICE_BYTES = 2**36
+# For a device that does not say: what JAX takes of a GPU of 80 GB.
+_ASSUMED_DEVICE_BYTES = 60 * 2**30
 
 
 def rows_that_fit(function: Callable, static: Hashable, most: int, block: Any, shared: Any) -> int:
