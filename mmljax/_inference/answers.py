@@ -84,7 +84,8 @@ class FittedLaw(WithStatus):
             method: ``"auto"``, ``"matching"``, ``"profile"``, ``"wald"`` or, for a ``Family``,
                 ``"conditional"``.
         """
-        return self._interval(*quantities.about(self.law, name), level, side, method)
+        kind, argument, _ = quantities.about(self.law, name)
+        return self._interval(kind, argument, level, side, method)
 
     def quantile_interval(
         self,

@@ -4,19 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.elementary import log
 from .._observations.sample import Sample
 from .._observations.schemes import TypeII
-from .families.ages import with_first_axis
 from .families.base import Family
-from .families.distribution import Blueprint
-from .general import likelihood as any_law
-from .general.information import expected_information
 from .information import Source, expectations, log_determinant
 from .likelihood import Point, log_reaching_entry
 from .priors import Exposure, Prior
-from .user_prior import FunctionPrior
-from .watching import Cells
 
 
 def family_log_prior(
@@ -40,20 +33,3 @@ def family_log_prior(
         exposure = jax.tree.map(lambda x: x[None], exposure)
     density = prior.log_density(family, point.location, point.log_spread, known_spread, exposure)
     return (density + jnp.zeros_like(point.location))[0]
-
-
-def any_log_prior(
-    blueprint: Blueprint, sample: Sample, cells: Cells, prior: Prior, point: Array
-) -> Array:
-    """The log prior density of any law's coordinates, for one dataset."""
-    if isinstance(prior, FunctionPrior):
-        return prior.at(point)
-    law = blueprint.law(point)
-    matrix, log_failing = expected_information(blueprint.law, point, sample, cells)
-    density, anchor = law.log_prior_given(log_failing), law.anchor()
-    if anchor is None:
-        return density
-    log_information = log(matrix[0, 0] / sample.n) + 2 * anchor[1]
-    reaching = any_law.log_reaching_entry(with_first_axis(law), sample)
-    exposure = Exposure(log_failing, log_information, None, reaching)
-    return density + prior.log_density(law, anchor[0], anchor[1], False, exposure)

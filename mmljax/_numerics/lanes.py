@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from .backend import on_cpu
 from .shapes import Each, Vector
 
 
 def in_each_lane(function: Callable, point: Vector, *others: Any) -> Any:
     """``function(point, *others)`` for datasets on the last axes. It sees only one of them."""
-    for _ in point.shape[1:]:
+    for _ in point[0].shape:
         function = jax.vmap(function, -1, -1)
     return function(point, *others)
 
@@ -21,6 +23,14 @@ def chosen_lanes(wanted: Each, tree: Any, otherwise: Any) -> Any:
     return jax.tree.map(
         lambda x, y: jnp.where(jnp.broadcast_to(wanted, x.shape), x, y), tree, otherwise
     )
+
+
+def in_turn_on_a_cpu(function: Callable, tasks: Any) -> Any:
+    """``function`` of each of one dataset's ``tasks``, which an accelerator takes side by side.
+
+    It is for tasks that fill a CPU's vector lanes alone, and differ in their number of steps.
+    """
+    return lax.map(function, tasks) if on_cpu() else jax.vmap(function)(tasks)
 
 
 def each_dataset(function: Callable, datasets: Any) -> Any:

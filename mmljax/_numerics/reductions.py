@@ -19,6 +19,7 @@ from .jitted_jvp import JittedJvp
 LIGHT = 20
 HEAVY = 2
 _TINY = 512
+_SUMS_IN_A_PASS = 11
 
 _OPERATIONS = {"sum": lax.add, "max": lax.max}
 
@@ -87,6 +88,14 @@ def reduce_rows(
     if n % length == 0:
         return main
     return _combine(main, reduce_part(n - n % length, n % length, 1), operation)
+
+
+def column_sums(terms: Any) -> Any:
+    """The sum of each array in a tree over its first axis, several in each pass."""
+    leaves, structure = jax.tree.flatten(terms)
+    groups = (leaves[i : i + _SUMS_IN_A_PASS] for i in range(0, len(leaves), _SUMS_IN_A_PASS))
+    sums = (x for group in groups for x in reduce_rows(lambda *x: x, group, fold=LIGHT // 2))
+    return jax.tree.unflatten(structure, sums)
 
 
 def _second_fold(terms: int) -> int:

@@ -51,14 +51,14 @@ def weighted_products(columns: Columns, weight: Rows) -> Matrix:
         sums = reduce_rows(
             lambda w, *x: [w * x[i] * x[j] for i, j in pairs], (weight, *columns), fold=5
         )
-        return _symmetric(dict(zip(pairs, sums, strict=True)), size)
+        return symmetric(dict(zip(pairs, sums, strict=True)), size)
     if size * columns.size <= _MOST_STORED_PRODUCTS:
         # Under vmap over the weights, this form is one large matrix product.
         return contract("ijn...,n...->ij...", outer(columns, columns), weight)
     return contract("in...,jn...->ij...", columns * weight[None], columns)
 
 
-def _symmetric(upper: dict[tuple[int, int], Each], size: int) -> Matrix:
+def symmetric(upper: dict[tuple[int, int], Each], size: int) -> Matrix:
     entries = [upper[min(pair), max(pair)] for pair in itertools.product(range(size), repeat=2)]
     return jnp.stack(entries).reshape(size, size, *entries[0].shape)
 

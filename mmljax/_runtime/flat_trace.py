@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,8 @@ from .open_jaxpr import opened
 
 # Calls that are written out in place.
 _CALLS = ("jit", "custom_jvp_call", "closed_call", "eval_jaxpr")
+# For an equation, another trace to write in its place, or None.
+Restated = Callable[[Any], Any]
 
 
 class Operation(NamedTuple):
@@ -36,8 +38,8 @@ class FlatTrace(NamedTuple):
     results: list[int]
 
 
-def flattened(traced: Any) -> FlatTrace:
-    writer = _Writer(len(traced.in_avals))
+def flattened(traced: Any, restated: Restated = lambda equation: None) -> FlatTrace:
+    writer = _Writer(len(traced.in_avals), restated)
     results = writer.write(traced, range(writer.values))
     needed, kept = set(results), []
     for operation in reversed(writer.operations):
@@ -48,8 +50,8 @@ def flattened(traced: Any) -> FlatTrace:
 
 
 class _Writer:
-    def __init__(self, arguments: int) -> None:
-        self.values = arguments
+    def __init__(self, arguments: int, restated: Restated) -> None:
+        self.values, self.restated = arguments, restated
         self.constants: dict[int, Constant] = {}
         self.operations: list[Operation] = []
         self.known: dict[Any, tuple[int, ...]] = {}
@@ -92,6 +94,8 @@ class _Writer:
         name = equation.primitive.name
         if name == "stop_gradient":
             return inputs
+        if (other := self.restated(equation)) is not None:
+            return self._call(other, inputs)
         if name in _CALLS:
             given = equation.params
             return self._call(given["jaxpr" if "jaxpr" in given else "call_jaxpr"], inputs)

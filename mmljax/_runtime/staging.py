@@ -2,7 +2,8 @@
 
 Left alone it repeats arithmetic in every kernel that needs it, and fuses long formulas into sums
 and concatenations, where they no longer vectorise. That costs up to tenfold. Here a trace is
-replayed with a barrier on each value that is cheaper to store. No formula changes.
+replayed with a barrier on each value that is cheaper to store. No formula changes, but large
+logarithms go by the series in ``elementary``, which is good to rounding.
 """
 
 import functools
@@ -11,9 +12,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from .._numerics.elementary import log, log1p
 from . import short_axes
 from .flat_trace import FlatTrace, Operation, flattened
 
@@ -31,13 +34,14 @@ _WORK = dict.fromkeys(_CHEAP.split(), 1) | _DEAR
 _VIEWS = ("broadcast_in_dim", "dynamic_slice", "reshape", "slice", "split", "squeeze", "unstack")
 _STORED_MOVES = ("concatenate", "gather", "pad", "stack")
 _MOVES = (*_STORED_MOVES, "dynamic_update_slice", "rev", "transpose")
+_LOGARITHMS = {"log": log, "log1p": log1p}
 _LOOPS = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",), "cond": ("branches",)}
 
 # The most work that is done again rather than stored, for arrays below and above that size.
 _LARGE, _REPEATED_IF_SMALL, _REPEATED_IF_LARGE = 1024, 60, 16
 # The most that is fused into a move or a broadcast, and into all the terms of a sum.
 _MOVED, _SUMMED = 10, 280
-_LEAST_SIZE = 16
+_LEAST_SIZE, _MANY_LOGARITHMS = 16, 256
 # The reader of a result, or of what a callback is given.
 _OUTSIDE = -1
 
@@ -54,12 +58,26 @@ def staged(function: Callable) -> Callable:
         leaves = jax.tree.leaves(arguments)
         try:
             # In a trace of its own, so that a failure leaves no step behind to be run twice.
-            found = jax.jit(functools.partial(_replay, flattened(traced)))(*leaves)
+            found = jax.jit(functools.partial(_replay, flattened(traced, _quicker)))(*leaves)
         except Exception:
             found = jaxpr_as_fun(traced)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(results), found)
 
     return run
+
+
+def _quicker(equation: Any) -> Any:
+    """A trace that vectorises, for a logarithm that XLA would take one element at a time."""
+    if equation.primitive.name not in _LOGARITHMS:
+        return None
+    given = equation.invars[0].aval
+    slow = given.dtype == np.float64 and given.size >= _MANY_LOGARITHMS
+    return _series(equation.primitive.name, given) if slow else None
+
+
+@functools.lru_cache(64)
+def _series(name: str, given: Any) -> Any:
+    return jax.make_jaxpr(_LOGARITHMS[name])(given)
 
 
 def _replay(trace: FlatTrace, *arguments: Any) -> list:
@@ -87,7 +105,7 @@ def _results(equation: Any, operands: list) -> list:
 def _staged_body(body: Any) -> Any:
     if isinstance(body, tuple):
         return tuple(map(_staged_body, body))
-    return jax.make_jaxpr(functools.partial(_replay, flattened(body)))(*body.in_avals)
+    return jax.make_jaxpr(functools.partial(_replay, flattened(body, _quicker)))(*body.in_avals)
 
 
 def _size(variables: Sequence) -> int:

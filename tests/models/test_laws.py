@@ -99,6 +99,9 @@ def kinds_of_data():
         "count": [1, 3, 6, 7, 4, 2],
     }
     yield gompertz_rows("late inspected") | {"censoring": mml.Inspections([6, 12, 18, 24, 30])}
+    # So many censoring ages hand their weights to the nodes.
+    life, end = np.random.default_rng(0).weibull([[2.0], [1.0]], (2, 1500))
+    yield {"time": np.minimum(life, end), "event": life < end}
 
 
 @pytest.mark.parametrize("family", UNTUNED)

@@ -13,7 +13,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._fitting.general.search import rough_cost, sketch_of
+from ..._fitting.general.objective import rough_cost
+from ..._fitting.general.starts import sketch_of
 from ..._inference.fit.entry import fit
 from ..._inference.fit.result import FitResult
 from ..._inference.selection.entry import FEW_FAILURES

@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ..._fitting.general.search import LAW_COST
+from ..._fitting.general.objective import rough_cost
 from ..._model.families.by_name import as_law
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.families.weibull import Exponential, Weibull
 from ..._model.likelihood import require_common_shape
 from ..._model.priors import InvariantPrior, Prior, YangXiePrior
 from ..._model.public.any_law import require_fixed_prior
-from ..._model.user_prior import resolve_prior
+from ..._model.user_prior import FunctionPrior, resolve_prior
 from ..._numerics.grids import over_nodes
+from ..._numerics.lanes import each_dataset
 from ..._numerics.masking import benign_unless
 from ..._numerics.shapes import Numeric, Observed, PerDataset
 from ..._observations.arguments import positive
@@ -28,10 +29,12 @@ from ..._observations.status import DataError, Status, first_fault
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import is_traced
 from ..._runtime.small_programs import compiling_at_once
-from .importance import importance_nodes
+from ..intervals.proposals import SAMPLING_COST, Posterior
 from .joint import Joint
-from .quadrature import quadrature_nodes, row_cost
+from .quadrature import EvidenceNodes, quadrature_nodes, row_cost
 
+# With fewer effective draws than this, the standard error would pass 0.07 nats.
+_FEWEST_DRAWS = 200
 _ADVICE = {
     Status.NO_FAILURES: (
         "There are no failures. The evidence then needs a law with at most two parameters, no "
@@ -110,7 +113,7 @@ def log_evidence(
     prior, precision = resolve_prior(prior, law, shape is not None, (data, shape))
     static = (law, named and prior.uses_exposure)
     with compiling_at_once():
-        value, status = map_datasets(_block, static, precision, data, shape, prior, LAW_COST)
+        value, status = map_datasets(_block, static, precision, data, shape, prior, SAMPLING_COST)
     if not np.ndim(status) and not is_traced(status) and (fault := Status(int(status))) in _ADVICE:
         raise DataError(_ADVICE[fault], fault)
     raise_for_status(status, data)
@@ -118,7 +121,7 @@ def log_evidence(
 
 
 def _block(static: tuple[Blueprint, bool], data: Data, shape: Array | None, prior: Prior) -> tuple:
-    return lax.map(lambda one: _evidence(*static, one[0], one[1], prior), (data, shape))
+    return each_dataset(lambda one: _evidence(*static, one[0], one[1], prior), (data, shape))
 
 
 def _status(law: Blueprint, data: Data, shape: Array | None, prior: Prior) -> Array:
@@ -131,6 +134,19 @@ def _status(law: Blueprint, data: Data, shape: Array | None, prior: Prior) -> Ar
     return first_fault((status != 0, status), *invalid)
 
 
+def _sampled_nodes(law: Blueprint, joint: Joint) -> EvidenceNodes:
+    def cost(point: Array) -> Array:
+        prior = joint.prior
+        return -prior.at(point) if isinstance(prior, FunctionPrior) else rough_cost(law, point)
+
+    def densities(points: Array) -> Array:
+        return over_nodes(functools.partial(joint.log_density, law), points.T, row_cost(law, joint))
+
+    posterior = Posterior(law, joint.sample, cost)
+    points, terms = posterior.sampled(posterior.peaks(jnp.bool_(True)), densities)
+    return EvidenceNodes(points.T, terms, 1 / jnp.sum(jax.nn.softmax(terms) ** 2) > _FEWEST_DRAWS)
+
+
 def _evidence(
     law: Blueprint, default_prior: bool, data: Data, shape: Array | None, prior: Prior
 ) -> tuple[Array, Array]:
@@ -141,7 +157,7 @@ def _evidence(
     joint = Joint.of(law, sample.for_likelihood(), prior, shape)
     frozen = lax.stop_gradient(joint)
     nodes = (
-        importance_nodes(law, frozen)
+        _sampled_nodes(law, frozen)
         if law.size > 2
         else quadrature_nodes(law, frozen, default_prior)
     )

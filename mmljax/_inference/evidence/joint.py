@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._fitting.general.search import rough_cost
+from ..._fitting.general.objective import rough_cost
 from ..._model import likelihood
 from ..._model.families.ages import with_first_axis
 from ..._model.families.base import Family
 from ..._model.families.distribution import Blueprint
-from ..._model.general.codelength import misfit
+from ..._model.general.codelength import log_prior, misfit
 from ..._model.general.information import watched_cells
 from ..._model.general.likelihood import log_reaching_entry
 from ..._model.information import information_source
-from ..._model.prior_density import any_log_prior, family_log_prior
+from ..._model.prior_density import family_log_prior
 from ..._model.priors import Prior
 from ..._numerics.elementary import log, log_ratio
 from ..._observations.sample import Sample
@@ -57,7 +57,7 @@ class Joint(NamedTuple):
             known, placed = shape is not None, self._placed(point)
             density = family_log_prior(law.kind, placed, sample, watching, prior, known)
         else:
-            density = any_log_prior(law, sample, watching, prior, point)
+            density = log_prior(law, sample, watching, prior, point)
         return _if_finite(self.log_likelihood(law, point) + density)
 
     def rough_log_density(self, law: Blueprint, point: Array) -> Array:

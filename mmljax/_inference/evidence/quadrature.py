@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._fitting.general.search import sketch_of
+from ..._fitting.general.starts import sketch_of
 from ..._model.families.base import Family
 from ..._model.families.distribution import Blueprint, Sketch
 from ..._numerics.elementary import log
 from ..._numerics.grids import over_nodes
+from ..._numerics.lanes import in_turn_on_a_cpu
 from ..._numerics.log_integral import IntegrandPeak, find_peak, log_sum_and_error, rule_about
 from .joint import Joint
 
@@ -84,9 +85,10 @@ def _rule(law: Blueprint, joint: Joint, guide: Callable[[Array], Array]) -> tupl
 
     if size == 1:
         return jax.tree.map(lambda x: x[None], slice_at(second))
-    # One slice at a time, so that each takes only the passes that it needs.
-    seconds, outer = rule_about(find_peak(lambda x: lax.map(rough_marginal, x), second, error))
-    points, inner = lax.map(slice_at, seconds)
+    seconds, outer = rule_about(
+        find_peak(lambda x: in_turn_on_a_cpu(rough_marginal, x), second, error)
+    )
+    points, inner = in_turn_on_a_cpu(slice_at, seconds)
     return points, inner + outer[:, None]
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._fitting.general.search import LAW_COST, Estimate, solve
+from ..._fitting.general.descent import Estimate
+from ..._fitting.general.search import LAW_COST, solve
 from ..._fitting.threshold.search import estimate, law_at, local_maximum
 from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.chosen import without_its_family
@@ -16,6 +17,7 @@ from ..._numerics.masking import nan_unless
 from ..._observations.data import Data
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
+from ..._runtime.cache_blocks import Packed, is_small
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision, evaluate
 from ..threshold.block import fit_shifted
@@ -28,10 +30,14 @@ def fit_any_law(
     """Each dataset's estimate, by MML under ``prior``, or by ML if that is ``None``."""
     if blueprint.kind is Threshold:
         return fit_shifted(family_of(blueprint), precision, data, prior)[0]
-    shared, place = without_its_family(blueprint)
+    few = is_small(data, LAW_COST)
+    # A few datasets share a program among the families, and many repay one of their own.
+    shared, place = without_its_family(blueprint) if few else (blueprint, None)
     with precision.scope():
         place = precision.cast(place)
-    found = map_datasets(_estimate_block, shared, precision, data, None, (place, prior), LAW_COST)
+    # Searches by ML differ more in length, and so need a longer queue to stay packed.
+    cost = LAW_COST if few else Packed(1 if prior is None else 2)
+    found = map_datasets(_estimate_block, shared, precision, data, None, (place, prior), cost)
     fitted = evaluate(_as_fitted, found, blueprint=blueprint)
     whole = {name: getattr(fitted, name).astype("int32") for name in ("iterations", "status")}
     return fitted._replace(codelength=None if prior is None else fitted.codelength, **whole)
@@ -52,8 +58,8 @@ def estimate_of(blueprint: Blueprint, sample: Sample, prior: Prior | None) -> Es
 
 
 def _estimate_block(blueprint: Blueprint, data: Data, _: None, shared: Any) -> Estimate:
-    # One dataset at a time: each needs its own number of steps, and its rows fill the lanes.
-    return lax.map(lambda one: solve(blueprint, one.screen(), *shared), data)
+    found = solve(blueprint, data.screen(), *shared)
+    return found._replace(point=found.point.T)
 
 
 def _as_fitted(found: Estimate, *, blueprint: Blueprint) -> Fitted:

@@ -3,21 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 from ..._model.families.chosen import without_its_family
 from ..._model.families.threshold import Threshold
 from ..._observations.data import Data
 from ..._runtime.precision import is_traced
-from ..._runtime.small_programs import compiling_at_once
 from ..._runtime.threads import run_in_threads
 from ..._runtime.waiting import waiting_for
 from .entry import fit_data
 from .plan import Plan
 from .result import FitResult
-
-# Programs for more rows are optimised, which takes far longer than a few runs by NumPy.
-_QUICKLY_COMPILED_ROWS = 512
 
 
 def fit_each(data: Data, plans: Sequence[Plan], prior: Any) -> list[FitResult]:
@@ -29,11 +23,9 @@ def fit_each(data: Data, plans: Sequence[Plan], prior: Any) -> list[FitResult]:
     for plan in sorted(plans, key=lambda plan: plan.tuned):
         program = plan.law if plan.family is Threshold else without_its_family(plan.law)[0]
         groups.setdefault(program, []).append(plan)
-    device, few = jax.default_device.value, data.time.shape[-1] <= _QUICKLY_COMPILED_ROWS
 
     def fit_one(plan: Plan) -> FitResult:
-        saying = waiting_for(f"fitting {plan.law.name}, of {len(plans)} laws")
-        with jax.default_device(device), compiling_at_once(few and not plan.tuned), saying:
+        with waiting_for(f"fitting {plan.law.name}, of {len(plans)} laws"):
             return fit_data(data, plan, prior)
 
     with waiting_for(f"fitting {len(plans)} laws"):

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._numerics.elementary import log1p, log_one_minus_exp, polynomial
+from ..._numerics.lanes import in_turn_on_a_cpu
 from ..._numerics.shapes import Each, Rows, shifted
 from ..._observations.sample import Sample
 from .refits import OfTimes
@@ -75,4 +76,4 @@ def excess_failures(sample: Sample, hazard_at: OfTimes) -> Each:
         return jnp.sum(failures - expected, 0) ** 2 / (p * (1 - p))
 
     shares = (jnp.arange(_KNOTS, dtype=lower.dtype) + 0.5) / _KNOTS
-    return jnp.mean(lax.map(term, shares), 0) / sample.failures
+    return jnp.mean(in_turn_on_a_cpu(term, shares), 0) / sample.failures

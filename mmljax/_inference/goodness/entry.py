@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._model.families.base import Family
+from ..._numerics.lanes import each_dataset
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric, PerDataset
 from ..._observations.arguments import whole_number
@@ -18,6 +19,7 @@ from ..._observations.explain import raise_for_status, raise_in_own_words
 from ..._observations.status import Status, unless_failed
 from ..._runtime.cache_blocks import block_rows
 from ..._runtime.keys import as_key
+from ..._runtime.padding import power_of_two_above
 from ..._runtime.precision import is_readable
 from ..fitted_data import FittedData
 from ..with_status import WithStatus
@@ -92,7 +94,7 @@ def _spare_rows(data: Data) -> int:
     failures = sound(data.failed).sum(-1) if known else data.time.shape[-1]
     most = np.minimum(needed, _room_for(failures)).max(initial=0)
     # Powers of two, so that few programs are compiled.
-    return 2 ** math.ceil(math.log2(max(most, 32))) if most else 0
+    return power_of_two_above(max(math.ceil(most), 32)) if most else 0
 
 
 def _test_block(test: _Test, data: Data, each: tuple, key: Array) -> GoodnessOfFit:
@@ -133,7 +135,7 @@ def _test_block(test: _Test, data: Data, each: tuple, key: Array) -> GoodnessOfF
         return lax.map(tally, numbers).sum(0, dtype=np.int32)
 
     observed = benign_unless(status == 0, statistic)
-    used, beyond = lax.map(compare, (template, schedule, given, observed)).T
+    used, beyond = each_dataset(compare, (template, schedule, given, observed)).T
     p_value = (1 + beyond).astype(statistic.dtype) / (1 + used).astype(statistic.dtype)
     status = unless_failed(status, ((used == 0) | jnp.isnan(statistic), Status.NOT_CONVERGED))
     ok = status == 0

@@ -5,24 +5,26 @@ law's may stand still, before a threshold or once failures have stopped, so its 
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..._fitting.general.search import descend, penalised_misfit, screened, tolerance_for
+from ..._fitting.general.search import screened
+from ..._fitting.general.shortest import nearest_rough_peak
 from ..._fitting.problem import Problem, Settings, relative_point
 from ..._fitting.search import search
 from ..._model.families.ages import with_first_axis
 from ..._model.families.base import Family
 from ..._model.families.distribution import Blueprint
 from ..._model.families.threshold import Threshold
+from ..._model.general.lanewise import for_rows
 from ..._model.priors import PRIORS
 from ..._numerics.elementary import log
+from ..._numerics.lanes import in_turn_on_a_cpu
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
 from ..fit.any_law import estimate_of
@@ -97,22 +99,19 @@ class LawRefits:
     blueprint: Blueprint
 
     def refit(self, sample: Sample, start: Array) -> Refit:
-        each = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample)
-        points, status = lax.map(lambda x: self._one(*x), (each, start))
-        law = self.blueprint.law(points.T[:, None])
-        return Refit(lambda time: -law.logsf(time), _same, points, status)
-
-    def _one(self, sample: Sample, start: Array) -> tuple[Array, Array]:
-        too_few = (sample.failures <= max(len(start), 2), Status.TOO_FEW_FAILURES)
+        too_few = (sample.failures <= max(start.shape[1], 2), Status.TOO_FEW_FAILURES)
         status = unless_failed(screened(self.blueprint, sample, None, jnp.bool_(True)), too_few)
         if self.blueprint.kind is Threshold:
             # Its posterior has no peak to climb to, so this is its MML estimate.
             prior = jax.tree.map(lambda x: jnp.asarray(x, start.dtype), PRIORS["exposure"])
-            found = estimate_of(self.blueprint, sample, prior)
-            return found.point, unless_failed(status, (found.status != 0, found.status))
-        objective = functools.partial(penalised_misfit, self.blueprint, sample)
-        best = descend(objective, start, status == 0, tolerance_for(sample))
-        return best.point, unless_failed(status, (~best.converged, Status.NOT_CONVERGED))
+            each = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample)
+            found = in_turn_on_a_cpu(lambda x: estimate_of(self.blueprint, x, prior), each)
+            point, fault = found.point.T, (found.status != 0, found.status)
+        else:
+            best = nearest_rough_peak(self.blueprint, sample, start.T, status == 0)
+            point, fault = best.point, (~best.converged, Status.NOT_CONVERGED)
+        law = for_rows(self.blueprint.law, point)
+        return Refit(lambda time: -law.logsf(time), _same, point.T, unless_failed(status, fault))
 
     def clock(self, point: Array, _: bool) -> Clock:
         law = with_first_axis(with_first_axis(self.blueprint.law(point)))

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from ..._fitting.general.search import descend, screened, solve
+from ..._fitting.general.descent import descend
+from ..._fitting.general.search import screened, solve
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.families.threshold import Threshold, family_of
 from ..._model.general.codelength import misfit
 from ..._numerics.elementary import log
+from ..._numerics.lanes import each_dataset, in_turn_on_a_cpu
 from ..._numerics.masking import nan_unless
 from ..._numerics.small_matrices import dot, inverse_and_log_determinant, times
 from ..._numerics.vector_newton import expansion_of
@@ -159,7 +161,7 @@ def law_interval_block(request: LawRequest, data: Data, each: tuple, shared: tup
         status = unless_failed(likelihood.status, *faults)
         return nan_unless(status == 0, found), status
 
-    return lax.map(one, (data, each[0]))
+    return each_dataset(one, (data, each[0]))
 
 
 def law_error_block(request: LawRequest, data: Data, each: None, shared: None) -> tuple:
@@ -172,7 +174,7 @@ def law_error_block(request: LawRequest, data: Data, each: None, shared: None) -
         errors = [jnp.sqrt(dot(x, times(covariance, x))) for x in slopes]
         return nan_unless(status == 0, errors), status
 
-    return lax.map(one, data)
+    return each_dataset(one, data)
 
 
 def _normal_law(likelihood: Likelihood) -> tuple[Array, Array, Array]:
@@ -278,7 +280,9 @@ def _profile(likelihood: Likelihood, tail: Array) -> tuple[_Ends, Array]:
             level = ~found & (high == jnp.inf)
             return jnp.where(found, bound, jnp.where(level, limit, jnp.nan)), level
 
-        found, level = lax.map(end, jnp.where(tail < 0.5, 1, -1) * jnp.array([-1, 1], peak.dtype))
+        found, level = in_turn_on_a_cpu(
+            end, jnp.where(tail < 0.5, 1, -1) * jnp.array([-1, 1], peak.dtype)
+        )
         # An infinite life or a chance of 1 has no slope, but is not therefore certain.
         certain = (error == 0) & (jnp.isfinite(estimate) | (kind == _CERTAINTY))
         open_chance = (estimate == jnp.inf) & (kind == _CHANCE)

@@ -27,6 +27,7 @@ from .any_law import (
     law_interval_block,
     range_of,
 )
+from .proposals import SAMPLING_COST
 from .quantities import Parameter, Quantile, Question, Shape, Spread, Survival, prepared_with
 
 Interval = tuple[Numeric, Numeric]
@@ -156,7 +157,7 @@ def _answers(
     def by(method: str) -> tuple[Numeric, Numeric]:
         wanted: dict[str, Any] = {"kinds": kinds, "method": method, "with_logs": with_logs}
         program: tuple[Any, Any] = (law_interval_block, _request(fitted, **wanted))
-        cost = 16 * LAW_COST
+        cost = SAMPLING_COST
         if tuned:
             program = (block.interval_block, block.IntervalRequest(family, **wanted))
             cost = heavy if method in block.POSTERIOR_METHODS or data.windowed else 1

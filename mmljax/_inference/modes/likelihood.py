@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from ..._model.families.competing import Competing
 from ..._model.families.distribution import Blueprint
+from ..._numerics.lanes import in_turn_on_a_cpu
 from ..._observations.data import Data
 from ..._runtime.precision import library_of
 from ..intervals.any_law import Likelihood
@@ -42,11 +43,11 @@ def modes_likelihood(blueprint: Blueprint, data: Data) -> Likelihood:
         return jnp.sum(jax.vmap(lambda x, y: own(x).misfit(y))(samples, point.reshape(count, 2)))
 
     def peak() -> tuple[Array, Array]:
-        points, statuses = lax.map(lambda x: own(x).peak(), samples)
+        points, statuses = in_turn_on_a_cpu(lambda x: own(x).peak(), samples)
         return points.ravel(), jnp.max(statuses)
 
     def draws() -> Draws:
-        laws, weights = lax.map(lambda x: own(x).draws()[:2], samples)
+        laws, weights = in_turn_on_a_cpu(lambda x: own(x).draws()[:2], samples)
         size = weights.shape[1]
         # The modes are independent, so each one's draws are evened out and paired at random.
         levels = [np.random.default_rng(i).permutation(size) + 0.5 for i in range(count)]

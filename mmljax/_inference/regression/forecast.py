@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._fitting.general.search import VAGUE_LOG_SPREAD
+from ..._fitting.general.objective import VAGUE_LOG_SPREAD
 from ..._fitting.regression.search import RegressionPlan
 from ..._model.regression.likelihood import misfit
 from ..._numerics.elementary import log, log1p, log_ratio
 from ..._numerics.grids import over_nodes
 from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric
+from ..._numerics.small_matrices import cholesky
 from ..._observations.cases import Cases, raise_for_column
 from ..._observations.covariates import Coding
 from ..._observations.explain import raise_in_own_words
@@ -30,7 +31,6 @@ from ..forecast.request import ForecastRequest
 from ..intervals.any_law import FEWEST_DRAWS
 from ..intervals.likelihood_surface import NO_HAZARD
 from ..intervals.posterior import matching_tilt, stopped_on_time
-from ..intervals.proposals import cholesky
 from .peak import Basis, Peak, peak_of
 
 _DRAWS = 4096

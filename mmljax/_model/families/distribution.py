@@ -81,6 +81,10 @@ class Distribution(eqx.Module):
     shape_offset: ClassVar[float] = 0.0
     # Minus the log of this law's prior odds in ``select``, when failures are many.
     naming_cost: ClassVar[float] = 0.0
+    # About how many values of memory the law takes for each time that it is given.
+    _row_cost: ClassVar[int] = 1
+    # So many of the last starts count for ML only if they reach a maximum, and not a limit.
+    _scouts: ClassVar[int] = 0
 
     @abc.abstractmethod
     def logpdf(self, time: Array) -> Array:
@@ -373,6 +377,10 @@ class Blueprint:
     def anchored(self) -> bool:
         """Whether the law gives an overall location and log spread, for the exposure prior."""
         return self._form()[1]
+
+    @property
+    def row_cost(self) -> int:
+        return self.kind._row_cost
 
     @functools.lru_cache(256)  # noqa: B019
     def _form(self) -> tuple[int, bool]:

@@ -11,7 +11,7 @@ from ..._numerics.elementary import log
 from ..._numerics.log_gamma_law import log_density, log_mean_power, log_survival
 from ..._numerics.shapes import Numeric
 from ..._observations.arguments import checked
-from .distribution import Distribution, parameter
+from .distribution import Distribution, Sketch, parameter
 
 # The prior of q is normal, and lies evenly about the lognormal and the Weibull.
 _Q_CENTRE, _Q_DEVIATION = 0.5, 1.2
@@ -19,6 +19,8 @@ _Q_CENTRE, _Q_DEVIATION = 0.5, 1.2
 
 class _LogGamma(Distribution):
     """Log time is ``location + spread * w``, where ``w`` has the log-gamma law of skew ``q``."""
+
+    _row_cost: ClassVar[int] = 16  # its survival is a quadrature
 
     def _standard(self) -> tuple[Array, Array, Array]:
         """The location, the spread and ``q``."""
@@ -122,6 +124,8 @@ class GeneralizedGamma(_LogGamma):
 
     name: ClassVar[str] = "generalized_gamma"
     naming_cost: ClassVar[float] = math.log(2)
+    # As q runs to either infinity the law ends abruptly at a failure, which can beat any maximum.
+    _scouts: ClassVar[int] = 2
 
     def __init__(self, mu: Numeric, sigma: Numeric, q: Numeric) -> None:
         self.mu = checked(mu, "mu", lambda x: ~np.isinf(x), "finite")
@@ -142,6 +146,14 @@ class GeneralizedGamma(_LogGamma):
     @classmethod
     def start(cls, location: Array, spread: Array) -> Self:
         return cls(location, spread, jnp.ones_like(spread))
+
+    @classmethod
+    def starts(cls, sketch: Sketch, *settings: Any) -> Array:
+        """The Weibull, and a skew far to each side of it, where there can be another maximum."""
+        early = sketch.log_failure_time(np.array(0.15, sketch.spread.dtype))
+        late, one = sketch.location + sketch.spread / 2, jnp.ones_like(sketch.spread)
+        sides = [[late, log(sketch.spread / 3), 4 * one], [early, log(sketch.spread / 2), -2 * one]]
+        return jnp.concatenate([super().starts(sketch), jnp.array(sides)])
 
     def log_prior(self) -> Array:
         z = (self.q - _Q_CENTRE) / _Q_DEVIATION

@@ -1,1 +1,1 @@
-"""The likelihood, information and codelength of any law, for one dataset."""
+"""The likelihood, information and codelength of any law."""

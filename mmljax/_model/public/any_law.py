@@ -11,9 +11,8 @@ from ..._numerics.small_matrices import inverse_of_any
 from ..._observations.sample import Sample
 from ..families.distribution import Blueprint, Distribution
 from ..families.threshold import Threshold
-from ..general.codelength import assertion, misfit
+from ..general.codelength import assertion, log_prior, misfit
 from ..general.information import expected_information, watched_cells
-from ..prior_density import any_log_prior
 from ..priors import Prior
 
 
@@ -47,7 +46,7 @@ def law_log_prior(law: Distribution, sample: Sample, prior: Prior) -> Array:
     require_fixed_prior(law.blueprint)
 
     def one(blueprint: Blueprint, sample: Sample, point: Array) -> Array:
-        return any_log_prior(blueprint, sample, watched_cells(sample), prior, point)
+        return log_prior(blueprint, sample, watched_cells(sample), prior, point)
 
     return _for_each_dataset(one, law, sample)
 
