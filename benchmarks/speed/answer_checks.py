@@ -30,8 +30,8 @@ def from_oracles_minimum(result: mml.FitResult, data: dict) -> float:
     return np.abs([step(row) for row in spread_rows(result.ok)]).max()
 
 
-def from_plain_minimum(result: mml.FitResult, data: dict) -> float:
-    """Newton's step from an estimate, by differences of ``mml.codelength``: no search."""
+def from_plain_minimum(result: mml.FitResult, data: dict, **options: Any) -> float:
+    """Newton's step from an estimate, by differences of its criterion: no search."""
 
     def step(row: int) -> np.ndarray:
         law = _at(result.params, row)
@@ -41,8 +41,11 @@ def from_plain_minimum(result: mml.FitResult, data: dict) -> float:
         points = centres[:, None, None] + np.array([-2, -1, 1, 2])[:, None] * moves[:, None]
         copies = _at(data, np.full(points[..., 0].size, row))
         laws = law.blueprint.from_unconstrained(points.reshape(-1, len(point)))
-        lengths = mml.codelength(laws, **copies, prior="exposure").reshape(points.shape[:-1])
-        slopes = lengths @ np.array([1, -8, 8, -1]) / 12
+        if result.codelength is None:
+            lengths = -mml.log_likelihood(laws, **copies)
+        else:
+            lengths = mml.codelength(laws, **copies, **({"prior": "exposure"} | options))
+        slopes = lengths.reshape(points.shape[:-1]) @ np.array([1, -8, 8, -1]) / 12
         ahead, behind = np.split(slopes[1:], 2)
         return np.linalg.solve((ahead - behind) / 2, slopes[0]) @ moves
 

@@ -26,7 +26,6 @@ from mmljax._app.benchmark.reference import maximum_likelihood
 from mmljax._app.benchmark.text import rate_text
 
 _ROUNDS = 3
-_MOST_UNANSWERED = 0.05
 
 
 def _plain_loop(time: np.ndarray) -> np.ndarray:
@@ -93,7 +92,7 @@ def _print_costs(costs: dict[str, Cost], data: dict[str, dict], loop: Yardstick)
     table, wrong = [], []
     for name, cost in costs.items():
         row, lost = ROWS[name], _unanswered(cost.answer)
-        error = row.check(cost.answer, data[name]) if lost <= _MOST_UNANSWERED else np.nan
+        error = row.check(cost.answer, data[name]) if lost <= row.most_unanswered else np.nan
         figures = [rate_text(cost.in_loop_fits), rate_text(cost.rate)]
         figures += [f"{cost.first_seconds / loop.compile_seconds:.1f}", f"{cost.first_seconds:.1f}"]
         if not error <= row.tolerance:

@@ -12,6 +12,7 @@ import mmljax as mml
 from benchmarks.speed import answer_checks as checks
 from benchmarks.speed import law_peers
 from benchmarks.speed.workloads import N, in_double
+from tests.oracles.laws import Burr
 
 
 class Row(NamedTuple):
@@ -21,6 +22,7 @@ class Row(NamedTuple):
     check: Callable[[Any, dict], float]
     tolerance: float = 1e-8
     peers: law_peers.Peers | None = None
+    most_unanswered: float = 0.05
 
 
 def draw_data() -> dict[str, dict[str, np.ndarray]]:
@@ -53,6 +55,14 @@ def _fit(family: str) -> Callable:
 
 
 _weibull = _fit("weibull")
+
+
+def _own_law(data: dict, method: str = "mml") -> mml.FitResult:
+    return mml.fit(**data, family=Burr, method=method)
+
+
+def _forecast(data: dict) -> Any:
+    return _weibull(data).forecast(0.5)
 
 
 def _regress(data: dict) -> Any:
@@ -142,16 +152,36 @@ ROWS = {
     "threshold": Row(
         "shifted", 2**10, _threshold, checks.from_alone(_threshold, _threshold_values)
     ),
+    "weibull forecast": Row(
+        "field", 2**10, _forecast, checks.from_alone(_forecast, lambda x: [x.expected, x.upper])
+    ),
+    "own law": Row(
+        "field",
+        2**13,
+        _own_law,
+        functools.partial(checks.from_plain_minimum, prior="invariant"),
+        1e-6,
+    ),
+    # Over half of these samples have no maximum.
+    "own law, ML": Row(
+        "field",
+        2**14,
+        functools.partial(_own_law, method="ml"),
+        checks.from_plain_minimum,
+        1e-6,
+        most_unanswered=0.65,
+    ),
+    "own law's bounds": _bounds("field", 2**7, _own_law, 0.1),
     "mixture": Row(
-        "complete", 2**6, _mixture, checks.from_alone(_mixture, lambda x: x.codelengths.T)
+        "complete", 2**9, _mixture, checks.from_alone(_mixture, lambda x: x.codelengths.T), 1e-6
     ),
     "cure": Row(
-        "cured", 2**8, _fit("weibull_cure"), checks.from_plain_minimum, 1e-6, law_peers.CURE
+        "cured", 2**13, _fit("weibull_cure"), checks.from_plain_minimum, 1e-6, law_peers.CURE
     ),
-    "gamma": Row("field", 2**8, _fit("gamma"), checks.from_plain_minimum, 1e-6, law_peers.GAMMA),
+    "gamma": Row("field", 2**11, _fit("gamma"), checks.from_plain_minimum, 1e-6, law_peers.GAMMA),
     "select all": Row(
         "field",
-        2**4,
+        2**9,
         lambda data: mml.select(**data, families="all"),
         checks.from_oracles_scores,
         peers=law_peers.CHOICE,

@@ -4,52 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import mmljax as mml
 from mmljax._fitting.general import highest
 from mmljax._runtime.packing import until_finished
-
-
-def log_one_minus_exp(x):
-    small = x < 0.7
-    near = jnp.log(-jnp.expm1(-jnp.where(small, x, 0.5)))
-    return jnp.where(small, near, jnp.log1p(-jnp.exp(-jnp.where(small, 1.0, x))))
-
-
-class Exponentiated(mml.Distribution):
-    """A Weibull's distribution function, raised to a power."""
-
-    shape: float
-    power: float
-    scale: float
-
-    def logsf(self, time):
-        return log_one_minus_exp(-self.power * log_one_minus_exp((time / self.scale) ** self.shape))
-
-    def logpdf(self, time):
-        z = (time / self.scale) ** self.shape
-        return (
-            jnp.log(self.power * self.shape * z / time)
-            - z
-            + (self.power - 1) * log_one_minus_exp(z)
-        )
-
-    def coordinates(self):
-        return jnp.log(self.shape), jnp.log(self.power), jnp.log(self.scale)
-
-    @classmethod
-    def from_coordinates(cls, *logs):
-        return cls(*map(jnp.exp, logs))
-
-    @classmethod
-    def start(cls, location, spread):
-        return cls(1 / spread, jnp.ones_like(spread), jnp.exp(location))
-
-    def log_prior(self):
-        return norm.logpdf(jnp.log(self.shape), 0.5) + norm.logpdf(jnp.log(self.power)) - 5
+from tests.oracles.laws import Exponentiated
 
 
 def log_likelihood(law, time, failed):
