@@ -1,1 +1,1 @@
-"""The search for a threshold, in one dataset."""
+"""The search for a threshold."""

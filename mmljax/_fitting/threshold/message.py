@@ -11,6 +11,9 @@ from jax import Array, lax
 from ..._model.codelength import lattice_term
 from ..._model.families.base import Family
 from ..._model.priors import PRIORS, Prior
+from ..._numerics.backend import on_cpu
+from ..._numerics.quadrature import along_first_axis
+from ..._numerics.shapes import Each, Nodes
 from ..._numerics.tabulated import Span, Tabulated
 from ..._observations.status import Status, unless_failed
 from ..implicit import solve
@@ -18,6 +21,8 @@ from ..problem import Problem, Settings, Solution
 from .shifted import Shifts
 
 NODES = 48
+# The thresholds that are fitted side by side for each dataset of a full block.
+GAPS_AT_ONCE = 7
 # The prior chance that there is a threshold at all.
 THRESHOLD_CHANCE = 0.15
 # Stating a parameter costs this much more than integrating it out, in the regular case.
@@ -28,9 +33,9 @@ _RULED_OUT = 50.0
 
 class ThresholdMessage(NamedTuple):
     law: Tabulated  # of the log gap
-    with_threshold: Array
-    without: Array
-    median: Array  # of the log gap
+    with_threshold: Each
+    without: Each
+    median: Each  # of the log gap
     fit: Solution  # at the median, with the status of the whole
 
 
@@ -42,7 +47,8 @@ def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) ->
     bottom, top = shifts.nearest, shifts.at_zero
     if prior is None:
         prior = jax.tree.map(lambda x: np.asarray(x, top.dtype), PRIORS["exposure"])
-    grid = bottom + (top - bottom) * jnp.linspace(0, 1, NODES + 1, dtype=top.dtype)
+    shares = along_first_axis(np.linspace(0, 1, NODES + 1), top)
+    grid = bottom[None] + (top - bottom)[None] * shares
 
     # Three passes: to find the peak, to integrate over it, and to fit at the median.
     def look(span: Span, _: Array) -> tuple[Span, Array]:
@@ -61,8 +67,8 @@ def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) ->
         span, log_gaps = lax.switch(step[0], [look, crowd, settle], *state)
         found = _first_fits(family, shifts, prior, log_gaps, step[1])
         # Each codelength, less the log of the prior density of its log gap.
-        lengths, fitted = found.value - (log_gaps - top), found.status == 0
-        best = lax.stop_gradient(jnp.min(jnp.where(fitted, lengths, jnp.inf)))
+        lengths, fitted = found.value - (log_gaps - top[None]), found.status == 0
+        best = lax.stop_gradient(jnp.min(jnp.where(fitted, lengths, jnp.inf), 0))[None]
         lengths = jnp.where(fitted, lengths, jnp.where(best < jnp.inf, best + _RULED_OUT, 0))
         return (span, lengths), (lengths, log_gaps[0], found)
 
@@ -70,7 +76,7 @@ def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) ->
     (span, _), (lengths, firsts, found) = lax.scan(advance, (Span(*[top] * 4), grid), steps)
     law = Tabulated.from_values(-lengths[1, :NODES], span)
     fit = jax.tree.map(lambda x: x[2, 0], found)
-    stalled = jnp.any(found.status == Status.NOT_CONVERGED.value)
+    stalled = jnp.any(found.status == Status.NOT_CONVERGED.value, (0, 1))
     return ThresholdMessage(
         law,
         _STATING - law.log_total - math.log(THRESHOLD_CHANCE),
@@ -81,36 +87,39 @@ def message(family: type[Family], shifts: Shifts, prior: Prior | None = None) ->
 
 
 def _first_fits(
-    family: type[Family], shifts: Shifts, prior: Prior, log_gaps: Array, wanted: Array
+    family: type[Family], shifts: Shifts, prior: Prior, log_gaps: Nodes, wanted: Array
 ) -> Solution:
     """The two-parameter fits at the first ``wanted`` thresholds. The rest may have none."""
 
-    def fit(log_gaps: Array) -> Solution:
-        return solve(Settings(family, "mml"), Problem(shifts.block(log_gaps), prior))
+    def fit(log_gaps: Nodes) -> Solution:
+        found = solve(Settings(family, "mml"), Problem(shifts.block(log_gaps), prior))
+        return jax.tree.map(lambda x: x.reshape(log_gaps.shape), found)
 
-    def skip(log_gaps: Array) -> Solution:
+    def skip(log_gaps: Nodes) -> Solution:
         zero, whole = jnp.zeros_like(log_gaps), jnp.zeros(log_gaps.shape, np.int32)
         return Solution(zero, zero, zero, zero, whole, whole + Status.EMPTY.value)
 
-    # Few rows leave the vector lanes empty, and many fill the memory.
-    rows = len(shifts.sample.time)
-    together = 25 if rows <= 2**9 else 7 if rows <= 2**14 else 1
-    groups = jnp.pad(log_gaps, (0, -len(log_gaps) % together), "edge").reshape(-1, together)
+    # Few points leave the vector lanes empty, and many fill the memory.
+    points = shifts.sample.time.size // (1 if on_cpu() else 2**11)
+    together = 25 if points <= 2**9 else GAPS_AT_ONCE if points <= 2**14 else 1
+    places = np.arange(math.ceil(len(log_gaps) / together) * together, dtype=np.int32)
+    groups = log_gaps[np.minimum(places, len(log_gaps) - 1).reshape(-1, together)]
     needed = np.arange(len(groups), dtype=np.int32) * together < wanted
     found = lax.map(lambda x: lax.cond(x[0], fit, skip, x[1]), (needed, groups))
-    return jax.tree.map(lambda x: x.ravel()[: len(log_gaps)], found)
+    return jax.tree.map(lambda x: x.reshape(-1, *log_gaps.shape[1:])[: len(log_gaps)], found)
 
 
-def _span_of(grid: Array, lengths: Array) -> Span:
+def _span_of(grid: Nodes, lengths: Nodes) -> Span:
     """Where the posterior's peak lies and how far it reaches, from codelengths on an even grid.
 
     Nodes then crowd at the peak, however narrow it is.
     """
     bottom, top = grid[0], grid[-1]
-    place, step = jnp.argmin(lengths), (top - bottom) / NODES
-    beside = jnp.maximum(lengths[jnp.maximum(place - 1, 0)], lengths[jnp.minimum(place + 1, NODES)])
-    width = step / jnp.sqrt(jnp.maximum(2 * (beside - lengths[place]), step * step))
-    near = lengths < lengths[place] + 25
-    low = jnp.maximum(jnp.min(jnp.where(near, grid, top)) - step, bottom)
-    high = jnp.minimum(jnp.max(jnp.where(near, grid, bottom)) + step, top)
-    return Span(grid[place], lax.stop_gradient(width), grid[place] - low, high - grid[place])
+    place, step = jnp.argmin(lengths, 0), (top - bottom) / NODES
+    places = jnp.clip(jnp.stack([place - 1, place, place + 1]), 0, NODES)
+    before, least, after = jnp.take_along_axis(lengths, places, 0)
+    width = step / jnp.sqrt(jnp.maximum(2 * (jnp.maximum(before, after) - least), step * step))
+    near, mode = lengths < least[None] + 25, jnp.take_along_axis(grid, place[None], 0)[0]
+    low = jnp.maximum(jnp.min(jnp.where(near, grid, top[None]), 0) - step, bottom)
+    high = jnp.minimum(jnp.max(jnp.where(near, grid, bottom[None]), 0) + step, top)
+    return Span(mode, lax.stop_gradient(width), mode - low, high - mode)

@@ -1,4 +1,4 @@
-"""One dataset less each of many thresholds, as a block of datasets.
+"""Datasets less each of many thresholds, as one block of datasets.
 
 A threshold is held as the log of its gap below the first failure, in units of the data's range.
 """
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._numerics.shapes import Each, Nodes
 from ..._observations.sample import Brackets, Sample
 from ..._observations.schemes import TypeII
 from ..._observations.status import Status, unless_failed
@@ -20,20 +21,23 @@ NEAREST = 14.0
 
 
 class Shifts(NamedTuple):
-    """One dataset, ready to have any threshold taken off its times."""
+    """Datasets, ready to have any threshold taken off their times.
 
-    sample: Sample  # of one dataset, with no axis for datasets
-    first: Array  # the earliest age by which a unit is known to have failed
-    range: Array
+    They lie on a last axis, which one dataset may lack.
+    """
+
+    sample: Sample
+    first: Each  # the earliest age by which a unit is known to have failed
+    range: Each
 
     @classmethod
     def of(cls, sample: Sample) -> "Shifts":
         """From a sample, whose status then also says whether it has too few distinct failures."""
         ages = jnp.where(sample.failed > 0, lax.stop_gradient(sample.last_seen), jnp.nan)
-        between = (ages > jnp.nanmin(ages)) & (ages < jnp.nanmax(ages))
-        status = unless_failed(sample.status, (~jnp.any(between), Status.TOO_FEW_FAILURES))
+        between = (ages > jnp.nanmin(ages, 0)[None]) & (ages < jnp.nanmax(ages, 0)[None])
+        status = unless_failed(sample.status, (~jnp.any(between, 0), Status.TOO_FEW_FAILURES))
         sample = dataclasses.replace(sample.benign_unless(status == 0), status=status)
-        first = jnp.min(jnp.where(sample.failed > 0, sample.last_seen, jnp.inf))
+        first = jnp.min(jnp.where(sample.failed > 0, sample.last_seen, jnp.inf), 0)
         return cls(sample, first, jnp.where(status == 0, sample.largest - first, 1))
 
     @property
@@ -45,25 +49,29 @@ class Shifts(NamedTuple):
     def nearest(self) -> Array:
         """The least log gap. A tie at the first failure shows rounding, which sets a limit."""
         time, failed = self.sample.last_seen, self.sample.failed
-        second = jnp.min(jnp.where((failed > 0) & (time > self.first), time, jnp.inf))
+        second = jnp.min(jnp.where((failed > 0) & (time > self.first[None]), time, jnp.inf), 0)
         rounding = jnp.log(jnp.minimum(second - self.first, self.first) / (2 * self.range))
-        tied = jnp.sum(jnp.where(time == self.first, self.sample.exact, 0)) > 1
+        tied = jnp.sum(jnp.where(time == self.first[None], self.sample.exact, 0), 0) > 1
         return jnp.where(tied, rounding, jnp.minimum(self.at_zero, 0) - NEAREST)
 
     def threshold(self, log_gap: Array) -> Array:
+        first, extent = (jnp.broadcast_to(x, log_gap.shape) for x in (self.first, self.range))
         # Rounding must not close the gap.
-        least = 2 * np.finfo(log_gap.dtype).eps * self.first
-        return self.first - jnp.maximum(self.range * jnp.exp(log_gap), least)
+        least = 2 * np.finfo(log_gap.dtype).eps * first
+        return first - jnp.maximum(extent * jnp.exp(log_gap), least)
 
-    def block(self, log_gaps: Array) -> Sample:
-        """A dataset for each log gap, on a last axis, with that threshold taken off its ages."""
-        gaps, sample = self.range * jnp.exp(log_gaps), self.sample
+    def block(self, log_gaps: Nodes) -> Sample:
+        """A dataset for each of ``log_gaps.ravel()``, with that threshold taken off its ages."""
+        gaps, sample = (self.range[None] * jnp.exp(log_gaps)).ravel(), self.sample
 
         def each(x: Array) -> Array:
-            return jnp.broadcast_to(x[..., None], x.shape + gaps.shape)
+            rows = x.shape[: x.ndim - self.first.ndim]
+            repeated = jnp.broadcast_to(jnp.expand_dims(x, len(rows)), rows + log_gaps.shape)
+            return repeated.reshape(*rows, len(gaps))
 
         def beyond(age: Array) -> Array:
-            return each(age - self.first) + jnp.broadcast_to(gaps, age.shape + gaps.shape)
+            past_first = each(age - jnp.broadcast_to(self.first, age.shape))
+            return past_first + jnp.broadcast_to(gaps, past_first.shape)
 
         def aged(age: Array, least: float = 1e-20) -> Array:
             # What comes before the threshold stays, at an age that says nothing.

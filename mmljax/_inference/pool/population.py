@@ -61,7 +61,8 @@ class Population(eqx.Module):
 
     def interval(self, name: str, level: float = 0.95, *, side: str = "two-sided") -> Interval:
         """An interval for a parameter of a new group, or for ``"mean"``, its mean life."""
-        return self._interval(*quantities.about(self.typical, name), level, side)
+        question = quantities.about(self.typical, name)
+        return self._interval(question.kind, question.argument, level, side)
 
     def quantile_interval(
         self, p: Numeric, level: float = 0.95, *, side: str = "two-sided"

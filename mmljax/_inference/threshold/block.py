@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._fitting.threshold.message import NODES
+from ..._fitting.threshold.message import GAPS_AT_ONCE
 from ..._fitting.threshold.search import estimate, law_at
 from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
@@ -32,7 +32,7 @@ def fit_shifted(
     if prior is not None and not isinstance(prior, ExposurePrior):
         text = "A threshold is integrated out under a prior of its own. Use {prior:exposure}."
         raise ValueError(Message(text))
-    return map_datasets(_fit_block, family, precision, data, None, prior, NODES)
+    return map_datasets(_fit_block, family, precision, data, None, prior, GAPS_AT_ONCE)
 
 
 def raise_for_threshold(status: PerDataset, data: Data) -> None:
@@ -44,17 +44,13 @@ def raise_for_threshold(status: PerDataset, data: Data) -> None:
 
 
 def _fit_block(family: type[Family], data: Data, each: None, prior: Prior | None) -> Any:
-    def one(data: Data) -> tuple:
-        shifts = Shifts.of(data.screen())
-        (point, fit, _), stated = estimate(family, shifts, prior)
-        in_range = lax.stop_gradient(law_at(family, shifts, point)).representable()
-        status = unless_failed(
-            stated.fit.status, (fit.status != 0, fit.status), (~in_range, Status.OUT_OF_RANGE)
-        )
-        law = law_at(family, shifts, jnp.where(status == 0, point, 0))
-        values = nan_unless(status == 0, (law, None, stated.with_threshold, fit.log_likelihood))
-        warranted = (status == 0) & (stated.with_threshold < stated.without)
-        return Fitted._make([*values, fit.iterations, status]), warranted
-
-    # One dataset at a time: its thresholds fill the vector lanes.
-    return lax.map(one, data)
+    shifts = Shifts.of(data.screen())
+    (point, fit, _), stated = estimate(family, shifts, prior)
+    in_range = lax.stop_gradient(law_at(family, shifts, point)).representable()
+    status = unless_failed(
+        stated.fit.status, (fit.status != 0, fit.status), (~in_range, Status.OUT_OF_RANGE)
+    )
+    law = law_at(family, shifts, jnp.where(status[None] == 0, point, 0))
+    values = nan_unless(status == 0, (law, None, stated.with_threshold, fit.log_likelihood))
+    warranted = (status == 0) & (stated.with_threshold < stated.without)
+    return Fitted._make([*values, fit.iterations, status]), warranted

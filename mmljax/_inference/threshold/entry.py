@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._fitting.threshold.message import NODES, THRESHOLD_CHANCE
 from ..._fitting.threshold.shifted import Shifts
@@ -15,6 +15,7 @@ from ..._model.families.distribution import Blueprint
 from ..._model.families.threshold import Threshold, family_of
 from ..._model.families.weibull import Exponential
 from ..._model.user_prior import resolve_prior
+from ..._numerics.lanes import each_dataset
 from ..._numerics.shapes import Numeric, Observed, PerDataset
 from ..._observations.arguments import choice, probability
 from ..._observations.data import Data
@@ -171,4 +172,4 @@ def fit_threshold(
 
 
 def _bounds_block(family: type[Family], data: Data, each: None, shared: tuple) -> Array:
-    return lax.map(lambda one: quantile_bounds(family, Shifts.of(one.screen()), *shared), data)
+    return each_dataset(lambda one: quantile_bounds(family, Shifts.of(one.screen()), *shared), data)
