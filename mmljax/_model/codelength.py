@@ -11,7 +11,7 @@ from .._observations.sample import Sample
 from .._observations.schemes import TypeII
 from .families.base import Family
 from .information import Source, expectations, log_determinant
-from .likelihood import Point, log_reaching_entry
+from .likelihood import Point, mean_log_reaching_entry
 from .priors import Exposure, Prior
 
 # Mean squared errors of the best lattice quantisers (Conway and Sloane 1998).
@@ -47,10 +47,8 @@ def assertion(
     if prior.uses_exposure:
         log_information = log_determinant(information, known_spread=True)
         type_two = log_determinant(information) if isinstance(sample.scheme, TypeII) else None
-        exposure = Exposure(log_failing, log_information, type_two)
-        if sample.entry is not None:
-            reaching = sample.count * log_reaching_entry(family, point.standardise, sample)
-            exposure = exposure._replace(log_reaching=jnp.sum(reaching, 0) / sample.n)
+        reaching = mean_log_reaching_entry(family, point.standardise, sample)
+        exposure = Exposure(log_failing, log_information, type_two, reaching)
         exposure = jax.tree.map(lambda x: x[None], exposure)
     local = -prior.log_density(family, point.location, point.log_spread, known_spread, exposure)
     local = local - point.log_spread

@@ -119,6 +119,15 @@ def log_reaching_entry(
     return jnp.where(late, family.standard_log_survival(entered), 0)
 
 
+def mean_log_reaching_entry(
+    family: type[Family], standardise: Callable[[Array], Array], sample: Sample
+) -> Array | None:
+    """The units' mean log chance of living to their entry ages, if they have any."""
+    if sample.entry is None:
+        return None
+    return jnp.sum(sample.count * log_reaching_entry(family, standardise, sample), 0) / sample.n
+
+
 def negative_log_likelihood(family: type[Family], point: Point, sample: Sample) -> Array:
     return -jnp.sum(row_log_likelihoods(family, point, sample), 0)
 

@@ -40,6 +40,14 @@ class Exposure(NamedTuple):
     log_reaching: Any = None  # the mean log chance of living to the entry age, if there is one
 
 
+def late_entry_log_prior(log_reaching: Array | None) -> Array | float:
+    """What late entry adds to the log prior of a posterior for bounds, given ``Exposure``'s field.
+
+    Without it, nothing need keep the location from running away.
+    """
+    return 0.0 if log_reaching is None else log_reaching / 2
+
+
 class Prior(eqx.Module):
     """A prior on a law's location and log spread, with the rules for when it leaves a minimum."""
 

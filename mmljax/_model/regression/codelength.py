@@ -1,5 +1,6 @@
 """What a regression's codelength adds to its likelihood; see the manual on covariates."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from ..._numerics.small_matrices import (
 from ..._numerics.vector_newton import Expansion
 from ..codelength import lattice_term
 from ..families.base import Family
-from ..likelihood import log_reaching_entry
+from ..likelihood import mean_log_reaching_entry
 from ..priors import Exposure, Prior
 from .design import Design
 from .information import Watch, information_matrix, unit_information
@@ -80,12 +81,10 @@ def precision_cost(
     exposure = None
     if prior.uses_exposure:
         log_information = log(matrix[0, 0] / sample.n)
-        same = units.failing is units.aa
-        exposure = Exposure(log_information if same else log(mean(units.failing)), log_information)
-        if sample.entry is not None:
-            w = design.standardised(point)
-            reaching = log_reaching_entry(family, lambda x: design.at_time(point, w, x), sample)
-            exposure = exposure._replace(log_reaching=mean(reaching))
+        log_failing = log_information if units.failing is units.aa else log(mean(units.failing))
+        standardise = functools.partial(design.at_time, point, design.standardised(point))
+        reaching = mean_log_reaching_entry(family, standardise, sample)
+        exposure = Exposure(log_failing, log_information, None, reaching)
     location, log_spread = design.central_location(point), -log(design.shape(point))
     log_prior = prior.log_density(family, location, log_spread, known_spread, exposure)
     # The prior's own information keeps a vanishing one from making a parameter free to state.
