@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mmljax as mml
-from mmljax._inference.forecast.counts import Moments, Units, bounds_by_horizon, count_bounds
+from mmljax._inference.forecast.counts import bounds_by_horizon, count_bounds
+from mmljax._inference.forecast.moments import Moments, log_survival_of, moments_of
 from mmljax._inference.forecast.request import ForecastRequest
+from mmljax._inference.forecast.units import Units, by_age, in_panels
 from mmljax._runtime.interpreter.listing import list_steps
 from mmljax._runtime.precision import evaluate
 
@@ -35,6 +37,8 @@ def assert_bounds(found, counts, tail=0.025, weights=None, slack=0.006):
     [
         ([12], [0.3]),
         ([3], [0.999]),
+        ([20], [0.97]),
+        ([1000], [0.998]),
         ([5000], [0.2]),
         ([10**9], [2e-9]),
         ([20, 3000], [0.999999, 0.001]),
@@ -57,6 +61,32 @@ def test_quantiles_of_a_sum_of_trials(units, chance):
             np.searchsorted(exact.cumsum(), [tail + x, 1 - tail + x]) for x in (-slack, slack)
         )
         assert np.all((low <= found) & (found <= high))
+
+
+def test_two_ages_keep_the_moments_of_a_panel():
+    rng = np.random.default_rng(0)
+    ages, count = rng.lognormal(0, 1, 64), rng.choice([0, 1, 1e6], 64)
+    merged, length = evaluate(lambda x: in_panels(by_age(x), jnp.int32(4)), Units(ages, count))
+    assert length == 8 and not merged.count[8:].any()
+    for power in range(4):
+        assert_allclose(merged.count @ merged.ages**power, count @ ages**power)
+
+
+@pytest.mark.parametrize("shape", [0.4, 3, 300])
+def test_many_ages_are_merged_only_as_far_as_is_harmless(shape):
+    rng = np.random.default_rng(0)
+    ages, count = rng.uniform(-0.2, 1, 1025), rng.choice([0.0, 1, 50], 1025)
+    shapes, scales = shape * rng.lognormal(0, 0.1, 512), rng.lognormal(0, 0.1 / shape, 512)
+    p = chances(stats.weibull_min(shapes, scale=scales), 0.1, ages[:, None])
+    laws, weights = mml.Weibull(shapes, scales), np.full(512, 1 / 512)
+    found = evaluate(moments_under, laws, weights, Units(ages, count), 0.1)
+    variance = count @ (p * (1 - p))
+    assert np.all(np.abs(found.mean - count @ p) < 0.01 * np.sqrt(variance))
+    assert_allclose(found.variance, variance, rtol=0.02)
+
+
+def moments_under(laws, *arguments):
+    return moments_of(log_survival_of(laws), *arguments)
 
 
 def test_weibull_bounds_are_those_of_the_matching_posterior():

@@ -100,7 +100,7 @@ def _first_fits(
         return Solution(zero, zero, zero, zero, whole, whole + Status.EMPTY.value)
 
     # Few points leave the vector lanes empty, and many fill the memory.
-    points = shifts.sample.time.size // (1 if on_cpu() else 2**11)
+    points = shifts.sample.time.size // (1 if on_cpu() else 2**12)
     together = 25 if points <= 2**9 else GAPS_AT_ONCE if points <= 2**14 else 1
     places = np.arange(math.ceil(len(log_gaps) / together) * together, dtype=np.int32)
     groups = log_gaps[np.minimum(places, len(log_gaps) - 1).reshape(-1, together)]

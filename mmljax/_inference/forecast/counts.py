@@ -1,70 +1,30 @@
 """The law of a number of failures: a sum of Bernoulli trials, mixed over draws of their chances.
 
 Given one draw, the sum is taken as a binomial plus a whole number, with the right mean and
-nearly the right variance and skew. That is exact for units of one age.
+nearly the right variance and skew. That is exact for units of one age. Its cdf needs few digits,
+and is found in single precision.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
-from ..._numerics.elementary import log, log1p
+from ..._numerics.elementary import log, log1p, polynomial
 from ..._numerics.loops import while_loop
+from ..._numerics.single import in_single
+from .moments import LogSurvival, Moments, moments_of
+from .units import Units
 
 # The chances of smaller counts are summed one by one. Beyond, an approximation is good to 0.002.
 _SUMMED = 24
-_UNITS_AT_ONCE = 128
 _MOST_HALVINGS = 64
-
-
-class Units(NamedTuple):
-    """Working units, on the last axis of ``ages`` and ``count``. Covariates ``x`` have one more."""
-
-    ages: Any
-    count: Any
-    x: Any = None
-
-
-# From a column of ages, and those units' covariates, to the log survival by unit and by draw.
-LogSurvival = Callable[[Array, Any], Array]
-
-
-class Moments(NamedTuple):
-    """For each draw: the sums of ``p``, ``p q`` and ``p q^2`` over the units' chances ``p``."""
-
-    mean: Array
-    variance: Array
-    third: Array
-
-
-def moments_of(log_survival: LogSurvival, units: Units, horizon: Array) -> Moments:
-    """The moments of the number among one dataset's ``units`` that fail within ``horizon``."""
-
-    def of_some(some: Units) -> Moments:
-        ages = some.ages[:, None]
-        before, after = (log_survival(x, some.x) for x in (ages, ages + horizon))
-        possible = before > -jnp.inf
-        drop = jnp.where(possible, after, -jnp.inf) - jnp.where(possible, before, 0)
-        p = jnp.where(horizon > 0, -jnp.expm1(jnp.minimum(drop, 0)), 0)
-        terms = (p, p * (1 - p), p * (1 - p) ** 2)
-        return Moments(*(jnp.sum(some.count[:, None] * x, 0) for x in terms))
-
-    def in_parts(x: Array) -> Array:
-        padding = [(0, -len(x) % _UNITS_AT_ONCE)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, "edge").reshape(-1, _UNITS_AT_ONCE, *x.shape[1:])
-
-    if len(units.ages) <= _UNITS_AT_ONCE:
-        return of_some(units)
-    count = jnp.pad(units.count, (0, -len(units.count) % _UNITS_AT_ONCE))
-    parts = jax.tree.map(in_parts, units._replace(count=count))
-    first = jax.eval_shape(of_some, jax.tree.map(lambda x: x[0], parts))
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), first)
-    return lax.scan(lambda a, x: (jax.tree.map(jnp.add, a, of_some(x)), None), zeros, parts)[0]
+# Hastings' approximation to the normal tail, good to 1e-7. XLA's erfc does not vectorise.
+_HASTINGS_SCALE = 0.2316419
+_HASTINGS = (0, 0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429)
 
 
 def _shifted_binomial(moments: Moments, most: Array) -> tuple[Array, Array, Array]:
@@ -82,22 +42,38 @@ def _shifted_binomial(moments: Moments, most: Array) -> tuple[Array, Array, Arra
     return shift, trials, jnp.clip(rest / jnp.maximum(trials, 1), 1e-30, 1 - eps)
 
 
-def _first_sums(trials: Array, chance: Array) -> Array:
-    """The binomial's cdf at 0, 1, 2 and so on, along a first axis."""
-    k = np.arange(1, _SUMMED, dtype=chance.dtype)[:, None]
-    ratios = jnp.maximum(trials[None] + 1 - k, 1e-3) / k * (chance / (1 - chance))[None]
-    logs = jnp.concatenate([(trials * log1p(-chance))[None], log(ratios)])
-    running = np.tri(_SUMMED, dtype=chance.dtype)
-    terms = jnp.exp(jnp.matmul(running, logs, precision="highest"))
-    return jnp.matmul(running, terms, precision="highest")
+def _summed_cdf(k: Array, trials: Array, odds: Array, none: Array) -> Array:
+    """The binomial's cdf for ``k`` below ``_SUMMED``, where ``none`` is its chance of 0."""
+    scaled_odds = (trials + 1) * odds
+
+    def add(sums: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+        total, term = sums
+        term *= scaled_odds * (1 / j) - odds
+        return (total + jnp.where(j <= k, term, 0), term), None
+
+    first = (jnp.broadcast_to(none, k.shape), none)
+    return lax.scan(add, first, jnp.arange(1, _SUMMED, dtype=k.dtype), unroll=True)[0][0]
 
 
-def _camp_paulson(k: Array, trials: Array, chance: Array) -> Array:
-    """Camp and Paulson's approximation to the binomial's cdf, for ``0 <= k < trials``."""
-    left, taken = jnp.maximum(trials - k, 1), jnp.maximum(k, 0) + 1
+def _camp_paulson(k: Array, left: Array, odds: Array, excess: Array) -> Array:
+    """Camp and Paulson's approximation to the binomial's cdf, with ``left`` trials beyond ``k``.
+
+    ``excess`` is ``left * odds - (k + 1)``, the one difference that loses digits.
+    """
+    left, taken = jnp.maximum(left, 1), jnp.maximum(k, 0) + 1
     a, b = 1 / (9 * left), 1 / (9 * taken)
-    root = jnp.exp(log(left / taken * (chance / (1 - chance)) + 1e-30) / 3)
-    return ndtr(((1 - b) - (1 - a) * root) * lax.rsqrt(b + a * root * root))
+    root = jnp.exp(log(9 * b * left * odds + 1e-30) / 3)
+    root_less_one = 9 * b * excess / (root * root + root + 1)
+    z = (a * root - b - root_less_one) * lax.rsqrt(b + a * root * root)
+    density = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    beyond = density * polynomial(_HASTINGS, 1 / (1 + _HASTINGS_SCALE * jnp.abs(z)))
+    return jnp.where(z < 0, beyond, 1 - beyond)
+
+
+class _Bracket(NamedTuple):
+    halvings: Array
+    short: Array  # counts at which the cdf is below the level
+    enough: Array
 
 
 def count_bounds(moments: Moments, weights: Array, units: Array, tail: Array) -> Array:
@@ -108,26 +84,36 @@ def count_bounds(moments: Moments, weights: Array, units: Array, tail: Array) ->
     moments, weights, most = lax.stop_gradient((moments, weights, jnp.ceil(units)))
     moments = jax.tree.map(lambda x: jnp.where(weights > 0, x, 0), moments)
     shift, trials, chance = _shifted_binomial(moments, most)
-    sums, wanted = _first_sums(trials, chance), jnp.stack([tail, 1 - tail])
+    # The rarer outcome is counted, so that its chance of 0 underflows only where that is harmless.
+    flipped, rarer = chance[None] > 0.5, jnp.minimum(chance, 1 - chance)[None]
+    shift, trials, wanted = shift[None], trials[None], jnp.stack([tail, 1 - tail])
+    odds, none = rarer / (1 - rarer), jnp.exp(trials * log1p(-rarer))
+    single_trials, single_odds, none = lax.optimization_barrier(in_single((trials, odds, none)))
 
     def cdf(count: Array) -> Array:
-        k = count[:, None] - shift[None]
-        summed = jnp.take_along_axis(sums, jnp.clip(k, 0, _SUMMED - 1).astype(np.int32), 0)
-        each = jnp.where(k < _SUMMED, summed, _camp_paulson(k, trials[None], chance[None]))
-        each = jnp.where(k < 0, 0, jnp.where(k >= trials[None], 1, each))
-        return jnp.sum(weights[None] * each, 1)
+        k = count[:, None] - shift
+        k = jnp.where(flipped, trials - 1 - k, k)
+        left = trials - k
+        # Stored, or XLA would fill its vectors as for double precision.
+        k, left, excess = lax.optimization_barrier(in_single((k, left, left * odds - (k + 1))))
+        summed = _summed_cdf(k, single_trials, single_odds, none)
+        each = jnp.where(k < _SUMMED, summed, _camp_paulson(k, left, single_odds, excess))
+        each = jnp.where(k < 0, 0, jnp.where(left <= 0, 1, each))
+        each = lax.optimization_barrier(each).astype(weights.dtype)
+        return jnp.sum(weights[None] * jnp.where(flipped, 1 - each, each), 1)
 
-    def halve(state: tuple) -> tuple:
-        steps, short, enough = state
+    def halve(bracket: _Bracket) -> _Bracket:
+        halvings, short, enough = bracket
         middle = jnp.ceil((short + enough) / 2)
         reached = (cdf(middle) >= wanted) | (middle >= enough)
-        return steps + 1, jnp.where(reached, short, middle), jnp.where(reached, middle, enough)
+        short, enough = jnp.where(reached, short, middle), jnp.where(reached, middle, enough)
+        return _Bracket(halvings + 1, short, enough)
 
-    def unsettled(state: tuple) -> Array:
-        return (state[0] < _MOST_HALVINGS) & jnp.any(state[2] - state[1] > 1)
+    def unsettled(bracket: _Bracket) -> Array:
+        return (bracket.halvings < _MOST_HALVINGS) & jnp.any(bracket.enough - bracket.short > 1)
 
     zeros = jnp.zeros_like(wanted)
-    ends = while_loop(unsettled, halve, (jnp.int32(0), zeros - 1, zeros + most))[2]
+    ends = while_loop(unsettled, halve, _Bracket(jnp.int32(0), zeros - 1, zeros + most)).enough
     return jnp.where(jnp.isnan(jnp.sum(weights * moments.mean)), jnp.nan, ends)
 
 
@@ -141,33 +127,10 @@ def bounds_by_horizon(
     tail, asked = shared
 
     def answer(place: Array, found: Array) -> Array:
-        moments = moments_of(log_survival, units, horizons[place])
+        moments = moments_of(log_survival, weights, units, horizons[place])
         ends = count_bounds(moments, weights, jnp.sum(units.count), tail)
         return lax.dynamic_update_index_in_dim(found, ends, place, 0)
 
     units, horizons = lax.stop_gradient((units, horizons))
     count = np.int32(len(horizons)) if asked is None else asked.astype(np.int32)
     return lax.fori_loop(np.int32(0), count, answer, jnp.zeros((len(horizons), 2), weights.dtype))
-
-
-def log_survival_of(laws: Any) -> LogSurvival:
-    """The log survival function of ``laws``, whose parameters have one axis, of draws."""
-    laws = jax.tree.map(lambda x: x[None], laws)
-    return lambda ages, _: laws._log_survival(ages)
-
-
-def standard_log_survival(family: Any, ages: Array, w_at: Callable[[Array], Array]) -> Array:
-    """A family's log survival, where ``w_at`` standardises the positive, finite ``ages``."""
-    regular = (ages > 0) & (ages < jnp.inf)
-    inside = family.standard_log_survival(w_at(jnp.where(regular, ages, 1)))
-    return jnp.where(regular, inside, jnp.where(ages > 0, -jnp.inf, 0))
-
-
-def expected_by_horizon(law: Any, units: Units, horizons: Array) -> Array:
-    """The mean count under one law, whose parameters are scalars or have an axis of units."""
-    located = units._replace(x=jax.tree.map(lambda x: jnp.broadcast_to(x, units.ages.shape), law))
-
-    def log_survival(ages: Array, own: Any) -> Array:
-        return own._log_survival(ages[:, 0])[:, None]
-
-    return lax.map(lambda x: moments_of(log_survival, located, x).mean[0], horizons)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from ..._fitting.general.search import LAW_COST
 from ..._model.families.base import Family
 from ..._numerics.elementary import log_ratio
+from ..._numerics.lanes import each_dataset
 from ..._numerics.masking import benign_unless, nan_unless
 from ..._numerics.shapes import Numeric
 from ..._observations.data import Data, per_dataset
@@ -21,17 +22,14 @@ from ..fitted_data import FittedData
 from ..intervals.any_law import LawRequest, Likelihood, trusted_draws
 from ..intervals.block import surface_of
 from ..intervals.posterior import Posterior, with_matching_prior
-from .counts import (
-    Units,
-    bounds_by_horizon,
-    expected_by_horizon,
-    log_survival_of,
-    standard_log_survival,
-)
+from .counts import bounds_by_horizon
+from .moments import expected_by_horizon, family_log_survival, log_survival_of
+from .nodes import nodes_of
 from .request import ForecastRequest, compacted
 from .result import Forecast
+from .units import Units
 
-_FAMILY_COST = 64
+_FAMILY_COST = 128
 _REFUSALS = {
     Status.TOO_FEW_FAILURES: (
         "On these data a forecast needs at least two failures[[, or {known_shape}]]."
@@ -96,20 +94,21 @@ def _settled(ends: Array, status: Array) -> tuple[Array, Array]:
 def _family_block(family: type[Family], data: Data, each: tuple, shared: tuple) -> tuple:
     data, (units, horizons, known_shape) = lax.stop_gradient((data, each))
     surface, sample, status = surface_of(family, data, known_shape, "matching")
-    nodes = Posterior.of(with_matching_prior(surface, sample)).nodes()
+    posterior = Posterior.of(with_matching_prior(surface, sample))
 
     def one(dataset: tuple) -> Array:
-        (offset, shape, weights), unit, units, horizons = dataset
+        posterior, unit, units, horizons = dataset
+        *draws, weights = nodes_of(posterior)
 
-        def w_at(ages: Array) -> Array:
+        def w_at(draws: tuple[Array, Array], ages: Array, _: None) -> Array:
+            offset, shape = draws
             return shape[None] * log_ratio(ages, unit[None, None]) - offset[None]
 
-        def log_survival(ages: Array, _: None) -> Array:
-            return standard_log_survival(family, ages, w_at)
-
+        log_survival = family_log_survival(family, w_at, draws)
         return bounds_by_horizon(log_survival, weights, units, horizons, shared)
 
-    return _settled(lax.map(one, ([x.T for x in nodes], sample.largest, units, horizons)), status)
+    posterior = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), posterior)
+    return _settled(each_dataset(one, (posterior, sample.largest, units, horizons)), status)
 
 
 def _law_block(request: LawRequest, data: Data, each: tuple, shared: tuple) -> tuple:
@@ -121,4 +120,4 @@ def _law_block(request: LawRequest, data: Data, each: tuple, shared: tuple) -> t
         ends = bounds_by_horizon(log_survival, draws.weights, units, horizons, (tail, shared[1]))
         return ends, status
 
-    return _settled(*lax.map(one, lax.stop_gradient((data, each))))
+    return _settled(*each_dataset(one, lax.stop_gradient((data, each))))

@@ -12,10 +12,11 @@ from ..._observations.arguments import checked
 from ..._observations.data import Data, broadcast
 from ..._observations.labels import require_same_order
 from ..._observations.named_columns import columns_of
+from ..._runtime.padding import padded_length
 from ..._runtime.precision import evaluate, library_of
 from ..intervals.entry import LEAST_TAIL, tail_probability
-from .counts import Units
 from .result import Forecast
+from .units import Units
 
 # One dataset's horizons are padded to a multiple of this, so that one program serves them all.
 _HORIZON_PLACES = 32
@@ -135,9 +136,6 @@ def compacted(units: Units) -> Units:
     table = np.column_stack([x for x in (units.ages, units.x) if x is not None])[present]
     distinct, places = np.unique(table, axis=0, return_inverse=True)
     count = np.bincount(places.ravel(), units.count[present], len(distinct)).astype(float)
-    length = _LEAST_UNITS
-    while length < len(count):
-        length *= 4 if length < 2**11 else 2
-    spare = (0, length - len(count))
+    spare = (0, padded_length(len(count), least=_LEAST_UNITS, cost=4) - len(count))
     distinct = np.pad(distinct, (spare, (0, 0)))
     return Units(distinct[:, 0], np.pad(count, spare), None if units.x is None else distinct[:, 1:])

@@ -20,7 +20,7 @@ from .likelihood import Groups
 from .model import Normal, Overview
 
 # What a row costs in the quadrature, over its cost in a plain fit's memory.
-_ROW_COST = 256
+ROW_COST = 256
 
 
 class Summaries(NamedTuple):
@@ -38,7 +38,7 @@ def over_groups(
     batches: Sequence[Data],
     each: Any = None,
     shared: Any = None,
-    cost: int = _ROW_COST,
+    cost: int = ROW_COST,
 ) -> Any:
     """``map_datasets`` for the groups of all the ``batches`` in turn, as ``each`` lists them."""
     precision, found, start = precision_of((batches, each, shared)), [], 0

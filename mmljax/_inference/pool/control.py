@@ -13,9 +13,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from ..._numerics.lanes import each_dataset
 from ..._numerics.loops import while_loop
+from ..._runtime.cache_blocks import in_blocks
 from ..._runtime.precision import Precision, is_traced, library_of, run
 from ..._runtime.sharded import on_whole_arrays
+
+# The values in one dataset's quadrature, which alone fill a CPU's cache.
+_DATASET_COST = 2**16
 
 
 def _on_host(tree: Any) -> bool:
@@ -39,11 +44,26 @@ def _each(function: Callable, static: Hashable, batch: tuple[int, ...], given: A
     if not batch:
         return function(static, given)
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), given)
-    found = for_each(functools.partial(function, static), flat)
+    one = functools.partial(function, static)
+    found = for_each(one, flat) if _on_host(flat) else side_by_side(one, flat)
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), found)
 
 
 _traced = jax.jit(_each, static_argnums=(0, 1, 2))
+
+
+def side_by_side(function: Callable, datasets: Any, *shared: Any) -> Any:
+    """``function(dataset, *shared)`` for each of the traced ``datasets``, in blocks that fit.
+
+    The function must close over no array.
+    """
+    # Blocks are sized by points, so each dataset stands as one.
+    points: Any = np.zeros((len(jax.tree.leaves(datasets)[0]), 1), bool)
+    return in_blocks(_block, function, _DATASET_COST, points, datasets, shared)
+
+
+def _block(function: Callable, _: Array, datasets: Any, shared: tuple) -> Any:
+    return each_dataset(lambda one: function(one, *shared), datasets)
 
 
 def precision_of(tree: Any) -> Precision:

@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from ..._numerics.elementary import log_ratio
+from ..._numerics.lanes import each_dataset
 from ..._observations.data import Data
-from ..forecast.counts import (
+from ..forecast.counts import bounds_by_horizon, count_bounds
+from ..forecast.moments import (
     LogSurvival,
     Moments,
-    Units,
-    bounds_by_horizon,
-    count_bounds,
     expected_by_horizon,
+    family_log_survival,
     moments_of,
-    standard_log_survival,
 )
 from ..forecast.request import survivors_of
+from ..forecast.units import Units
 from .posterior import GroupPosteriors
 
 _JOINT_DRAWS = 2048
@@ -29,10 +29,11 @@ _JOINT_DRAWS = 2048
 def _log_survival(law: Any, location: Array, log_spread: Array, unit: Array) -> LogSurvival:
     """The log survival function at each of one group's nodes, in the family of ``law``."""
 
-    def w_at(ages: Array) -> Array:
+    def w_at(draws: tuple[Array, Array], ages: Array, _: None) -> Array:
+        location, log_spread = draws
         return (log_ratio(ages, unit[None, None]) - location[None]) * jnp.exp(-log_spread)[None]
 
-    return lambda ages, _: standard_log_survival(type(law), ages, w_at)
+    return family_log_survival(type(law), w_at, (location, log_spread))
 
 
 def _expected(law: Any, units: Units, horizons: Array) -> Array:
@@ -54,7 +55,7 @@ def by_group(
         ends = bounds_by_horizon(log_survival, weights, units, horizons, (tail, None))
         return _expected(law, units, horizons), ends, jnp.sum(units.count)
 
-    return lax.map(one, (laws, units or survivors_of(data), horizons, nodes))
+    return each_dataset(one, (laws, units or survivors_of(data), horizons, nodes))
 
 
 def drawn_by_group(
@@ -78,14 +79,11 @@ def drawn_by_group(
         location, log_spread = (
             jnp.take_along_axis(x, places, 0).ravel() for x in (location, log_spread)
         )
-        log_survival, held = (
-            _log_survival(law, location, log_spread, unit),
-            lax.stop_gradient(units),
-        )
-        moments = lax.map(lambda x: moments_of(log_survival, held, x), lax.stop_gradient(horizons))
+        log_survival, even = _log_survival(law, location, log_spread, unit), jnp.ones_like(location)
+        moments = lax.map(lambda x: moments_of(log_survival, even, units, x), horizons)
         return _expected(law, units, horizons), moments, jnp.sum(units.count)
 
-    return lax.map(one, (laws, units or survivors_of(data), horizons, numbers, nodes))
+    return each_dataset(one, (laws, units or survivors_of(data), horizons, numbers, nodes))
 
 
 def over_all_groups(found: tuple, weights: Array, tail: Array) -> tuple[Array, Array, Array]:
@@ -101,4 +99,4 @@ def over_all_groups(found: tuple, weights: Array, tail: Array) -> tuple[Array, A
 
     given = (moments, weights, units)
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), given)
-    return expected, lax.map(one, flat).reshape(*expected.shape, 2), units
+    return expected, each_dataset(one, flat).reshape(*expected.shape, 2), units

@@ -10,8 +10,9 @@ from ..._observations.data import Data
 from ..._observations.groups import buckets
 from ..._observations.labels import text_column
 from ..._observations.status import DataError
+from ..._runtime.padding import padded_length
 from ..._runtime.precision import is_traced, library_of
-from .likelihood import ROWS_AT_ONCE
+from .blocks import ROW_COST
 
 # In ``buckets``: a padded row here costs as much as this many in a plain fit.
 _PADDING_COST = 2048
@@ -111,7 +112,8 @@ def in_batches(rows: Labelled) -> tuple[tuple[Data, ...], tuple[int, ...]]:
     numbers = {"row": np.arange(len(rows.group)), "count": np.ones(len(rows.group), bool)}
     batches, order = [], []
     for members, taken in buckets(rows.group, numbers, _PADDING_COST):
-        padding = [(0, 0), (0, _padded_length(taken["row"].shape[1]) - taken["row"].shape[1])]
+        length = taken["row"].shape[1]
+        padding = [(0, 0), (0, padded_length(length, least=_LEAST_ROWS, cost=ROW_COST) - length)]
         data = jax.tree.map(_taking(np.pad(taken["row"], padding, "edge")), rows.data)
         present = np.broadcast_to(np.pad(taken["count"], padding), data.time.shape)
         batches.append(data._replace(count=library_of(data.count).where(present, data.count, 0)))
@@ -121,10 +123,3 @@ def in_batches(rows: Labelled) -> tuple[tuple[Data, ...], tuple[int, ...]]:
 
 def _taking(places: np.ndarray) -> Callable:
     return lambda column: column[..., places]
-
-
-def _padded_length(rows: int) -> int:
-    """``rows`` rounded up to one of a few lengths, since each has its own program."""
-    power = max(1 << (rows - 1).bit_length(), _LEAST_ROWS)
-    step = power if power <= 8 * ROWS_AT_ONCE else power // 8
-    return step * -(-rows // step)

@@ -21,6 +21,7 @@ from .. import tables
 from ..intervals import quantities
 from ..intervals.entry import Interval, on_side
 from .bounds import BoundsRequest, checked_tail, posterior_bounds
+from .control import side_by_side
 from .posterior import GroupPosteriors, new_group_posterior
 from .solve import Populations
 
@@ -119,18 +120,20 @@ def _each_answer(
     family: type[Family],
     option: Any,
 ) -> Any:
-    """``answer`` for one dataset and one argument at a time, which bounds the memory."""
+    """``answer`` for each pair of a dataset and an argument, in bounded memory."""
     ok = ~jnp.isnan(populations.unit)
     datasets, argument = jnp.broadcast_arrays(jnp.arange(ok.size).reshape(ok.shape), argument)
     flat = jax.tree.map(lambda x: x.reshape(ok.size, *x.shape[ok.ndim :]), (populations, ok))
 
     @jax.checkpoint
-    def one(pair: tuple[Array, Array]) -> Any:
+    def one(pair: tuple[Array, Array], flat: tuple) -> Any:
         own, ok = jax.tree.map(lambda x: x[pair[0]], flat)
         posterior = new_group_posterior(benign_unless(ok, own))
         return nan_unless(ok, answer(family, option, posterior, pair[1]))
 
-    found = lax.map(one, (datasets.ravel(), argument.ravel()))
+    pairs = (datasets.ravel(), argument.ravel())
+    # One dataset's questions are left to a plain loop, which is quicker to trace.
+    found = side_by_side(one, pairs, flat) if ok.ndim else lax.map(lambda x: one(x, flat), pairs)
     return jax.tree.map(lambda x: x.reshape(argument.shape), found)
 
 

@@ -9,31 +9,36 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._fitting.general.objective import VAGUE_LOG_SPREAD
 from ..._fitting.regression.search import RegressionPlan
+from ..._model.likelihood import mean_log_reaching_entry
+from ..._model.priors import late_entry_log_prior
 from ..._model.regression.likelihood import misfit
-from ..._numerics.elementary import log, log1p, log_ratio
+from ..._numerics.elementary import log, log_ratio
 from ..._numerics.grids import over_nodes
+from ..._numerics.lanes import each_dataset
 from ..._numerics.masking import nan_unless
 from ..._numerics.shapes import Numeric
 from ..._numerics.small_matrices import cholesky
+from ..._numerics.student import Student, student_points
 from ..._observations.cases import Cases, raise_for_column
 from ..._observations.covariates import Coding
 from ..._observations.explain import raise_in_own_words
 from ..._observations.status import Status, unless_failed
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import Precision
-from ..forecast.counts import Units, bounds_by_horizon, standard_log_survival
+from ..forecast.counts import bounds_by_horizon
+from ..forecast.moments import family_log_survival
 from ..forecast.request import ForecastRequest
+from ..forecast.units import Units
 from ..intervals.any_law import FEWEST_DRAWS
 from ..intervals.likelihood_surface import NO_HAZARD
 from ..intervals.posterior import matching_tilt, stopped_on_time
 from .peak import Basis, Peak, peak_of
 
-_DRAWS = 4096
+_DRAWS = 8192
 _COST = 1024
 _FREEDOM = 4
 _REFUSALS = {
@@ -45,21 +50,11 @@ _REFUSALS = {
 }
 
 
-@functools.cache
-def _student_points(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spread standard points: ``size`` coordinates of each, and one that is independent."""
-    from scipy import special, stats  # slow to import
-
-    freedom = size + _FREEDOM
-    uniform = stats.qmc.Sobol(size + 2, seed=0).random(_DRAWS).clip(1e-9, 1 - 1e-9).T
-    rest = special.ndtri(uniform[2:]) / np.sqrt(special.chdtri(freedom, uniform[1]) / freedom)
-    return rest, special.stdtrit(_FREEDOM, uniform[0])
-
-
-def _log_student(points: Array, used: Array, freedom: int) -> Array:
-    """The log density of the ``used`` coordinates of standard points, less a constant."""
+def _log_density(law: Student, points: Numeric, used: Array) -> Array:
+    """The log density of the ``used`` coordinates of the law's points, less a constant."""
     squares = jnp.sum(jnp.where(used[:, None], points * points, 0), 0)
-    return -(freedom + jnp.sum(used.astype(points.dtype))) / 2 * log1p(squares / freedom)
+    power = law.freedom + jnp.sum(used.astype(points.dtype))
+    return law.log_density(squares) * power / (law.freedom + law.size)
 
 
 def _draws(peak: Peak) -> tuple[Array, Array]:
@@ -69,9 +64,10 @@ def _draws(peak: Peak) -> tuple[Array, Array]:
     covariance = peak.covariance(peak.misfit(peak.point).hessian)[0][..., 0]
     tilt = matching_tilt(family, sample, design.standardised(peak.point))
     tilt = jax.tree.map(lambda x: jnp.where(stopped_on_time(sample), x, 0), tilt)
-    rest, last = (jnp.asarray(x, centre.dtype) for x in _student_points(len(centre) - 1))
-    log_proposal = _log_student(rest, free[:-1], len(rest) + _FREEDOM)
-    log_proposal += _log_student(last[None], free[-1:], _FREEDOM)
+    of_rest, of_last = Student(len(centre) - 1, len(centre) - 1 + _FREEDOM), Student(1, _FREEDOM)
+    (last,), rest = (x.astype(centre.dtype) for x in student_points(_DRAWS, of_last, of_rest))
+    log_proposal = _log_density(of_rest, rest, free[:-1])
+    log_proposal += _log_density(of_last, last[None], free[-1:])
     # A flat prior on the coefficients is this power of the shape, in the design's coordinates.
     power = (tilt.shape - design.dimension - 1)[0]
     variance = jnp.where(free[-1], covariance[-1, -1], 1)
@@ -94,12 +90,8 @@ def _draws(peak: Peak) -> tuple[Array, Array]:
         value = tilt.hazard * log(hazard + NO_HAZARD) - misfit(family, design, point)
         usual, deviation = VAGUE_LOG_SPREAD
         value += power * log_shape - ((log_shape + usual) / deviation) ** 2 / 2
-        if sample.entry is not None:
-            # As for any law: otherwise nothing need keep the location from running away.
-            late = sample.entry > 0
-            at_entry = design.at_time(point, w, jnp.where(late, sample.entry, sample.time))
-            reaching = jnp.where(late, sample.count * family.standard_log_survival(at_entry), 0)
-            value += jnp.sum(reaching, 0) / (2 * sample.n)
+        standardise = functools.partial(design.at_time, point, w)
+        value += late_entry_log_prior(mean_log_reaching_entry(family, standardise, sample))
         return jnp.where(jnp.isfinite(value[0]), value[0], -jnp.inf)
 
     heights = over_nodes(log_posterior, points.T, 8 * len(sample.time))
@@ -135,20 +127,17 @@ def _block(model: RegressionPlan, cases: Cases, each: tuple, shared: tuple) -> t
         design = peak.design
         centre, scale, unit = design.centre[:, 0], design.scale[:, 0], design.sample.largest[0]
 
-        def log_survival(ages: Array, x: Array) -> Array:
-            z = (x - centre[None, :-1]) / scale[None, :-1]
+        def w_at(draws: Array, ages: Array, x: Array) -> Array:
+            z, points = (x - centre[None, :-1]) / scale[None, :-1], draws.T
             level = points[:1] + jnp.matmul(z, points[1:-1], precision="highest")
+            y = (log_ratio(ages, unit[None, None]) - centre[-1]) / scale[-1]
+            return y * points[-1:] - level
 
-            def w_at(ages: Array) -> Array:
-                y = (log_ratio(ages, unit[None, None]) - centre[-1]) / scale[-1]
-                return y * points[-1:] - level
-
-            return standard_log_survival(model.family, ages, w_at)
-
+        log_survival = family_log_survival(model.family, w_at, points.T)
         ends = bounds_by_horizon(log_survival, weights, dataset[2], dataset[3], shared)
         thin = ~(1 / jnp.sum(weights**2) > FEWEST_DRAWS) | jnp.any(jnp.isnan(ends))
         no_peak = (basis[0] != Basis.MAXIMUM.value, Status.NO_MAXIMUM)
         status = unless_failed(status[0], no_peak, (thin, Status.NOT_CONVERGED))
         return nan_unless(status == 0, ends), status, column[0]
 
-    return lax.map(one, lax.stop_gradient((cases, *each)))
+    return each_dataset(one, lax.stop_gradient((cases, *each)))

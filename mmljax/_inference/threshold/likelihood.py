@@ -15,8 +15,10 @@ from ..._fitting.threshold.search import law_at, local_maximum, misfit_at
 from ..._fitting.threshold.shifted import Shifts
 from ..._model.families.base import Family
 from ..._model.families.threshold import Threshold
-from ..._model.likelihood import log_reaching_entry
+from ..._model.likelihood import mean_log_reaching_entry
+from ..._model.priors import late_entry_log_prior
 from ..._numerics.grids import over_node_groups, over_nodes
+from ..._numerics.student import Student, student_points
 from ..._observations.sample import Sample
 from ..._observations.status import Status, unless_failed
 from ..intervals.draws import Draws
@@ -24,7 +26,7 @@ from ..intervals.likelihood_surface import Surface
 from ..intervals.posterior import with_matching_prior
 
 _GAPS, _EACH = 128, 64
-_FREEDOM = 4
+_PROPOSAL = Student(1)
 # The prior chance that a threshold which exists is large enough to matter. At 1, lower bounds on
 # early lives are too high whenever it is small.
 _SIZEABLE = 0.4
@@ -50,16 +52,17 @@ def matching_surface(family: type[Family], block: Sample) -> Surface:
 
 
 @functools.cache
-def _student_points() -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spread pairs, shaped (gap, draw, coordinate), and their unscaled log density."""
-    from scipy.special import stdtrit  # slow to import
+def _dealt_points() -> np.ndarray:
+    """The proposal's points, shaped (gap, draw, coordinate).
 
+    Each gap's are weighed on their own, and a run of the sequence would triple the error.
+    """
+    quantiles = np.sort(student_points(_GAPS * _EACH, _PROPOSAL)[0][0])
     # Each gap has an even grid in the first coordinate, and a golden sequence in the second.
     gap, draw = np.ogrid[:_GAPS, :_EACH]
     first = (draw + (0.5 + gap * 2**0.5) % 1) / _EACH
     second = (draw * (5**0.5 - 1) / 2 + (gap + 0.5) * 3**0.5) % 1
-    points = stdtrit(_FREEDOM, np.stack([first, second], -1))
-    return points, -(_FREEDOM + 1) / 2 * np.log1p(points**2 / _FREEDOM).sum(-1)
+    return quantiles[(np.stack([first, second], -1) * len(quantiles)).astype(int)]
 
 
 def _draws(family: type[Family], shifts: Shifts, chance: float) -> Draws:
@@ -77,7 +80,8 @@ def _draws(family: type[Family], shifts: Shifts, chance: float) -> Draws:
     some = levels < above_zero
     levels = jnp.where(some, levels / jnp.where(some, above_zero, 1), 0.5)
     log_gaps = jnp.where(some, jax.vmap(stated.law.quantile)(levels), shifts.at_zero)
-    standard, log_proposal = (x.astype(dtype) for x in _student_points())
+    standard = _dealt_points().astype(dtype)
+    log_proposal = jnp.sum(_PROPOSAL.log_density(standard**2), -1)
 
     def at(places: Array) -> tuple[Array, ...]:
         places = places[:, 0]
@@ -97,11 +101,8 @@ def _draws(family: type[Family], shifts: Shifts, chance: float) -> Draws:
             counts = usable & (lost + across < 30)
             point = (jnp.where(counts, point[0], p), jnp.where(counts, point[1], q))
             law = relative_point(block, surface.chart.offset(point) * jnp.exp(-point[1]), -point[1])
-            log_density = -surface.misfit(point).value - point[1]
-            if block.entry is not None:
-                # As for any other law: otherwise nothing need keep the location from running away.
-                reaching = log_reaching_entry(family, law.standardise, block)
-                log_density += jnp.sum(block.count * reaching, 0) / (2 * block.n)
+            reaching = mean_log_reaching_entry(family, law.standardise, block)
+            log_density = late_entry_log_prior(reaching) - surface.misfit(point).value - point[1]
             return law.location[0], -point[1], log_density, counts
 
         nodes = jnp.moveaxis(jnp.asarray(standard)[places], 1, 0)
