@@ -8,7 +8,7 @@ from .._observations.sample import Sample
 from .._observations.schemes import TypeII
 from .families.base import Family
 from .information import Source, expectations, log_determinant
-from .likelihood import Point, log_reaching_entry
+from .likelihood import Point, mean_log_reaching_entry
 from .priors import Exposure, Prior
 
 
@@ -25,10 +25,7 @@ def family_log_prior(
     if prior.uses_exposure:
         information, log_failing = expectations(family, source, sample, point.standardise)
         type_two = log_determinant(information) if isinstance(sample.scheme, TypeII) else None
-        reaching = None
-        if sample.entry is not None:
-            each = log_reaching_entry(family, point.standardise, sample)
-            reaching = jnp.sum(sample.count * each, 0) / sample.n
+        reaching = mean_log_reaching_entry(family, point.standardise, sample)
         exposure = Exposure(log_failing, log_determinant(information, True), type_two, reaching)
         exposure = jax.tree.map(lambda x: x[None], exposure)
     density = prior.log_density(family, point.location, point.log_spread, known_spread, exposure)
