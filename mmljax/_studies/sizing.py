@@ -24,7 +24,9 @@ def task_size(n: int, replicates: int, devices: int, cost: int = 1) -> int:
 
     A unit takes ``cost`` times as long as on the tuned path.
     """
-    share, rows = replicates // max(_LEAST_TASKS, 4 * devices), block_rows(n)
+    # On an accelerator, a dear search launches nearly as many kernels for few datasets as for many.
+    tasks = devices if cost > 1 and not on_cpu() else max(_LEAST_TASKS, 4 * devices)
+    share, rows = replicates // tasks, block_rows(n)
     if _follows_the_task(cost):
         least = block_rows(n, cost) if on_cpu() else _LEAST_ACCELERATOR_ROWS
         rows = min(rows, power_of_two_below(max(share, least)))

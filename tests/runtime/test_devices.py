@@ -158,6 +158,7 @@ def test_an_accelerators_study_is_cut_by_the_work(monkeypatch, devices):
     assert 500_000 / size >= max(8, 4 * devices)
     assert sizing.rows_for_task(20, size) == size >= 8192
     assert sizing.rows_for_task(20, sizing.task_size(20, 10**10, devices)) == 524_288
+    assert devices <= 500_000 / sizing.task_size(20, 500_000, devices, cost=64) < 2 * devices
 
 
 def test_a_study_of_a_dear_law_gets_whole_blocks_in_short_tasks():
