@@ -17,13 +17,17 @@ _SHARE_OF_DEVICE = 1 / 32
 _ASSUMED_DEVICE_BYTES = 60 * 2**30
 
 
+def block_bytes(device: Any) -> float:
+    """The working memory that one block may take."""
+    return _SHARE_OF_DEVICE * (memory_of(device) or _ASSUMED_DEVICE_BYTES)
+
+
 def rows_that_fit(function: Callable, static: Hashable, most: int, block: Any, shared: Any) -> int:
     """``most``, or as many fewer datasets as the trace of ``function`` shows there is room for.
 
     ``block`` is its ``(data, each)`` for any number of datasets. Only shapes and dtypes are read.
     """
-    limits = (memory_of(x) or _ASSUMED_DEVICE_BYTES for x in working_devices())
-    allowed, rows = _SHARE_OF_DEVICE * min(limits), most
+    allowed, rows = min(map(block_bytes, working_devices())), most
     common = jax.tree.map(lambda x: _form(jax.typeof(x), jax.typeof(x).shape), shared)
     # Work that bounds its own arrays does not shrink in step with its block, so the first cut may
     # not do. Later ones are bolder, since each takes a trace.

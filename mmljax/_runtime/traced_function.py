@@ -23,6 +23,7 @@ from jax.extend.core import Literal, Var
 
 from .keys import host_array
 from .open_jaxpr import all_equations, opened
+from .working_memory import peak_bytes
 
 # Parameters that only derivatives read, or that another parameter states as a jaxpr.
 _UNREAD = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "computation")
@@ -98,6 +99,10 @@ class TracedFunction(eqx.Module):
         values = [*self.constants, *(x.val for x in atoms if isinstance(x, Literal))]
         arrays = (host_array(x).astype(float).ravel() for x in values)
         return [len(jaxpr.eqns), *(float(x @ np.sqrt(np.arange(1, len(x) + 1))) for x in arrays)]
+
+    def peak_bytes(self) -> int:
+        """About the most memory that the function is known to need."""
+        return 0 if self.structure.jaxpr is None else peak_bytes(self.structure.jaxpr)
 
     def largest_array(self) -> int:
         """The number of values in the largest array that the function is known to make."""

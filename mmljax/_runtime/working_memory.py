@@ -21,7 +21,7 @@ def peak_bytes(traced: Any) -> int:
     A value with one reader is taken to be fused into it. For our programs, XLA's plans for a GPU
     need from under half of this to a little over it.
     """
-    trace = flattened(traced)
+    trace = flattened(traced if hasattr(traced, "consts") else core.ClosedJaxpr(traced, ()))
     readers = collections.Counter(x for step in trace.operations for x in set(step.inputs))
     readers.update(trace.results)
     unfused = filter(_is_unfused, trace.operations)
@@ -42,8 +42,7 @@ def peak_bytes(traced: Any) -> int:
 
 
 def _bodies(step: Operation) -> list:
-    inner = [x for x in jax.tree.leaves(list(step.equation.params.values())) if hasattr(x, "eqns")]
-    return [x if hasattr(x, "consts") else core.ClosedJaxpr(x, ()) for x in inner]
+    return [x for x in jax.tree.leaves(list(step.equation.params.values())) if hasattr(x, "eqns")]
 
 
 def _is_unfused(step: Operation) -> bool:

@@ -262,7 +262,7 @@ class Runner:
                 width, cost = self.cells[cell].width, self.design.cost(self.cells[cell].params)
                 rows = rows_for_task(width, self.task_sizes[cell], cost)
                 found = self._trace(cell, rows)
-                fitting = rows_in_memory(rows, found[1].largest_array(), device)
+                fitting = rows_in_memory(rows, found[1], device)
                 self._traces[kind] = found if fitting == rows else self._trace(cell, fitting)
         return self._traces[kind]
 

@@ -5,8 +5,10 @@ from typing import Any
 
 from .._numerics.backend import on_cpu
 from .._runtime.cache_blocks import block_rows
-from .._runtime.devices import memory_of, working_devices
+from .._runtime.device_blocks import block_bytes
+from .._runtime.devices import working_devices
 from .._runtime.padding import power_of_two_above, power_of_two_below
+from .._runtime.traced_function import TracedFunction
 
 _BLOCKS_PER_TASK = 128
 _LEAST_TASKS = 8
@@ -14,9 +16,8 @@ _LEAST_TASKS = 8
 _POINTS_WORTH_COMPILING = 10**8
 # Fewer replicates than this leave most of an accelerator idle.
 _LEAST_ACCELERATOR_ROWS = 1024
-# The most for one array. A few are alive at once, in each of several tasks.
+# On a CPU, the most for one array. A few are alive at once, in each of several tasks.
 _ARRAY_BYTES = 2**26
-_SHARE_OF_DEVICE = 1 / 64
 
 
 def task_size(n: int, replicates: int, devices: int, cost: int = 1) -> int:
@@ -44,11 +45,14 @@ def _follows_the_task(cost: int) -> bool:
     return cost > 1 or not on_cpu()
 
 
-def rows_in_memory(rows: int, largest_array: int, device: Any) -> int:
-    """``rows``, or fewer if a block of so many makes too large an array."""
-    limit = memory_of(device)
-    allowed = (limit * _SHARE_OF_DEVICE if limit else _ARRAY_BYTES) / 8
-    return rows if largest_array <= allowed else power_of_two_below(rows * allowed / largest_array)
+def rows_in_memory(rows: int, measured: TracedFunction, device: Any) -> int:
+    """``rows``, or fewer if ``measured``, which takes so many, needs too much memory."""
+    if on_cpu():
+        share = _ARRAY_BYTES / (8 * max(measured.largest_array(), 1))
+        return rows if share >= 1 else power_of_two_below(rows * share)
+    # A fit's block, and as much again for the draws and the measures.
+    parts = math.ceil(measured.peak_bytes() / (2 * block_bytes(device)))
+    return math.ceil(rows / max(parts, 1))
 
 
 def task_sizes(work: list[tuple[int, int]], replicates: int, machines: int = 1) -> list[int]:

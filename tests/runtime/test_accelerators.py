@@ -13,7 +13,9 @@ from mmljax._runtime import device_blocks
 from mmljax._runtime.cache_blocks import in_blocks
 from mmljax._runtime.padding import padded_length
 from mmljax._runtime.threads import run_in_threads
+from mmljax._runtime.traced_function import TracedFunction
 from mmljax._runtime.working_memory import peak_bytes
+from mmljax._studies.sizing import rows_in_memory
 from tests.helpers import run_python
 
 
@@ -64,6 +66,13 @@ def test_a_block_fits_the_device_whatever_cost_is_declared(on_a_gpu, monkeypatch
     assert_allclose(found, np.diff(np.sort(time)).min(1))
     needed, allowed = blocks[-1] * 2 * 4 * 32 * 32, mebibytes * 2**20 / 32
     assert 0.8 * allowed <= needed <= allowed
+
+
+def test_a_studys_block_is_cut_evenly_to_fit_the_device(on_a_gpu, monkeypatch):
+    monkeypatch.setattr(device_blocks, "memory_of", lambda device: 16 * 10**6)
+    # Its one result takes 2.4 MB, and a sixteenth of the device is 1 MB.
+    hungry = TracedFunction.of(lambda x: x[:, None] * jnp.ones((1, 1000)), np.ones(600, np.float32))
+    assert rows_in_memory(600, hungry, None) == 200
 
 
 def test_padding_keeps_lengths_few_and_wastes_less_of_dearer_work():
