@@ -18,7 +18,7 @@ from benchmarks.accuracy.structure_designs import Truth
 from benchmarks.tables import print_table
 from mmljax._inference.selection.rounded import cautious, structure_of
 from mmljax._observations.data import Data
-from mmljax._observations.rounding import READINGS, Grid, as_intervals, coarse_grid
+from mmljax._observations.rounding import READINGS, TimeGrid, as_intervals, coarse_grid
 
 PLAIN = ["weibull", "lognormal", "loglogistic"]
 LAWS = [*PLAIN, *(f"weibull_{x}" for x in ("threshold", "cure", "mixture", "competing"))]
@@ -79,7 +79,7 @@ def _choose(data: Data, laws: list[str]) -> mml.Selection:
         return mml.select(**data.options(), families=laws, prior="exposure")
 
 
-def _best_read(data: Data, grid: Grid, directions: np.ndarray, laws: list[str]) -> np.ndarray:
+def _best_read(data: Data, grid: TimeGrid, directions: np.ndarray, laws: list[str]) -> np.ndarray:
     """Each sample's winner under its own direction. One whose direction is "" is not fitted."""
     best, asked = np.full(len(directions), "", "U24"), directions != ""
     readings = [as_intervals(data, grid, x) for x in READINGS]

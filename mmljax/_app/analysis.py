@@ -24,7 +24,7 @@ from .._model.families.distribution import Distribution
 from .._model.priors import ExposurePrior, HalfCauchyPrior
 from .._observations.arguments import checked, positive
 from .._observations.data import Data
-from .._observations.rounding import NO_GRID, Grid, as_intervals, coarse_grid
+from .._observations.rounding import NO_GRID, TimeGrid, as_intervals, coarse_grid
 from .._observations.schemes import RandomCensoring, TypeI, TypeII
 from .._observations.status import DataError
 from .._runtime.precision import evaluate
@@ -44,7 +44,7 @@ class Analysis(NamedTuple):
     fits: dict[str, FitResult]
     estimates: dict[str, dict[str, Estimate]]  # by family, then by quantity
     selection: Selection | None
-    grid: Grid  # where it could sway a choice or a richer law
+    grid: TimeGrid  # where it could sway a choice or a richer law
 
 
 def families_of(arguments: argparse.Namespace) -> list[str]:

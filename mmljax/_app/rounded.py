@@ -8,7 +8,7 @@ import numpy as np
 from .._inference.selection.result import Selection
 from .._inference.selection.rounded import CautiousSelection
 from .._observations.data import Data
-from .._observations.rounding import Grid, as_intervals, exact_failures, grid_of
+from .._observations.rounding import TimeGrid, as_intervals, exact_failures, grid_of
 from .reading.lifetimes import Lifetimes
 
 _DIRECTIONS = {"up": "up", "down": "down", "nearest": "to the nearest"}
@@ -85,7 +85,9 @@ def set_aside(selection: Selection | None) -> Any:
     return isinstance(selection, CautiousSelection) and selection.removed_by != ""
 
 
-def rounding_warnings(data: Lifetimes, grid: Grid, selection: Selection | None = None) -> list[str]:
+def rounding_warnings(
+    data: Lifetimes, grid: TimeGrid, selection: Selection | None = None
+) -> list[str]:
     """For one dataset, on whose coarse ``grid`` a law was chosen."""
     if not grid.found:
         return []
@@ -105,7 +107,7 @@ def rounding_warnings(data: Lifetimes, grid: Grid, selection: Selection | None =
     return [f"{start} {effect} {_ASK}"]
 
 
-def rounding_counts(grid: Grid, selection: Selection | None) -> tuple[int, int]:
+def rounding_counts(grid: TimeGrid, selection: Selection | None) -> tuple[int, int]:
     """Of a batch: how many are on a coarse grid, and in how many a structure was set aside."""
     return int(grid.found.sum()), int(np.sum(set_aside(selection)))
 

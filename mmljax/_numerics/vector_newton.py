@@ -153,9 +153,7 @@ def after_trial(
         converged,
         best.iterations,
     )
-    shorter = best._replace(
-        step=jnp.where(live[None], best.step * jnp.asarray(shortening)[None], best.step)
-    )
+    shorter = best._replace(step=best.step * jnp.where(live, shortening, 1.0)[None])
     best = chosen_lanes(accept, found, shorter)
     return best._replace(iterations=best.iterations + live.astype(np.int32)), accept
 

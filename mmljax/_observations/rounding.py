@@ -29,7 +29,7 @@ _MOST_STRAYS = 0.05
 _COARSE = 5.0
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     """Each dataset's points ``(offset + k) * step``, with a step of NaN where it has none."""
 
     step: np.ndarray
@@ -40,7 +40,7 @@ class Grid(NamedTuple):
         return self.step > 0
 
 
-NO_GRID = Grid(np.array(np.nan), np.array(np.nan))
+NO_GRID = TimeGrid(np.array(np.nan), np.array(np.nan))
 
 
 def exact_failures(data: Data) -> np.ndarray:
@@ -51,18 +51,18 @@ def exact_failures(data: Data) -> np.ndarray:
     return np.where(exact, data.failed, 0)
 
 
-def grid_of(data: Data) -> Grid:
+def grid_of(data: Data) -> TimeGrid:
     """The coarsest grid that holds one dataset's exact failures, however fine that is."""
     if (grid := coarse_grid(data)).found:
         return grid
     count = exact_failures(data)[None]
     times = _distinct(data.time[None], count > 0)
     divisions = max(_SEARCH_POINTS // times.size, _COARSE_DIVISIONS)
-    return Grid(*(x[0] for x in _search(times, count.sum(-1), divisions)))
+    return TimeGrid(*(x[0] for x in _search(times, count.sum(-1), divisions)))
 
 
 @np.errstate(all="ignore")
-def coarse_grid(data: Data) -> Grid:
+def coarse_grid(data: Data) -> TimeGrid:
     """The grid of each dataset in which it is coarse enough to sway a choice of law."""
     count = exact_failures(data).reshape(-1, data.time.shape[-1])
     time, found = data.time.reshape(count.shape), np.full((2, len(count)), np.nan)
@@ -78,17 +78,17 @@ def coarse_grid(data: Data) -> Grid:
         survivors = np.sum(units - data.failed, -1).reshape(-1)[tied]
         coarse = _coarseness(time, count, survivors, grid[0]) >= _COARSE
         found[:, tied] = np.where(coarse, grid, np.nan)
-    return Grid(*found.reshape(2, *data.batch))
+    return TimeGrid(*found.reshape(2, *data.batch))
 
 
-def _grid_of_ties(time: np.ndarray, count: np.ndarray) -> Grid:
+def _grid_of_ties(time: np.ndarray, count: np.ndarray) -> TimeGrid:
     """The grid of the repeated times, if nearly all lie on it. A few finer records hide no grid."""
     times = np.sort(np.where(np.hstack([count > 0, count > 1]), np.hstack([time, time]), np.inf))
     repeated = _distinct(times[:, 1:], np.diff(times) <= _TIED * times[:, :-1])
     step, offset = _search(repeated, count.sum(-1), 1)
     place = time / step[:, None] - offset[:, None]
     strays = np.where(np.abs(place - np.round(place)) > _SLACK, count, 0)
-    return Grid(np.where(strays.sum(-1) <= _MOST_STRAYS * count.sum(-1), step, np.nan), offset)
+    return TimeGrid(np.where(strays.sum(-1) <= _MOST_STRAYS * count.sum(-1), step, np.nan), offset)
 
 
 def _coarseness(
@@ -118,7 +118,7 @@ def _distinct(time: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _search(times: np.ndarray, failures: np.ndarray, divisions: int) -> Grid:
+def _search(times: np.ndarray, failures: np.ndarray, divisions: int) -> TimeGrid:
     """Try the least gap as the step, then its half, and so on. The trials lie on a middle axis."""
     enough = (np.isfinite(times).sum(-1) >= _ENOUGH_TIMES) & (failures >= _ENOUGH_FAILURES)
     # The first time is then left out, as it may be a small number that stands for zero.
@@ -142,11 +142,13 @@ def _search(times: np.ndarray, failures: np.ndarray, divisions: int) -> Grid:
     chance = places.max(-1) * (2 * miss) ** (np.sum(gaps > 0, -1) - 1)
     holds = (miss <= _SLACK) & (chance < _COINCIDENCE)
     best = np.arange(len(step)), holds.argmax(-1)
-    return Grid(np.where(holds[best], step[best], np.nan), first[..., 0][best] % 1)
+    return TimeGrid(np.where(holds[best], step[best], np.nan), first[..., 0][best] % 1)
 
 
 @np.errstate(all="ignore")
-def as_intervals(data: Data, grid: Grid, direction: str, group: np.ndarray | None = None) -> Data:
+def as_intervals(
+    data: Data, grid: TimeGrid, direction: str, group: np.ndarray | None = None
+) -> Data:
     """``data`` with each exact failure in its cell of the grid. The other rows stay as they are.
 
     ``group`` numbers the rows of one dataset whose watching may have ended at different ages.

@@ -14,7 +14,7 @@ import mmljax as mml
 from mmljax._app.cli import main
 from mmljax._inference.selection.rounded import cautious
 from mmljax._observations.data import Data
-from mmljax._observations.rounding import Grid, as_intervals, coarse_grid, grid_of
+from mmljax._observations.rounding import TimeGrid, as_intervals, coarse_grid, grid_of
 from tests.helpers import quick_jit
 
 LIFE = 12 * np.random.default_rng(0).weibull(1.0, 1000)
@@ -85,7 +85,7 @@ def test_each_dataset_has_its_own_grid():
 def test_a_reading_keeps_to_entry_ages_and_the_end_of_the_test(direction, lower, upper):
     time, ends = [2.05, 4, 6, 10, 0.5, 3.3, 10], [2.05, 4, 6, 10, 0.7, np.inf, np.inf]
     data = Data.of(time, upper=ends, entry=[0, 0, 5.5, 0, 0, 0, 0])
-    read = as_intervals(data, Grid(np.array(2.0), np.array(0.0)), direction)
+    read = as_intervals(data, TimeGrid(np.array(2.0), np.array(0.0)), direction)
     assert_array_equal([read.time, read.upper], [lower + time[4:], upper + ends[4:]])
 
 
@@ -115,7 +115,7 @@ def test_a_structure_must_win_under_every_reading(winners, best, removed_by):
     laws, fits = ("weibull", "weibull_cure", "weibull_threshold"), (mml.fit(LIFE[:9]),) * 3
     choice = mml.Selection(tuple(np.array([3.0, 2.0, 1.0])), fits, laws, "mml")
     by_direction = dict(zip(["up", "down", "nearest"], winners, strict=False))
-    found = cautious(choice, Grid(np.array(1.0), np.array(0.0)), by_direction.__getitem__)
+    found = cautious(choice, TimeGrid(np.array(1.0), np.array(0.0)), by_direction.__getitem__)
     assert (found.best, found.removed_by) == (best, removed_by)
 
 

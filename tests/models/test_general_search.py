@@ -9,6 +9,9 @@ from scipy import optimize, stats
 
 import mmljax as mml
 from mmljax._fitting.general import highest
+from mmljax._fitting.general.problem import GeneralProblem
+from mmljax._fitting.general.shortest import shortest_message
+from mmljax._observations.data import Data
 from mmljax._runtime.packing import until_finished
 from tests.oracles.laws import Exponentiated
 
@@ -141,6 +144,41 @@ def test_a_law_that_takes_one_value_for_each_parameter_is_shown_one():
     # The prior and the information are both flat in the log scale, so MML is ML.
     scale = mml.fit(time, family=Rayleigh).params.scale
     assert_allclose(scale, np.sqrt(np.mean(time**2, 1)), rtol=1e-7)
+
+
+class Accelerated(GeneralProblem):
+    """A lognormal regression on one covariate, whose rows each have their own law."""
+
+    x: jax.Array
+
+    def law_of_rows(self, point):
+        intercept, slope, log_sigma = (x[None] for x in point)
+        return mml.LogNormal(intercept + slope * self.x, jnp.exp(log_sigma))
+
+    def starts(self):
+        return jnp.zeros((1, 3, self.x.shape[-1]))
+
+    def assertion(self, prior, rule, point):
+        # Under a flat prior, and less a constant.
+        return -2 * point[2]
+
+
+def test_the_search_serves_a_problem_whose_rows_have_their_own_laws(x64):
+    x, noise = np.random.default_rng(4).normal(size=(2, 300, 12))
+    y = 1 + x + noise
+
+    @jax.jit
+    def estimates(time, x):
+        problem = Accelerated(Data.of(time, None, None, "auto", None, None).screen(), x.T)
+        active = problem.sample.status == 0
+        return highest.highest_maximum(problem, active), shortest_message(problem, active, None)
+
+    lines = [stats.linregress(*pair) for pair in zip(x, y, strict=True)]
+    intercept, slope = np.array([[line.intercept, line.slope] for line in lines]).T
+    squares = np.sum((y - intercept[:, None] - slope[:, None] * x) ** 2, 1)
+    for found, freedom in zip(estimates(np.exp(y), x), (12, 10), strict=True):
+        assert_array_equal(found.status, 0)
+        assert_allclose(found.point, [intercept, slope, np.log(squares / freedom) / 2], atol=1e-7)
 
 
 def test_an_empty_batch_has_no_estimates():

@@ -11,7 +11,7 @@ from ..._inference.selection.rounded import cautious
 from ..._model.families.chosen import CHOICES
 from ..._observations.data import Data
 from ..._observations.explain import raise_for_status
-from ..._observations.rounding import Grid, as_intervals
+from ..._observations.rounding import TimeGrid, as_intervals
 from ..._observations.status import DataError
 from ..._runtime.waiting import waiting_for
 from ..analysis import for_each_family
@@ -26,7 +26,7 @@ MANY_ROWS = 20_000
 NEAR = 3.0
 
 
-def choose(data: Lifetimes, grid: Grid) -> Selection:
+def choose(data: Lifetimes, grid: TimeGrid) -> Selection:
     """The best law, of those that stand however the times were rounded to a coarse ``grid``."""
 
     def best_if(direction: str) -> str:

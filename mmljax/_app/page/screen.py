@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._fitting.general.objective import rough_cost
+from ..._fitting.general.one_law import rough_cost
 from ..._fitting.general.starts import sketch_of
 from ..._inference.fit.entry import fit
 from ..._inference.fit.result import FitResult

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.families.distribution import Blueprint
 from ..._numerics.backend import on_cpu
-from ..._numerics.lanes import chosen_lanes, in_each_lane
+from ..._numerics.lanes import chosen_lanes
 from ..._numerics.loops import while_loop
 from ..._numerics.shapes import Each, Matrix, Vector
 from ..._numerics.vector_newton import (
@@ -27,8 +26,10 @@ from ..._numerics.vector_newton import (
     minimise,
 )
 from ..._observations.sample import Sample
+from .problem import GeneralProblem
 
 LONGEST_STEP = 2.0
+ROUGH_TOLERANCE = 1e-3  # in nats
 # A wary search limits its next step to so many times a good one, or a failed one. Along a curved
 # ridge that saves half the evaluations.
 _AFTER_SUCCESS, _AFTER_FAILURE = 1.5, 0.5
@@ -71,9 +72,9 @@ def tolerance_for(sample: Sample) -> Each:
     return sample.failures * (1e-13 if sample.time.dtype == np.float64 else 1e-6)
 
 
-def lanes_at_once(blueprint: Blueprint, sample: Sample, nodes: int = 0) -> int:
+def lanes_at_once(problem: GeneralProblem, nodes: int = 0) -> int:
     """How many lanes go side by side, if each has its rows and so many ``nodes`` of quadrature."""
-    values = max(blueprint.row_cost, _ROW_VALUES) * len(sample.time) + nodes
+    values = max(problem.row_cost, _ROW_VALUES) * len(problem.sample.time) + nodes
     lanes = (_CPU_VALUES if on_cpu() else _ACCELERATOR_VALUES) // values
     # Fewer would not fill a vector, and then rows fill it better.
     return 2 ** (lanes.bit_length() - 1) if lanes >= _VECTOR_LANES else 1
@@ -135,11 +136,10 @@ def descend(
     )
 
 
-def has_collapsed(blueprint: Blueprint, sample: Sample, point: Vector, *, on_ties: bool) -> Each:
-    def of_one(point: Array, time: Array, exact: Array) -> Array:
-        return blueprint.law(point).has_collapsed(time, exact, on_ties=on_ties)
-
-    return in_each_lane(of_one, point, sample.time, sample.exact)
+def first_lanes(problem: GeneralProblem, active: Each) -> tuple[Vector, Each]:
+    """The point of each lane, and whether its dataset is ``active``."""
+    starts = problem.starts()
+    return jnp.concatenate(list(starts), 1), jnp.tile(active, len(starts))
 
 
 def by_start(lanes: Any, sample: Sample) -> Any:

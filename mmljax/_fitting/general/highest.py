@@ -1,4 +1,4 @@
-"""The highest maximum of any law's likelihood, or the reason that none was found."""
+"""The highest maximum of a problem's likelihood, or the reason that none was found."""
 
 import functools
 import math
@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model.families.distribution import Blueprint
-from ..._numerics.lanes import chosen_lanes, in_each_lane
+from ..._numerics.lanes import chosen_lanes
 from ..._numerics.shapes import Each, Vector
 from ..._numerics.small_matrices import diagonal, swept
-from ..._observations.sample import Sample
 from ..._observations.status import Status, first_fault
 from ..._runtime.packing import until_finished
 from .descent import (
@@ -20,13 +18,13 @@ from .descent import (
     Estimate,
     Lane,
     by_start,
-    has_collapsed,
+    first_lanes,
     lanes_at_once,
     lowest,
     some_steps,
     tolerance_for,
 )
-from .objective import misfit_expansion
+from .problem import GeneralProblem
 
 _STEPS_IN_A_VISIT, _BOLD_STEPS, _MOST_STEPS = 4, 12, 2000
 # A part that is still collapsed after so many steps will stay so, and a scout gives up.
@@ -75,8 +73,8 @@ class _Climb(NamedTuple):
         return jnp.max(jnp.abs(self.lane.best.point - self.start), 0)
 
 
-def _has_extreme_parameter(blueprint: Blueprint, point: Vector) -> Each:
-    sizes = jnp.abs(jnp.stack(jax.tree.leaves(in_each_lane(blueprint.law, point))))
+def _has_extreme_parameter(problem: GeneralProblem, point: Vector) -> Each:
+    sizes = jnp.abs(jnp.concatenate(jax.tree.leaves(problem.law_of_rows(point))))
     extreme = float(np.finfo(point.dtype).max) ** 0.25
     return jnp.any((sizes > extreme) | ((sizes > 0) & (sizes < 1 / extreme)), 0)
 
@@ -91,13 +89,13 @@ def _rechecking(climb: _Climb) -> _Climb:
 
 
 def _visit(
-    blueprint: Blueprint, bold_steps: int, climb: _Climb, sample: Sample, live: Each
+    bold_steps: int, climb: _Climb, problem: GeneralProblem, live: Each
 ) -> tuple[_Climb, Each]:
     lane, _ = some_steps(
         climb.lane,
         live,
-        functools.partial(misfit_expansion, blueprint, sample),
-        tolerance_for(sample),
+        problem.misfit_expansion,
+        tolerance_for(problem.sample),
         steps=_STEPS_IN_A_VISIT,
         wary=climb.lane.best.iterations >= bold_steps,
         longest_step=jnp.maximum(LONGEST_STEP, climb.distance / _FAR),
@@ -106,8 +104,8 @@ def _visit(
     best, marks = lane.best, (climb.marked_value, climb.marked_step)
     gained = best.value < climb.marked_value - _IDLE_GAIN
     marks = chosen_lanes(gained, (best.value, best.iterations), marks)
-    collapsed = has_collapsed(blueprint, sample, best.point, on_ties=False)
-    ran_away = (climb.distance > _VERY_FAR) & _has_extreme_parameter(blueprint, best.point)
+    collapsed = problem.has_collapsed(best.point, on_ties=False)
+    ran_away = (climb.distance > _VERY_FAR) & _has_extreme_parameter(problem, best.point)
     # A part much narrower than this would be lost in rounding, and its collapse with it.
     ran_away |= collapsed & (climb.distance > -math.log(np.finfo(best.point.dtype).eps) / 2)
     climb = _Climb(lane, climb.start, climb.scouting, collapsed, ran_away, climb.rechecked, *marks)
@@ -116,20 +114,20 @@ def _visit(
     return climb, climb.unfinished & (best.iterations < allowed)
 
 
-def highest_maximum(blueprint: Blueprint, sample: Sample, starts: Vector, active: Each) -> Estimate:
-    """The highest point that any of a dataset's ``starts`` reaches without a part collapsing.
+def highest_maximum(problem: GeneralProblem, active: Each) -> Estimate:
+    """The highest point that any of a dataset's starts reaches without a part collapsing.
 
     If that is at a limit of the law, there is no maximum, whatever lower peaks there are. If the
     search was still climbing at its last step, it is not known whether there is one.
     """
+    (starts, active), sample, scouts = first_lanes(problem, active), problem.sample, problem.scouts
     lane, no = Lane.starting(starts), jnp.zeros_like(active)
-    scouts = blueprint.kind._scouts
     scouting = np.arange(len(active))[::-1] < scouts * len(sample.status)
     climb = _Climb(lane, starts, no | scouting, no, no, no, lane.best.value, lane.best.iterations)
     # Where there are many peaks, long steps find more of them.
     bold_steps = _FEW_STEPS if by_start(active, sample).shape[0] > 1 + scouts else _BOLD_STEPS
-    visit = functools.partial(_visit, blueprint, bold_steps)
-    climb = until_finished(visit, climb, active, sample, lanes_at_once(blueprint, sample))
+    visit = functools.partial(_visit, bold_steps)
+    climb = until_finished(visit, climb, active, problem, lanes_at_once(problem))
     best = climb.lane.best
     # Two searches may end at one maximum, and only one of them say so.
     margin = (1e6 if starts.dtype == np.float64 else 1e2) * tolerance_for(sample)

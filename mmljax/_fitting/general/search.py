@@ -18,8 +18,8 @@ from ..._observations.status import Status, unless_failed
 from ..existence import degeneracies
 from .descent import Estimate
 from .highest import highest_maximum
+from .one_law import OneLaw
 from .shortest import shortest_message
-from .starts import starts_for
 
 # About how many values of working memory a row takes.
 LAW_COST = 64
@@ -51,10 +51,11 @@ def search(
     ties_matter = jnp.bool_(True) if prior is None else prior.yields_to_ties(sample.failures)
     status = screened(blueprint, sample, prior, ties_matter)
     blueprint = with_chosen_family(blueprint, place)
-    starts = starts_for(blueprint, sample)
-    lanes = jnp.moveaxis(starts, 0, 1).reshape(starts.shape[1], -1)
-    given = blueprint, sample, lanes, jnp.tile(status == 0, len(starts))
-    found = highest_maximum(*given) if prior is None else shortest_message(*given, prior)
+    if prior is None:
+        found = highest_maximum(OneLaw(sample, blueprint), status == 0)
+    else:
+        problem = OneLaw(sample, blueprint, watched_cells(sample))
+        found = shortest_message(problem, status == 0, prior)
 
     def in_order(point: Array) -> Array:
         return jnp.stack(list(blueprint.law(point).in_order().coordinates()))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ..._fitting.general.objective import rough_cost
+from ..._fitting.general.one_law import rough_cost
 from ..._model.families.by_name import as_law
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.families.weibull import Exponential, Weibull
@@ -29,7 +29,7 @@ from ..._observations.status import DataError, Status, first_fault
 from ..._runtime.map_datasets import map_datasets
 from ..._runtime.precision import is_traced
 from ..._runtime.small_programs import compiling_at_once
-from ..intervals.proposals import SAMPLING_COST, Posterior
+from ..intervals.proposals import SAMPLING_COST, LawPosterior
 from .joint import Joint
 from .quadrature import EvidenceNodes, quadrature_nodes, row_cost
 
@@ -142,7 +142,7 @@ def _sampled_nodes(law: Blueprint, joint: Joint) -> EvidenceNodes:
     def densities(points: Array) -> Array:
         return over_nodes(functools.partial(joint.log_density, law), points.T, row_cost(law, joint))
 
-    posterior = Posterior(law, joint.sample, cost)
+    posterior = LawPosterior(law, joint.sample, cost)
     points, terms = posterior.sampled(posterior.peaks(jnp.bool_(True)), densities)
     return EvidenceNodes(points.T, terms, 1 / jnp.sum(jax.nn.softmax(terms) ** 2) > _FEWEST_DRAWS)
 

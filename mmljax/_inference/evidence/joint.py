@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._fitting.general.objective import rough_cost
+from ..._fitting.general.one_law import rough_cost
 from ..._model import likelihood
 from ..._model.families.ages import with_first_axis
 from ..._model.families.base import Family

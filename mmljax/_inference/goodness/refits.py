@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._fitting.general.one_law import OneLaw
 from ..._fitting.general.search import screened
 from ..._fitting.general.shortest import nearest_rough_peak
 from ..._fitting.problem import Problem, Settings, relative_point
@@ -108,7 +109,7 @@ class LawRefits:
             found = in_turn_on_a_cpu(lambda x: estimate_of(self.blueprint, x, prior), each)
             point, fault = found.point.T, (found.status != 0, found.status)
         else:
-            best = nearest_rough_peak(self.blueprint, sample, start.T, status == 0)
+            best = nearest_rough_peak(OneLaw(sample, self.blueprint), start.T, status == 0)
             point, fault = best.point, (~best.converged, Status.NOT_CONVERGED)
         law = for_rows(self.blueprint.law, point)
         return Refit(lambda time: -law.logsf(time), _same, point.T, unless_failed(status, fault))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._fitting.general.objective import rough_cost
+from ..._fitting.general.one_law import rough_cost
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.general.codelength import misfit
 from ..._model.general.lanewise import for_rows
@@ -20,7 +20,7 @@ from ..._numerics.lanes import in_each_lane
 from ..._observations.sample import Sample
 from .likelihood_surface import NO_HAZARD
 from .posterior import stopped_on_time
-from .proposals import Posterior, parts_of
+from .proposals import LawPosterior, parts_of
 
 _HEAVIEST = 0.02
 # With fewer rows than this, the draws lie in the vector lanes instead.
@@ -89,7 +89,7 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
 def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draws:
     """Weighted draws from one dataset's posterior. The weights are NaN if a few hold too much."""
     frozen = lax.stop_gradient(sample)
-    posterior = Posterior(blueprint, frozen, functools.partial(rough_cost, blueprint))
+    posterior = LawPosterior(blueprint, frozen, functools.partial(rough_cost, blueprint))
     peaks = posterior.peaks(active)
     peak = peaks.centres[:, 0]
     points, log_weights = posterior.sampled(peaks, _log_posterior(blueprint, frozen, peak))

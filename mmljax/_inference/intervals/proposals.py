@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._fitting.general.descent import descend
-from ..._fitting.general.objective import ROUGH_TOLERANCE
+from ..._fitting.general.descent import ROUGH_TOLERANCE, descend
 from ..._fitting.general.starts import starts_for
 from ..._model.families.composite import Composite
 from ..._model.families.distribution import Blueprint, Distribution
@@ -31,7 +30,7 @@ _WIDEST = 20.0
 _NEGLIGIBLE = 30.0
 
 
-class Posterior(NamedTuple):
+class LawPosterior(NamedTuple):
     """One dataset's posterior. The ``rough_cost`` of a point stands for minus its log prior."""
 
     blueprint: Blueprint

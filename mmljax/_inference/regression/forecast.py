@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._fitting.general.objective import VAGUE_LOG_SPREAD
+from ..._fitting.general.one_law import VAGUE_LOG_SPREAD
 from ..._fitting.regression.search import RegressionPlan
 from ..._model.likelihood import mean_log_reaching_entry
 from ..._model.priors import late_entry_log_prior

@@ -12,7 +12,7 @@ from ..._model.families.by_name import OTHER_LAWS
 from ..._model.families.composite import Composite
 from ..._numerics.shapes import Numeric
 from ..._observations.data import Data
-from ..._observations.rounding import READINGS, Grid, coarse_grid
+from ..._observations.rounding import READINGS, TimeGrid, coarse_grid
 from ..._observations.schemes import RandomCensoring, TypeII
 from ..._runtime.precision import is_readable
 from .result import Selection
@@ -80,7 +80,7 @@ class CautiousSelection(Selection):
         return f"Best: {self.best}, of the laws that were not set aside because of the rounding."
 
 
-def cautious(selection: Selection, grid: Grid, best_if: Callable[[str], Any]) -> Selection:
+def cautious(selection: Selection, grid: TimeGrid, best_if: Callable[[str], Any]) -> Selection:
     """``selection``, in which a structure wins only if it wins however the times were rounded.
 
     ``best_if`` names each dataset's best law, with its times read as rounded in one direction.

@@ -83,7 +83,7 @@ class Distribution(eqx.Module):
     naming_cost: ClassVar[float] = 0.0
     # About how many values of memory the law takes for each time that it is given.
     _row_cost: ClassVar[int] = 1
-    # So many of the last starts count for ML only if they reach a maximum, and not a limit.
+    # So many of the last starts count for ML only if they reach a maximum.
     _scouts: ClassVar[int] = 0
 
     @abc.abstractmethod

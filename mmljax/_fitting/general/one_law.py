@@ -1,0 +1,123 @@
+"""The problem in which all of a dataset's units have one law."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._model.families.distribution import Blueprint
+from ..._model.general.codelength import assertion_given
+from ..._model.general.information import CensoredRule, Rule, is_outgrown, rule_for
+from ..._model.general.lanewise import for_rows
+from ..._model.priors import Prior
+from ..._model.watching import Cells
+from ..._numerics.lanes import in_each_lane
+from ..._numerics.reductions import column_sums
+from ..._numerics.shapes import Each, Matrix, Nodes, Vector
+from ..._numerics.small_matrices import symmetric
+from ..._numerics.unrolled import Derivatives, unrolling_pays
+from .problem import GeneralProblem
+from .starts import starts_for
+
+# The mean and deviation of a normal prior that only keeps a posterior proper.
+VAGUE_LOG_SPREAD = (-0.5, 2.5)
+# The same for the exposure prior's law of the log spread, on complete data.
+_USUAL_LOG_SPREAD = (-1.6, 1.65)
+
+
+def rough_cost(blueprint: Blueprint, point: Vector, vague: bool = False) -> Each:
+    """A cheap stand-in for minus the log prior, which needs no Fisher information."""
+    centre, deviation = VAGUE_LOG_SPREAD if vague else _USUAL_LOG_SPREAD
+
+    def of_one(point: Array) -> Array:
+        law = blueprint.law(point)
+        anchor = law.anchor()
+        spread = 0 if anchor is None else ((anchor[1] - centre) / deviation) ** 2 / 2
+        return spread - law.log_prior()
+
+    return in_each_lane(of_one, point)
+
+
+class OneLaw(GeneralProblem):
+    blueprint: Blueprint = eqx.field(static=True)
+    cells: Cells | None = None  # in which units were watched, for MML
+
+    def law_of_rows(self, point: Vector) -> Any:
+        return for_rows(self.blueprint.law, point)
+
+    def starts(self) -> Array:
+        return starts_for(self.blueprint, self.sample)
+
+    def assertion(self, prior: Prior, rule: Rule, point: Vector) -> Each:
+        information = rule.information(self.blueprint.law, point)
+        return assertion_given(self.blueprint, self.sample, prior, point, *information)
+
+    def rule(self, point: Vector) -> Rule:
+        assert self.cells is not None
+        return rule_for(self.blueprint.law, point, self.sample, self.cells)
+
+    def is_outgrown(self, rule: Rule, placed_at: Vector, point: Vector) -> Each:
+        return is_outgrown(rule, self.blueprint.law, placed_at, point)
+
+    def rough_cost(self, point: Vector) -> Each:
+        return rough_cost(self.blueprint, point)
+
+    def has_collapsed(self, point: Vector, *, on_ties: bool) -> Each:
+        def of_one(point: Array, time: Array, exact: Array) -> Array:
+            return self.blueprint.law(point).has_collapsed(time, exact, on_ties=on_ties)
+
+        return in_each_lane(of_one, point, self.sample.time, self.sample.exact)
+
+    @property
+    def scouts(self) -> int:
+        return self.blueprint.kind._scouts
+
+    @property
+    def row_cost(self) -> int:
+        return self.blueprint.row_cost
+
+    def assertion_slope(self, prior: Prior, rule: Rule, point: Vector) -> tuple[Each, Vector]:
+        """For many lanes the information's part is restated, which is only quicker."""
+        if not (isinstance(rule, CensoredRule) and unrolling_pays(point)):
+            return super().assertion_slope(prior, rule, point)
+        information, pull_back = _unrolled_information(self.blueprint, rule, point)
+        stated = functools.partial(assertion_given, self.blueprint, self.sample, prior)
+        value, back = jax.vjp(stated, point, *information)
+        direct, *worth = back(jnp.ones_like(value))
+        return value, direct + pull_back(*worth)
+
+
+def _unrolled_information(blueprint: Blueprint, rule: CensoredRule, point: Vector) -> tuple:
+    """The rule's information, and a function that turns what it is worth into a gradient.
+
+    An outcome of mass ``m`` and score ``s`` adds ``m s s'`` to the matrix. If the matrix is worth
+    ``W``, that has the gradient ``m (s'Ws s + 2 H W s)``, where ``H`` is the slope of ``s``.
+    """
+
+    def outcomes(method: str, ages: Nodes, weights: Nodes) -> tuple[Nodes, Derivatives]:
+        logs = Derivatives.of(lambda x: getattr(for_rows(blueprint.law, x), method)(ages), point)
+        return weights * jnp.exp(logs.value), logs
+
+    def products(mass: Nodes, logs: Derivatives) -> dict:
+        return {(i, j): mass * logs.first[i] * logs.first[j] for i, j in logs.second}
+
+    failing = outcomes("logpdf", rule.failure_ages, rule.failure_weights)
+    lasting = outcomes("logsf", rule.censoring_ages, rule.censoring_weights)
+    upper, failures = column_sums((products(*failing), failing[0]))
+    upper = jax.tree.map(jnp.add, upper, column_sums(products(*lasting)))
+    places = range(len(point))
+
+    def gradient(mass: Nodes, logs: Derivatives, matrix: Matrix, each: Each | float) -> Vector:
+        pulls = [sum(matrix[i, j][None] * logs.first[j] for j in places) for i in places]
+        worth = sum(x * score for x, score in zip(pulls, logs.first, strict=True)) / 2 + each
+        bends = [sum(pulls[i] * logs.second[min(i, k), max(i, k)] for i in places) for k in places]
+        return jnp.stack(column_sums([mass * (worth * logs.first[k] + bends[k]) for k in places]))
+
+    def pull_back(matrix_worth: Matrix, failure_worth: Each) -> Vector:
+        doubled = matrix_worth + matrix_worth.swapaxes(0, 1)
+        return gradient(*failing, doubled, failure_worth[None]) + gradient(*lasting, doubled, 0.0)
+
+    return (symmetric(upper, len(point)), failures), pull_back
