@@ -65,7 +65,9 @@ def _of_first(
             p = _chances(log_survival(ages[0], some.x), log_survival(ages[1], some.x), horizon)
             sums = reduce_rows(_terms, (p, count))
         else:
-            before, after = jax.vmap(log_survival, (0, None))(ages, some.x)
+            both = jax.vmap(log_survival, (0, None))(ages, some.x)
+            # Stored, or XLA would fuse the law's formula into the slices, and not vectorise it.
+            before, after = lax.optimization_barrier(tuple(lax.optimization_barrier(both)))
             sums = tuple(jnp.sum(x, 0) for x in _terms(_chances(before, after, horizon), count))
         return Moments(*map(jnp.add, total, sums))
 
