@@ -89,6 +89,14 @@ def test_a_reading_keeps_to_entry_ages_and_the_end_of_the_test(direction, lower,
     assert_array_equal([read.time, read.upper], [lower + time[4:], upper + ends[4:]])
 
 
+@pytest.mark.parametrize("choose", [mml.fit_threshold, mml.fit_mixture])
+def test_other_choices_of_structure_warn(choose):
+    options = {"max_components": 1} if choose is mml.fit_mixture else {}
+    with pytest.warns(UserWarning, match="rounded, in steps of 1") as said:
+        choose(TIME, FAILED, count=COUNT, **options)
+    assert [x.filename for x in said] == [__file__]
+
+
 def test_select_warns_once_and_its_remedy_works():
     with pytest.warns(UserWarning, match="rounded, in steps of 1\\..*upper=") as said:
         assert mml.select(TIME, FAILED, count=COUNT).best == "lognormal"

@@ -66,10 +66,7 @@ class Joint(NamedTuple):
         if issubclass(law.kind, Family):
             standardise = self._placed(point).standardise
             log_failing = law.kind.standard_log_cdf(standardise(sample.largest))
-            reaching = None
-            if sample.entry is not None:
-                each = likelihood.log_reaching_entry(law.kind, standardise, sample)
-                reaching = jnp.sum(sample.count * each) / sample.n
+            reaching = likelihood.mean_log_reaching_entry(law.kind, standardise, sample)
         else:
             log_failing = log(-jnp.expm1(law.law(point).logsf(sample.largest)))
             reaching = log_reaching_entry(with_first_axis(law.law(point)), sample)

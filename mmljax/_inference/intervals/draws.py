@@ -14,6 +14,7 @@ from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.general.codelength import misfit
 from ..._model.general.lanewise import for_rows
 from ..._model.general.likelihood import log_reaching_entry, log_survivals
+from ..._model.priors import late_entry_log_prior
 from ..._numerics.elementary import log
 from ..._numerics.grids import over_nodes
 from ..._numerics.lanes import in_each_lane
@@ -76,9 +77,8 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
             value += powers[0] * log(_survivors_hazard(law, rows) + NO_HAZARD)
             value -= powers[1] * in_each_lane(lambda x: blueprint.law(x).anchor()[1], point)
         value += in_each_lane(lambda x: blueprint.law(x).log_distinctness(sample.largest), point)
-        reaching = log_reaching_entry(law, rows)
-        # Otherwise nothing need keep the location from running away.
-        return value if reaching is None or not blueprint.anchored else value + reaching / 2
+        reaching = log_reaching_entry(law, rows) if blueprint.anchored else None
+        return value + late_entry_log_prior(reaching)
 
     if len(sample.time) < _ROWS_THAT_FILL_LANES:
         return functools.partial(density, jax.tree.map(lambda x: x[..., None], sample))

@@ -25,7 +25,6 @@ _DEEPEST = 40.0
 _SMOOTH_SLICES, _SMOOTH_TABLES, _SMOOTH_INTEGRAND = 5e-6, 5e-6, 1e-3
 # In standard deviations. Newton's method leaves an error of about its square.
 _LAST_STEP = 1e-3
-_NODES, _NEGLIGIBLE = 2048, 1e-10
 
 
 def stopped_on_time(sample: Sample) -> Array:
@@ -82,26 +81,6 @@ class Posterior(NamedTuple):
         last = jnp.sum(weights * jnp.max(jnp.abs(slices.table.series[-3:]), 0), 0)
         shapes = Tabulated.from_values(log_integrals, span)
         return cls(log_shapes, weights, slices, shapes, (rough, last))
-
-    def nodes(self) -> tuple[Nodes, Nodes, Nodes]:
-        """Offsets, shapes and their probabilities, to average any function of the law over."""
-        shapes, dtype = len(self.log_shapes), self.weights.dtype
-        each = _NODES // shapes
-        # Each shape has its own evenly spaced angles. Their levels crowd into the tails.
-        stagger = (0.5 + np.arange(shapes)[:, None] * (5**0.5 - 1) / 2) % 1
-        angles = (np.arange(each) + stagger)[..., None] * np.pi / each
-        shares = (np.sin(angles) / np.sin(angles).sum(1, keepdims=True)).astype(dtype)
-        targets = np.clip(2 * np.log(np.tan(angles / 2)), -12, 12).astype(dtype)
-        table, origin, log_shapes, weights = _for_each_side(
-            (self.slices.table, self.slices.origin, self.log_shapes, self.weights)
-        )
-        start = table.span.mode + 0.6 * targets * table.span.width
-        offsets = origin + find_root(
-            lambda x: _logit(table.cdf(x)[None]) - targets, start, table.span.width, rough=True
-        )
-        columns = jnp.broadcast_arrays(offsets, jnp.exp(log_shapes), weights * shares)
-        offsets, shape, weights = (x.reshape(_NODES, -1) for x in columns)
-        return offsets, shape, jnp.where(weights > _NEGLIGIBLE, weights, 0)
 
 
 def conditional(surface: Surface, sample: Sample, tail: Array) -> Bounds:

@@ -30,6 +30,7 @@ from ..forecast.result import Forecast
 from ..goodness.entry import GoodnessOfFit
 from ..intervals.entry import Interval
 from ..selection.entry import failures_of, information_criterion, named_codelength
+from ..selection.rounded import warn_of_rounding
 
 # The nats for naming each component after the first.
 _FURTHER_COMPONENT = 2.0
@@ -253,6 +254,7 @@ def fit_mixture(
     )
     size, status = size.astype(np.int32), status.astype(np.int32)
     raise_for_status(status, data)
+    warn_of_rounding(data)
     if not is_traced(status) and not data.batch:
         weights, components = jax.tree.map(lambda x: x[: int(size)], (weights, components))
     return MixtureResult(

@@ -26,6 +26,7 @@ from ..answers import FittedLaw
 from ..fitted_data import FittedData
 from ..intervals.any_law import Likelihood
 from ..intervals.entry import Interval, on_side, tail_probability
+from ..selection.rounded import warn_of_rounding
 from .block import fit_shifted, raise_for_threshold
 from .bounds import quantile_bounds
 from .likelihood import likelihood_parts
@@ -159,6 +160,7 @@ def fit_threshold(
     mml = choice(method, "method", ("mml", "ml")) == "mml"
     fitted, warranted = fit_shifted(law, precision, data, prior if mml else None)
     raise_for_threshold(fitted.status, data)
+    warn_of_rounding(data)
     return ThresholdFit(
         fitted.params.threshold,
         fitted.params.law,
