@@ -125,8 +125,8 @@ _ADVICE = {
     Status.OK: "The estimate converged.",
     Status.NOT_CONVERGED: (
         "The solver did not converge to a minimum. Use [[{solver:newton} in ]]double precision; "
-        "with your own prior, check that it is smooth and leaves a minimum. By ML, a richer law's "
-        "likelihood may still be rising: use {method:mml}."
+        "with your own prior, check that it is smooth and leaves a minimum.[[ By ML, a richer "
+        "law's likelihood may still be rising: use {method:mml}.]]"
     ),
     Status.OUT_OF_RANGE: (
         "The estimate is too large or too small for floating point. Use double precision, "

@@ -28,6 +28,8 @@ from .waiting import waiting_for
 
 # The shortest lengths that small inputs are padded to.
 _LEAST_ALONE, _LEAST_IN_A_BATCH = 128, 32
+# Work no dearer than this takes less time than tracing it for one more length would.
+_COST_OF_TRACING = 64
 # Each device compiles for itself, which fewer points than this would not repay.
 _LEAST_DEVICE_WORK = 2**18
 
@@ -76,7 +78,8 @@ def from_host(
     *axes, n = points_of(data).shape
     batch, rows = tuple(axes), math.prod(axes)
     data, each, shared = jax.tree.map(_off_device, (data, each, shared))
-    length = padded_length(n, least=_LEAST_ALONE if rows == 1 else _LEAST_IN_A_BATCH)
+    least = _LEAST_ALONE if rows == 1 else _LEAST_IN_A_BATCH
+    length = padded_length(n, least=least, cost=max(1, cost // _COST_OF_TRACING))
     few = not isinstance(cost, Packed) and (rows == 1 or rows * length * cost <= SMALL_POINTS)
     if few:
         n, data = length, data.padded(length, precision.dtype)

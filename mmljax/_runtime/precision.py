@@ -49,7 +49,7 @@ def own_settings() -> Iterator[None]:
     with in_this_edition(), jax.debug_nans(False), jax.debug_infs(False):
         try:
             yield
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "Incorrect output dtype" in str(error):
                 error.add_note(_CALLBACK_ADVICE)
             raise

@@ -1,5 +1,6 @@
 import html
 import re
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -7,7 +8,9 @@ from scipy import stats
 
 import mmljax as mml
 from mmljax._app.cli import main
-from mmljax._app.page import screen
+from mmljax._app.page import findings, screen
+from mmljax._app.reading.lifetimes import read_lifetimes
+from mmljax._app.reading.options import ReadOptions
 from mmljax._observations.data import Data
 from tests.helpers import REFERENCE, REGRESSIONS, ROOT
 
@@ -48,6 +51,15 @@ def test_a_plain_law_with_its_unit_forecast_and_side(page):
     lower = result.quantile_interval(0.1, 0.9, side="lower")[0]
     assert f"90% lower bound: at least {lower:,.0f}" in box and "12 failed (17%)" in box
     assert f"working, {result.forecast(2000).expected:.2g} can be expected" in box
+
+
+def test_like_rows_are_merged_and_no_unit_is_lost(tmp_path):
+    hours, failed = np.random.default_rng(0).integers([[1], [0]], [[30], [2]], (2, 400))
+    source = tmp_path / "field.csv"
+    np.savetxt(source, np.c_[hours, failed], "%d", ",", header="hours,failed", comments="")
+    merged = findings._with_like_rows_merged(read_lifetimes(str(source), ReadOptions()))
+    found = dict(zip(zip(merged.time, merged.event, strict=True), merged.count, strict=True))
+    assert found == Counter(zip(hours, failed, strict=True)) and merged.rows == 400
 
 
 def test_an_immune_fraction_leads(page, only_cures):

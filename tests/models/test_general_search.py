@@ -11,6 +11,7 @@ import mmljax as mml
 from mmljax._fitting.general import highest
 from mmljax._fitting.general.problem import GeneralProblem
 from mmljax._fitting.general.shortest import shortest_message
+from mmljax._inference.intervals import draws
 from mmljax._observations.data import Data
 from mmljax._runtime.packing import until_finished
 from tests.oracles.laws import Exponentiated
@@ -179,6 +180,15 @@ def test_the_search_serves_a_problem_whose_rows_have_their_own_laws(x64):
     for found, freedom in zip(estimates(np.exp(y), x), (12, 10), strict=True):
         assert_array_equal(found.status, 0)
         assert_allclose(found.point, [intercept, slope, np.log(squares / freedom) / 2], atol=1e-7)
+
+
+@pytest.mark.parametrize("survivors", [0, 20, 3000])
+def test_a_few_ages_stand_for_a_gammas_survivors(survivors, x64):
+    time, failed = np.random.default_rng(5).lognormal(size=3100), np.arange(3100) >= survivors
+    blueprint, data = mml.Gamma(1.0, 1.0).blueprint, Data.of(time, failed, None, "auto", None, None)
+    ages, count, _ = jax.jit(lambda x: draws._few_survivors(blueprint, x.screen()))(data)
+    for law in (stats.gamma(0.4, scale=9), stats.gengamma(2, -1.5, scale=3)):
+        assert_allclose(count @ law.logsf(ages), law.logsf(time[~failed]).sum(), rtol=2e-5)
 
 
 def test_an_empty_batch_has_no_estimates():

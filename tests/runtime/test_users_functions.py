@@ -174,7 +174,7 @@ def test_a_callback_in_double_precision_is_told_what_it_needs():
         return {"first": on_the_host(time)[0]}
 
     jax.config.update("jax_enable_x64", False)
-    with pytest.raises(jax.errors.JaxRuntimeError, match="jax_enable_x64"):
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="jax_enable_x64"):
         mml.monte_carlo(TRUTH, 10, estimator, replicates=1500)
 
 

@@ -96,9 +96,19 @@ def side_by_side(data: Lifetimes, *tasks: Callable[[], Any], compiling: bool = T
     return run_in_threads(lambda task: task(), tasks)
 
 
+def _with_like_rows_merged(data: Lifetimes) -> Lifetimes:
+    """Field data repeat their ages, and a richer law's work grows with the rows."""
+    if data.covariates or data.mode is not None or len(data.time) <= _FEW_ROWS:
+        return data
+    columns = [x for name, x in data.observed.items() if x is not None and name != "count"]
+    _, first, kind = np.unique(columns, axis=1, return_index=True, return_inverse=True)
+    count = np.bincount(kind.ravel(), data.count).astype(data.count.dtype)
+    return dataclasses.replace(data.where(first), count=count, rows=data.rows)
+
+
 @advising(NOT_IN_A_REPORT)
 def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Findings:
-    at, selection = data.coded(condition), None
+    data, at, selection = _with_like_rows_merged(data), data.coded(condition), None
     grid = coarse_grid(rows_of(data)) if asked.shape is None else NO_GRID
     fitter: Callable = functools.partial(fit, shape=asked.shape)
     fitter = functools.partial(regress, x=data.coded()) if condition else fitter

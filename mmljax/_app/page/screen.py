@@ -46,7 +46,8 @@ _LEAST_COSTS = {
 _SLACK = 0.03
 # The gaps between a threshold and the first failure that are tried, as shares of that failure.
 _GAPS = (0.7, 0.4, 0.15, 0.04, 0.005)
-_FEW_ROWS = 256
+# Up to so many rows, NumPy ends the screen before XLA would have compiled it.
+_FEW_ROWS = 4096
 # Each row goes through every richer law many times, so padding is dear.
 _ROW_COST = 1024
 

@@ -13,12 +13,13 @@ from ..._fitting.general.one_law import rough_cost
 from ..._model.families.distribution import Blueprint, Distribution
 from ..._model.general.codelength import misfit
 from ..._model.general.lanewise import for_rows
-from ..._model.general.likelihood import log_reaching_entry, log_survivals
+from ..._model.general.likelihood import harmless_time, log_reaching_entry, log_survivals
 from ..._model.priors import late_entry_log_prior
 from ..._numerics.elementary import log
 from ..._numerics.grids import over_nodes
 from ..._numerics.lanes import in_each_lane
 from ..._observations.sample import Sample
+from ..forecast.units import Units, by_age, in_panels
 from .likelihood_surface import NO_HAZARD
 from .posterior import stopped_on_time
 from .proposals import LawPosterior, parts_of
@@ -26,6 +27,7 @@ from .proposals import LawPosterior, parts_of
 _HEAVIEST = 0.02
 # With fewer rows than this, the draws lie in the vector lanes instead.
 _ROWS_THAT_FILL_LANES = 64
+_SURVIVOR_PANELS = 16
 # With few failures a posterior smooths unlabelled parts into one, so its bounds are stretched.
 _UNLABELLED = 6.0
 
@@ -61,20 +63,40 @@ def _matching_powers(blueprint: Blueprint, sample: Sample, peak: Array) -> tuple
     return share / 2, shape_power * float(len(parts_of(law)) == 1)
 
 
-def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callable[[Array], Array]:
+def _few_survivors(blueprint: Blueprint, sample: Sample) -> Units | None:
+    """Ages that stand for many survivors, for a law whose survival is smooth but dear."""
+    many = len(sample.time) > 4 * _SURVIVOR_PANELS and not (sample.complete or sample.windowed)
+    if not many or blueprint.row_cost == 1:
+        return None
+    units = by_age(Units(log(jnp.where(sample.survived > 0, sample.time, 1)), sample.survived))
+    units = in_panels(units.padded(len(sample.time) // 2 * 2 + 2), jnp.int32(_SURVIVOR_PANELS))[0]
+    log_ages, count, _ = jax.tree.map(lambda x: x[: 2 * _SURVIVOR_PANELS], units)
+    return Units(jnp.where(count > 0, jnp.exp(log_ages), harmless_time(sample)), count)
+
+
+def _log_posterior(
+    blueprint: Blueprint, sample: Sample, peak: Array, survivors: Units | None = None
+) -> Callable[[Array], Array]:
     """The log posterior density less a constant, for points along a last axis.
 
     A law with an anchor, an overall location and log spread, gets the matching prior on those. The
-    manual has the formulas where it derives the intervals.
+    manual has the formulas where it derives the intervals. Any ``survivors`` replace the sample's.
     """
     tilted = blueprint.anchored and not sample.complete
     powers = _matching_powers(blueprint, sample, peak) if tilted else None
 
     def density(rows: Sample, point: Array) -> Array:
         law = for_rows(blueprint.law, point)
-        value = -misfit(blueprint, rows, point) - rough_cost(blueprint, point, vague=True)
+        if survivors is None:
+            value = -misfit(blueprint, rows, point)
+            hazard = _survivors_hazard(law, rows) if tilted else 0.0
+        else:
+            hazard = -jnp.sum(survivors.count * law.logsf(survivors.ages))
+            failures = law.logpdf(jnp.where(rows.exact > 0, rows.time, harmless_time(rows)))
+            value = jnp.sum(rows.exact * failures) - hazard
+        value -= rough_cost(blueprint, point, vague=True)
         if powers is not None:
-            value += powers[0] * log(_survivors_hazard(law, rows) + NO_HAZARD)
+            value += powers[0] * log(hazard + NO_HAZARD)
             value -= powers[1] * in_each_lane(lambda x: blueprint.law(x).anchor()[1], point)
         value += in_each_lane(lambda x: blueprint.law(x).log_distinctness(sample.largest), point)
         reaching = log_reaching_entry(law, rows) if blueprint.anchored else None
@@ -82,7 +104,7 @@ def _log_posterior(blueprint: Blueprint, sample: Sample, peak: Array) -> Callabl
 
     if len(sample.time) < _ROWS_THAT_FILL_LANES:
         return functools.partial(density, jax.tree.map(lambda x: x[..., None], sample))
-    cost = 8 * blueprint.row_cost * len(sample.time)
+    cost = 8 * len(sample.time) * (blueprint.row_cost if survivors is None else 2)
     return lambda points: over_nodes(functools.partial(density, sample), points.T, cost)
 
 
@@ -92,7 +114,8 @@ def posterior_draws(blueprint: Blueprint, sample: Sample, active: Array) -> Draw
     posterior = LawPosterior(blueprint, frozen, functools.partial(rough_cost, blueprint))
     peaks = posterior.peaks(active)
     peak = peaks.centres[:, 0]
-    points, log_weights = posterior.sampled(peaks, _log_posterior(blueprint, frozen, peak))
+    density = _log_posterior(blueprint, frozen, peak, _few_survivors(blueprint, frozen))
+    points, log_weights = posterior.sampled(peaks, density)
 
     def log_posterior(sample: Sample, points: Array, peak: Array) -> Array:
         return _log_posterior(blueprint, sample, peak)(points)
