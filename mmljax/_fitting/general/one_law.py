@@ -8,24 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._model.families.composite import Composite
 from ..._model.families.distribution import Blueprint
 from ..._model.general.codelength import assertion_given
 from ..._model.general.information import CensoredRule, Rule, is_outgrown, rule_for
 from ..._model.general.lanewise import for_rows
 from ..._model.priors import Prior
 from ..._model.watching import Cells
+from ..._numerics.elementary import log
 from ..._numerics.lanes import in_each_lane
 from ..._numerics.reductions import column_sums
 from ..._numerics.shapes import Each, Matrix, Nodes, Vector
 from ..._numerics.small_matrices import symmetric
 from ..._numerics.unrolled import Derivatives, unrolling_pays
 from .problem import GeneralProblem
-from .starts import starts_for
+from .starts import sketch_of, starts_for
 
 # The mean and deviation of a normal prior that only keeps a posterior proper.
 VAGUE_LOG_SPREAD = (-0.5, 2.5)
 # The same for the exposure prior's law of the log spread, on complete data.
 _USUAL_LOG_SPREAD = (-1.6, 1.65)
+# A gap between parts, in spreads. With none, a search could not tell them apart.
+_NEARLY_ALIKE = 0.1
 
 
 def rough_cost(blueprint: Blueprint, point: Vector, vague: bool = False) -> Each:
@@ -64,6 +68,16 @@ class OneLaw(GeneralProblem):
 
     def rough_cost(self, point: Vector) -> Each:
         return rough_cost(self.blueprint, point)
+
+    def simplest_start(self) -> Vector | None:
+        """Parts that are nearly alike. There the information is least, and so is its cost."""
+        blueprint = self.blueprint
+        if not issubclass(blueprint.kind, Composite) or blueprint.settings[1] < 2:
+            return None
+        sketch = sketch_of(self.sample)
+        contrasts = [_NEARLY_ALIKE * k * sketch.spread for k in range(1, blueprint.settings[1])]
+        rest = [jnp.zeros_like(sketch.spread)] * (blueprint.size - 2 - len(contrasts))
+        return jnp.stack([sketch.location, log(sketch.spread), *contrasts, *rest])
 
     def has_collapsed(self, point: Vector, *, on_ties: bool) -> Each:
         def of_one(point: Array, time: Array, exact: Array) -> Array:

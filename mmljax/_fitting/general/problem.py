@@ -49,6 +49,10 @@ class GeneralProblem(eqx.Module):
         """A cheap stand-in for minus the log prior, which needs no information."""
         return jnp.zeros_like(point[0])
 
+    def simplest_start(self) -> Vector | None:
+        """A point near any minimum of the codelength that is no peak of the rough posterior."""
+        return None
+
     def has_collapsed(self, point: Vector, *, on_ties: bool) -> Each:
         """Whether a part of the law has shrunk onto one time, so that the point does not count."""
         return jnp.zeros(point.shape[1:], bool)

@@ -30,6 +30,8 @@ from .descent import (
 from .problem import GeneralProblem
 
 _ROUGH_STEPS_IN_A_VISIT, _FULL_STEPS_IN_A_VISIT, _MOST_STEPS = 3, 6, 240
+# Long steps find more minima, but a search that has taken so many is on a ridge.
+_BOLD_STEPS = 30
 # A peak this many nats above the best cannot win by its information.
 _HOPELESS = 4.0
 # Two starts that end this near in value have found one peak.
@@ -70,7 +72,7 @@ def _visit(
         problem.rough_expansion,
         jnp.where(full, tolerance, ROUGH_TOLERANCE),
         steps=jnp.where(full, _FULL_STEPS_IN_A_VISIT, _ROUGH_STEPS_IN_A_VISIT),
-        wary=full & (best.iterations > 0),
+        wary=full & (best.iterations > _BOLD_STEPS),
         remainder=remainder,
     )
     placed_at, best = best.point, lane.best
@@ -89,6 +91,15 @@ def nearest_rough_peak(problem: GeneralProblem, start: Vector, active: Each) -> 
         return lane, ~lane.best.converged & _can_go_on(lane.best)
 
     return until_finished(visit, Lane.starting(start), active, problem, lanes_at_once(problem)).best
+
+
+def _with_simplest(problem: GeneralProblem, points: Vector, going_on: Array) -> tuple[Vector, Each]:
+    """The lanes that go on, with any ``simplest_start`` in each dataset's first spare one."""
+    if (simplest := problem.simplest_start()) is not None:
+        spare = ~going_on & (jnp.cumsum(~going_on, 0) == 1) & jnp.any(going_on, 0, keepdims=True)
+        points = jnp.where(spare[None], simplest[:, None], by_start(points, problem.sample))
+        going_on |= spare
+    return points.reshape(len(points), -1), going_on.ravel()
 
 
 def shortest_message(problem: GeneralProblem, active: Each, prior: Prior) -> Estimate:
@@ -111,7 +122,7 @@ def shortest_message(problem: GeneralProblem, active: Each, prior: Prior) -> Est
         repeated = jnp.any(earlier & (jnp.abs(values[:, None] - values[None]) < _SAME_PEAK), 1)
         going_on = (values < jnp.min(values, 0, keepdims=True) + _HOPELESS) & ~repeated
         found = best._replace(value=values.ravel(), converged=best.converged & ~collapsed)
-        return (best.point, going_on.ravel()), (found, collapsed)
+        return _with_simplest(problem, best.point, going_on), (found, collapsed)
 
     stages, collapses = lax.scan(stage, (starts, active), jnp.array([False, True]))[1]
     found = jax.tree.map(lambda x: x[-1], stages)

@@ -41,7 +41,7 @@ def _sketch(ordered: Array, reached: Array, *weibull: Array) -> Sketch:
 
 
 def sketch_of(sample: Sample) -> Sketch:
-    """A rough Weibull fit to one dataset, and its failures' quantiles."""
+    """A rough Weibull fit to each dataset. The failures' quantiles are for a lone one."""
     return _sketch(*_summary(sample))
 
 

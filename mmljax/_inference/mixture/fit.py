@@ -254,7 +254,7 @@ def fit_mixture(
     )
     size, status = size.astype(np.int32), status.astype(np.int32)
     raise_for_status(status, data)
-    warn_of_rounding(data)
+    warn_of_rounding(data, stacklevel=4)  # past the decorator
     if not is_traced(status) and not data.batch:
         weights, components = jax.tree.map(lambda x: x[: int(size)], (weights, components))
     return MixtureResult(

@@ -22,7 +22,7 @@ _MOST_POINTS = 2**13
 _STRUCTURES = {k: x.kind.structure for k, x in OTHER_LAWS.items() if issubclass(x.kind, Composite)}
 
 
-def warn_of_rounding(data: Data) -> None:
+def warn_of_rounding(data: Data, stacklevel: int = 3) -> None:
     """Warn the caller of a public function that chooses a law, if concrete times are too coarse."""
     columns, size = data._replace(scheme=None), math.prod(data.batch)
     if not is_readable(columns) or not size:
@@ -44,7 +44,7 @@ def warn_of_rounding(data: Data) -> None:
         "up, from time to time + step if down, or half a step each way if to the nearest. Start "
         "none before 0 or its entry age. A survivor keeps its time, with upper=inf.",
         UserWarning,
-        stacklevel=3,
+        stacklevel=stacklevel,
     )
 
 
