@@ -28,6 +28,7 @@ from .waiting import waiting_for
 
 # The shortest lengths that small inputs are padded to.
 _LEAST_ALONE, _LEAST_IN_A_BATCH = 128, 32
+_LONG_QUEUE = 8  # in blocks
 # Work no dearer than this takes less time than tracing it for one more length would.
 _COST_OF_TRACING = 64
 # Each device compiles for itself, which fewer points than this would not repay.
@@ -50,7 +51,11 @@ def _forms(leaves: list, axes: int, block: int, dtype: np.dtype) -> tuple:
 
 def _cpu_block(rows: int, n: int, cost: int) -> int:
     whole = block_rows(n, cost)
-    return whole if rows >= whole // 2 or isinstance(cost, Packed) else power_of_two_above(rows)
+    if isinstance(cost, Packed):
+        # Lanes idle at the end of each queue, so a large batch has long ones.
+        whole = power_of_two_below(whole)
+        return whole * _LONG_QUEUE if rows >= 4 * whole * _LONG_QUEUE else whole
+    return whole if rows >= whole // 2 else power_of_two_above(rows)
 
 
 def _device_share(rows: int, n: int, cost: int, devices: int) -> int:

@@ -69,7 +69,7 @@ class GeneralProblem(eqx.Module):
 
     def misfit(self, point: Vector) -> Each:
         """Minus the log likelihood."""
-        return jnp.sum(self._row_misfits(point), 0)
+        return -jnp.sum(row_log_likelihoods(self.law_of_rows(point), self.sample), 0)
 
     def misfit_expansion(self, point: Vector) -> Expansion:
         if unrolling_pays(point):
@@ -84,4 +84,12 @@ class GeneralProblem(eqx.Module):
         return slope_at(functools.partial(self.assertion, prior, rule), point)
 
     def _row_misfits(self, point: Vector) -> Rows:
-        return -row_log_likelihoods(self.law_of_rows(point), self.sample)
+        """With both formulas at the same times, so that they share their work.
+
+        Only derivatives that are taken forwards bear an overflow in the one that is not used.
+        """
+        sample, law = self.sample, self.law_of_rows(point)
+        if sample.complete or sample.windowed:
+            return -row_log_likelihoods(law, sample)
+        rows = jnp.where(sample.exact > 0, law.logpdf(sample.time), law.logsf(sample.time))
+        return jnp.where(sample.count > 0, -sample.count * rows, 0)

@@ -35,8 +35,7 @@ def fit_any_law(
     shared, place = without_its_family(blueprint) if few else (blueprint, None)
     with precision.scope():
         place = precision.cast(place)
-    # Searches by ML differ more in length, and so need a longer queue to stay packed.
-    cost = LAW_COST if few else Packed(1 if prior is None else 2)
+    cost = LAW_COST if few else Packed(2)
     found = map_datasets(_estimate_block, shared, precision, data, None, (place, prior), cost)
     fitted = evaluate(_as_fitted, found, blueprint=blueprint)
     whole = {name: getattr(fitted, name).astype("int32") for name in ("iterations", "status")}

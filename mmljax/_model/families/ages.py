@@ -80,10 +80,19 @@ def bisected_log_time(law: Any, hazard: Array, steps: int) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(steps), halve, (jnp.zeros_like(hazard), first))[0]
 
 
+def _log_time_at(law: Any, hazard: Array) -> Array:
+    """Bisects until the hazard is straight to rounding, and then interpolates."""
+    steps = np.finfo(hazard.dtype).nmant // 2 + 11
+    middle, half = bisected_log_time(law, hazard, steps), log_reach(hazard) / 2**steps
+    below, above = -with_first_axis(law).logsf(jnp.exp(jnp.stack([middle - half, middle + half])))
+    share = (hazard - below) / (above - below)
+    return middle + half * jnp.where((share >= 0) & (share <= 1), 2 * share - 1, 0)
+
+
 def time_at_hazard(law: Any, hazard: Array) -> Array:
     """The age with this cumulative hazard, or infinity if there is none. It is differentiable."""
     law, hazard = spread_over(law, hazard)
-    found = bisected_log_time(law, hazard, np.finfo(hazard.dtype).nmant + 12)
+    found = _log_time_at(*lax.stop_gradient((law, hazard)))
     inside = (jnp.abs(found) < log_reach(hazard) - 1) & (hazard > 0) & (hazard < jnp.inf)
     law, target = jax.tree.map(lambda x: jnp.where(inside, x, lax.stop_gradient(x)), (law, hazard))
     root = lax.custom_root(
