@@ -19,7 +19,7 @@ from .answer import box, evidence, forecast_sentence, observed_lives, tenth_fail
 from .asked import Asked
 from .cautions import NO_FIT, caution_section, usual_cautions
 from .choice import PLAIN
-from .findings import bounds_of, compiling_for, forecast_curve, side_by_side
+from .findings import bounds_of, forecast_curve, side_by_side
 from .markup import Markup, figure_text, law_name, listed, note, section, table
 from .observed import Observed
 from .parts import MOST_PARTS, bounded, verdict_on_parts, worst_fit
@@ -121,7 +121,7 @@ def _whole(result: ModesFit, data: Lifetimes, asked: Asked) -> dict[str, tuple]:
     found = quantities_of(result.params, asked)
     found = {k: x for k, x in found.items() if k.startswith(("B", "mean", "survival"))}
     ends = {}
-    with contextlib.suppress(DataError), compiling_for(result, data):
+    with contextlib.suppress(DataError):
         ends = bounds_of(result, {k: x[1] for k, x in found.items()}, asked, "auto")
     return {name: (x[0], *ends.get(name, ())) for name, x in found.items()}
 

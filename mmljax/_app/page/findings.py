@@ -18,7 +18,6 @@ from ..._model.families.distribution import Distribution
 from ..._observations.explain import advising
 from ..._observations.rounding import NO_GRID, coarse_grid
 from ..._observations.status import DataError, Status
-from ..._runtime.small_programs import compiling_at_once
 from ..._runtime.threads import run_in_threads
 from ..analysis import for_each_family, quantities_of
 from ..reading.lifetimes import Lifetimes
@@ -83,12 +82,6 @@ class Findings:
         return next(iter(self.candidates.values()))
 
 
-def compiling_for(result: Any, data: Lifetimes) -> contextlib.AbstractContextManager:
-    """A richer law's programs run once here, so on few rows they are not worth optimising."""
-    rich = not data.covariates and not isinstance(result.params, Family)
-    return compiling_at_once(rich and len(data.time) <= _FEW_ROWS)
-
-
 def side_by_side(data: Lifetimes, *tasks: Callable[[], Any], compiling: bool = True) -> list:
     """Each task's result. Threads pay only if one can compile while another is traced."""
     if len(data.time) > MANY_ROWS or not compiling:
@@ -142,7 +135,7 @@ def findings_of(data: Lifetimes, asked: Asked, condition: dict[str, Any]) -> Fin
         lambda: forecast_curve(results[best], data, asked),
         *map(candidate, shown),
         lambda: Observed.of(data),
-        compiling=best not in PLAIN or len(data.time) > _FEW_ROWS or data.upper is not None,
+        compiling=len(data.time) > _FEW_ROWS or data.upper is not None,
     )
     if any(error.status == Status.UNIDENTIFIED_SPREAD for x in candidates for error in x.trouble):
         test = FitTest()
@@ -160,7 +153,7 @@ def forecast_curve(
         return None
     horizons = np.append(asked.forecast, np.linspace(0, max(asked.forecast), _CURVE_POINTS + 1))
     try:
-        with advising(NOT_IN_A_REPORT), compiling_for(result, data):
+        with advising(NOT_IN_A_REPORT):
             return result.forecast(horizons, asked.level, side=asked.side, **options)
     except DataError as error:
         return explained(error)
@@ -196,7 +189,7 @@ def _candidate(
     law, estimates, found = values(result)
     rivals, ends, method = {} if ml is None else values(ml)[1], dict[str, Any](), None
     for trial in methods_of_bounds(data, isinstance(law, Family)):
-        with contextlib.suppress(DataError), compiling_for(result, data):
+        with contextlib.suppress(DataError):
             if condition:
                 ends, method = _regression_bounds(data, result, found, condition, asked, trial)
             else:
@@ -278,8 +271,7 @@ def tested(data: Lifetimes, result: Any, shape: float | None = None) -> FitTest:
         if share < 1 or data.covariates:
             result = fit(**observed, family=law.name, prior="exposure", shape=shape)
         replicates = 999 if isinstance(law, Family) else 199
-        with compiling_for(result, data):
-            test = result.goodness_of_fit(0, replicates=replicates)
+        test = result.goodness_of_fit(0, replicates=replicates)
         return FitTest(float(test.p_value), count.sum())
     except DataError:
         return FitTest()

@@ -14,7 +14,7 @@ from ..outputs import figure_class
 from ..reading.lifetimes import Lifetimes
 from ..terminal import on_one_line
 from .choice import MANY_ROWS
-from .findings import Findings, compiling_for
+from .findings import Findings
 from .markup import Markup, image, law_name, tag
 
 _MARKERS = "os^Dv"
@@ -75,9 +75,7 @@ def pictures_of(found: Findings) -> Iterator[Markup]:
     yield from (picture(f"Life against {name}", against(name)) for name in found.condition)
     times = "" if found.condition else data.time_label
     for place, name in enumerate(found.candidates):
-        with compiling_for(fits[place], data):
-            drawn = picture(f"The failures and the {law_name(name)}", paper(place), times)
-        yield drawn
+        yield picture(f"The failures and the {law_name(name)}", paper(place), times)
     if not found.condition:
         yield picture("Survival curves", curves(plots.plot_survival, level=None), times)
         yield picture("Failure rates", curves(plots.plot_hazard), times)

@@ -13,6 +13,9 @@ from .entry import fit_data
 from .plan import Plan
 from .result import FitResult
 
+# So few are only traced and run by NumPy, at which threads would get in each other's way.
+_UNCOMPILED_POINTS = 128
+
 
 def fit_each(data: Data, plans: Sequence[Plan], prior: Any) -> list[FitResult]:
     """``fit_data`` for each plan. While one law's program compiles, the next one's is traced."""
@@ -29,6 +32,7 @@ def fit_each(data: Data, plans: Sequence[Plan], prior: Any) -> list[FitResult]:
             return fit_data(data, plan, prior)
 
     with waiting_for(f"fitting {len(plans)} laws"):
-        found = run_in_threads(lambda x: {plan: fit_one(plan) for plan in x}, list(groups.values()))
+        tasks = list(groups.values()) if data.time.size > _UNCOMPILED_POINTS else [list(plans)]
+        found = run_in_threads(lambda x: {plan: fit_one(plan) for plan in x}, tasks)
     fits = {plan: result for group in found for plan, result in group.items()}
     return [fits[plan] for plan in plans]
