@@ -61,8 +61,16 @@ def _own_law(data: dict, method: str = "mml") -> mml.FitResult:
     return mml.fit(**data, family=Burr, method=method)
 
 
-def _forecast(data: dict) -> Any:
-    return _weibull(data).forecast(0.5)
+def _forecast(data: dict) -> np.ndarray:
+    found = _weibull(data).forecast(0.5)
+    return np.array([found.expected, found.upper])
+
+
+def _check_forecast(found: np.ndarray, data: dict) -> float:
+    """Against a few of the datasets alone."""
+    rows = checks.spread_rows(np.isfinite(found).all(0))
+    alone = [_forecast({name: x[row] for name, x in data.items()}) for row in rows]
+    return np.abs(found.T[rows] - alone).max()
 
 
 def _regress(data: dict) -> Any:
@@ -152,9 +160,7 @@ ROWS = {
     "threshold": Row(
         "shifted", 2**10, _threshold, checks.from_alone(_threshold, _threshold_values)
     ),
-    "weibull forecast": Row(
-        "field", 2**10, _forecast, checks.from_alone(_forecast, lambda x: [x.expected, x.upper])
-    ),
+    "weibull forecast": Row("field", 2**10, _forecast, _check_forecast),
     "own law": Row(
         "field",
         2**13,
@@ -181,7 +187,7 @@ ROWS = {
     "gamma": Row("field", 2**11, _fit("gamma"), checks.from_plain_minimum, 1e-6, law_peers.GAMMA),
     "select all": Row(
         "field",
-        2**9,
+        2**8,
         lambda data: mml.select(**data, families="all"),
         checks.from_oracles_scores,
         peers=law_peers.CHOICE,

@@ -42,7 +42,7 @@ ACCELERATOR_BLOCK_POINTS = 2**23
 class Packed(int):
     """The cost of work that packs its own lanes, so that a block is only their queue.
 
-    Such work is dear to compile and too dear for NumPy, so it always gets a whole block.
+    Such work is dear to compile and too dear for NumPy, so its blocks have only a few sizes.
     """
 
 

@@ -28,7 +28,7 @@ from .waiting import waiting_for
 
 # The shortest lengths that small inputs are padded to.
 _LEAST_ALONE, _LEAST_IN_A_BATCH = 128, 32
-_LONG_QUEUE = 8  # in blocks
+_QUEUE_STEP = 8  # between the three sizes of block for packed work
 # Work no dearer than this takes less time than tracing it for one more length would.
 _COST_OF_TRACING = 64
 # Each device compiles for itself, which fewer points than this would not repay.
@@ -53,8 +53,9 @@ def _cpu_block(rows: int, n: int, cost: int) -> int:
     whole = block_rows(n, cost)
     if isinstance(cost, Packed):
         # Lanes idle at the end of each queue, so a large batch has long ones.
-        whole = power_of_two_below(whole)
-        return whole * _LONG_QUEUE if rows >= 4 * whole * _LONG_QUEUE else whole
+        usual = power_of_two_below(whole)
+        short, long = max(1, usual // _QUEUE_STEP), usual * _QUEUE_STEP
+        return long if rows >= 4 * long else short if rows <= 2 * short else usual
     return whole if rows >= whole // 2 else power_of_two_above(rows)
 
 

@@ -1,7 +1,9 @@
 """Estimates for a law that is not a location and a spread."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +25,9 @@ from ..._runtime.precision import Precision, evaluate
 from ..threshold.block import fit_shifted
 from .block import Fitted
 
+# Fewer datasets share one program among the families, which is slower but compiled once.
+_DATASETS_FOR_OWN_PROGRAM = 512
+
 
 def fit_any_law(
     blueprint: Blueprint, precision: Precision, data: Data, prior: Prior | None
@@ -30,12 +35,12 @@ def fit_any_law(
     """Each dataset's estimate, by MML under ``prior``, or by ML if that is ``None``."""
     if blueprint.kind is Threshold:
         return fit_shifted(family_of(blueprint), precision, data, prior)[0]
-    few = is_small(data, LAW_COST)
-    # A few datasets share a program among the families, and many repay one of their own.
-    shared, place = without_its_family(blueprint) if few else (blueprint, None)
+    datasets = math.prod(data.batch)
+    many = jax.export.is_symbolic_dim(datasets) or datasets >= _DATASETS_FOR_OWN_PROGRAM
+    shared, place = (blueprint, None) if many else without_its_family(blueprint)
     with precision.scope():
         place = precision.cast(place)
-    cost = LAW_COST if few else Packed(2)
+    cost = LAW_COST if is_small(data, LAW_COST) else Packed(2)
     found = map_datasets(_estimate_block, shared, precision, data, None, (place, prior), cost)
     fitted = evaluate(_as_fitted, found, blueprint=blueprint)
     whole = {name: getattr(fitted, name).astype("int32") for name in ("iterations", "status")}
