@@ -41,7 +41,7 @@ def from_plain_minimum(result: mml.FitResult, data: dict, **options: Any) -> flo
         points = centres[:, None, None] + np.array([-2, -1, 1, 2])[:, None] * moves[:, None]
         copies = _at(data, np.full(points[..., 0].size, row))
         laws = law.blueprint.from_unconstrained(points.reshape(-1, len(point)))
-        if result.codelength is None:
+        if result.method == "ml":
             lengths = -mml.log_likelihood(laws, **copies)
         else:
             lengths = mml.codelength(laws, **copies, **({"prior": "exposure"} | options))
