@@ -75,9 +75,10 @@ def test_the_fit_minimises_the_documented_codelength_in_any_unit():
 def test_components_do_not_collapse_onto_ties_or_outliers():
     rng = np.random.default_rng(1)
     rounded, outlying = np.ceil(4 * rng.weibull(2, 120)), np.append(rng.weibull(2, 119), 1e-6)
-    for time in (rounded, outlying):
-        result = mml.fit_mixture(time, np.ones(120), max_components=3)
-        assert np.all(result.components.shape < 30)
+    with pytest.warns(UserWarning, match="seem to be rounded"):
+        tied = mml.fit_mixture(rounded, np.ones(120), max_components=3)
+    result = mml.fit_mixture(outlying, np.ones(120), max_components=3)
+    assert np.all(tied.components.shape < 30) and np.all(result.components.shape < 30)
     assert result.n_components == 1
     with pytest.raises(mml.DataError, match="all equal"):
         mml.fit_mixture(np.ones(120), np.ones(120), max_components=3)

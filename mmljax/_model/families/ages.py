@@ -84,7 +84,9 @@ def _log_time_at(law: Any, hazard: Array) -> Array:
     """Bisects until the hazard is straight to rounding, and then interpolates."""
     steps = np.finfo(hazard.dtype).nmant // 2 + 11
     middle, half = bisected_log_time(law, hazard, steps), log_reach(hazard) / 2**steps
-    below, above = -with_first_axis(law).logsf(jnp.exp(jnp.stack([middle - half, middle + half])))
+    # In turn, which takes half the memory.
+    ends = jnp.stack([middle - half, middle + half])
+    below, above = lax.map(lambda x: -law.logsf(jnp.exp(x)), ends)
     share = (hazard - below) / (above - below)
     return middle + half * jnp.where((share >= 0) & (share <= 1), 2 * share - 1, 0)
 
