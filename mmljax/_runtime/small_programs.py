@@ -74,12 +74,12 @@ def _program(signature: _Signature) -> _Program:
 
 
 @contextlib.contextmanager
-def compiling_at_once(wanted: bool = True) -> Iterator[None]:
+def compiling_at_once() -> Iterator[None]:
     """A context in which this thread compiles small work at once, with little optimisation.
 
     It is for work on small datasets that NumPy would run too slowly.
     """
-    token = _at_once.set(wanted)
+    token = _at_once.set(True)
     try:
         yield
     finally:

@@ -26,6 +26,7 @@ from ..._numerics.vector_newton import (
     minimise,
 )
 from ..._observations.sample import Sample
+from ..._runtime.padding import power_of_two_below
 from .problem import GeneralProblem
 
 LONGEST_STEP = 2.0
@@ -77,7 +78,7 @@ def lanes_at_once(problem: GeneralProblem, nodes: int = 0) -> int:
     values = max(problem.row_cost, _ROW_VALUES) * len(problem.sample.time) + nodes
     lanes = (_CPU_VALUES if on_cpu() else _ACCELERATOR_VALUES) // values
     # Fewer would not fill a vector, and then rows fill it better.
-    return 2 ** (lanes.bit_length() - 1) if lanes >= _VECTOR_LANES else 1
+    return power_of_two_below(lanes) if lanes >= _VECTOR_LANES else 1
 
 
 def some_steps(
